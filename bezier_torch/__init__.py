@@ -1,0 +1,85 @@
+"""Bézier splines, regression and statistics on manifolds, for PyTorch. Only the names in `__all__` are public."""
+
+import importlib as _importlib
+import types as _types
+import warnings as _warnings
+
+import torch as _torch  # noqa: F401  Its libraries must be loaded before ours.
+
+with _warnings.catch_warnings():
+    _warnings.simplefilter("ignore", DeprecationWarning)  # geoopt's use of torch.jit raises dozens.
+    _warnings.filterwarnings("ignore", ".*torch.jit.script", FutureWarning)
+    import geoopt as _geoopt  # noqa: F401
+
+from . import datasets, io, nn
+from ._ops.extension import BuildInfo, backend, build_info
+from ._support.reporting import ConvergenceWarning, UnderdeterminedWarning
+from .bezierfolds.integral_bezierfold import IntegralBezierfold
+from .bezierfolds.sasaki_bezierfold import SasakiBezierfold
+from .bezierfolds.tangent_bundle import TangentBundle
+from .manifolds.differential_coordinates import DifferentialCoordinates
+from .manifolds.euclidean import Euclidean
+from .manifolds.kendall import Kendall
+from .manifolds.manifold import Manifold
+from .manifolds.power import Power
+from .manifolds.quaternions import UnitQuaternions
+from .manifolds.se3 import SE3
+from .manifolds.so3 import SO3
+from .manifolds.spd import SPD
+from .manifolds.sphere import Sphere
+from .regression.cross_validate import cross_validate
+from .regression.fit import fit
+from .regression.interpolate import interpolate
+from .regression.mean import frechet_mean
+from .regression.normalize import normalize
+from .regression.result import SplineFitResult
+from .splines.curves import de_casteljau
+from .splines.spline import BezierSpline
+from .stats.hierarchical import HierarchicalResult, fit_hierarchical
+from .stats.pga import PGAResult, pga
+from .stats.two_sample import TwoSampleResult, two_sample_test
+
+__version__ = "0.1.0"
+__all__ = [
+    "SE3",
+    "SO3",
+    "SPD",
+    "BezierSpline",
+    "BuildInfo",
+    "ConvergenceWarning",
+    "DifferentialCoordinates",
+    "Euclidean",
+    "HierarchicalResult",
+    "IntegralBezierfold",
+    "Kendall",
+    "Manifold",
+    "PGAResult",
+    "Power",
+    "SasakiBezierfold",
+    "Sphere",
+    "SplineFitResult",
+    "TangentBundle",
+    "TwoSampleResult",
+    "UnderdeterminedWarning",
+    "UnitQuaternions",
+    "backend",
+    "build_info",
+    "cross_validate",
+    "datasets",
+    "de_casteljau",
+    "fit",
+    "fit_hierarchical",
+    "frechet_mean",
+    "interpolate",
+    "io",
+    "nn",
+    "normalize",
+    "pga",
+    "two_sample_test",
+]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    if name == "plot":  # It needs matplotlib, so it loads on first use.
+        return _importlib.import_module("bezier_torch.plot")
+    raise AttributeError(f"module 'bezier_torch' has no attribute {name!r}")

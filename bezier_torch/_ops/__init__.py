@@ -1,0 +1,1 @@
+"""The native operators, their derivatives, and the choice between them and plain torch."""

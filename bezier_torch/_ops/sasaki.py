@@ -1,0 +1,57 @@
+"""Sasaki Euler steps: the kernel and its derivatives. `Space._reference_euler` is their definition."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .geometry import as_points, twins
+from .operator import Arguments, Operator, by_rows, pull_back, push_forward
+
+
+def _reference(x: Tensor, u: Tensor, lengths: Tensor, geometry: int, steps: int) -> tuple[Tensor, ...]:
+    results = twins[geometry]._reference_euler(as_points(x, geometry), as_points(u, geometry), lengths, steps)
+    return tuple(result.flatten(2) for result in results)
+
+
+def _reference_pushforward(*arguments: Any) -> tuple[Tensor, ...]:
+    return push_forward(_reference, arguments[3:], arguments[:3])
+
+
+def _reference_pullback(*arguments: Any) -> tuple[Tensor, ...]:
+    return tuple(pull_back(_reference, arguments[2:], arguments[:2], (True, True, True))[:3])
+
+
+def _like_state(*arguments: Any) -> tuple[Tensor, ...]:
+    return tuple(tensor.new_empty(tensor.shape) for tensor in arguments[-5:-3])
+
+
+def _like_inputs(*arguments: Any) -> tuple[Tensor, ...]:
+    return tuple(tensor.new_empty(tensor.shape) for tensor in arguments[-5:-2])
+
+
+class _Sasaki(Operator):
+    def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
+        return [*_pullback(*cotangents, *arguments), None, None]
+
+    def push_forward(self, arguments: Arguments, tangents: Arguments) -> tuple[Tensor, ...]:
+        filled = (torch.zeros_like(value) if moved is None else moved for value, moved in zip(arguments[:3], tangents))
+        return _pushforward(*filled, *arguments)
+
+
+_value = _Sasaki("sasaki", _reference, _like_state, by_rows("sasaki"))
+_pushforward = Operator("sasaki_pushforward", _reference_pushforward, _like_state, by_rows("sasaki_pushforward"))
+_pullback = Operator("sasaki_pullback", _reference_pullback, _like_inputs, by_rows("sasaki_pullback"))
+
+
+@torch.compiler.allow_in_graph
+def _traced_value(*arguments: Any) -> tuple[Tensor, Tensor]:
+    return _value(*arguments)
+
+
+def native_euler(geometry: int, x: Tensor, u: Tensor, lengths: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """x and u are (rows, 2, *P), and lengths (rows,)."""
+    if x.ndim == 3:
+        return _traced_value(x, u, lengths, geometry, steps)
+    moved, turned = _traced_value(x.flatten(2), u.flatten(2), lengths, geometry, steps)
+    return moved.reshape(x.shape), turned.reshape(x.shape)

@@ -1,0 +1,1 @@
+"""Input handling and numerical building blocks that know nothing of manifolds."""

@@ -1,0 +1,85 @@
+"""Collective operations that do nothing in a single process."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Ranks:
+    group: Any = None
+
+    @property
+    def are_many(self) -> bool:
+        return self.group is not None
+
+    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
+        if self.group is None:
+            return tensor
+        tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(tensor, getattr(dist.ReduceOp, operation), self.group)
+        return tensor
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, "SUM")
+
+    def min(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, "MIN")
+
+    def max(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, "MAX")
+
+    def at_least_score(self, scores: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The least of each score over the ranks, and the value that the first rank with that score holds."""
+        if self.group is None:
+            return scores, values
+        least, rank = self.min(scores), dist.get_rank(self.group)
+        owner = self.min(torch.where(scores == least, rank, dist.get_world_size(self.group)))
+        is_mine = (owner == rank).reshape(owner.shape + (1,) * (values.ndim - owner.ndim))
+        return least, self.sum(torch.where(is_mine, values, 0))
+
+    def concatenate(self, rows: Tensor) -> Tensor:
+        """All ranks' rows, in the order of the ranks."""
+        if self.group is None:
+            return rows
+        counts = self._gather(len(rows))
+        start = sum(counts[: dist.get_rank(self.group)])
+        everything = rows.new_zeros((sum(counts), *rows.shape[1:]))
+        everything[start : start + len(rows)] = rows
+        return self.sum(everything)
+
+    def _gather(self, value: object) -> list[Any]:
+        values = [None] * dist.get_world_size(self.group)
+        dist.all_gather_object(values, value, self.group)
+        return values
+
+    def check_same(self, **settings: object) -> None:
+        if self.group is not None:
+            everyone = self._gather({name: repr(value) for name, value in settings.items()})
+            for name in settings:
+                if len({each[name] for each in everyone}) > 1:
+                    raise ValueError(f"The ranks disagree on {name}: {', '.join(each[name] for each in everyone)}.")
+
+    def check_constant(self, *tensors: Tensor) -> None:
+        if self.group is not None and torch.is_grad_enabled() and any(each.requires_grad for each in tensors):
+            raise ValueError("With process_group the result is not differentiable. Detach the inputs.")
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Raises on every rank if the block, which must hold no collective operation, raises on one."""
+        if self.group is None:
+            yield
+            return
+        try:
+            yield
+        except Exception as error:
+            self._gather(f"{type(error).__name__}: {error}")
+            raise
+        for rank, message in enumerate(self._gather(None)):
+            if message is not None:
+                raise ValueError(f"Rank {rank} failed with {message}")

@@ -1,0 +1,44 @@
+"""Even functions of an angle, given its square. Their derivatives of every order are right at zero."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .tracing import is_tracked
+
+_SINC = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7))
+_ATAN = tuple((-1) ** n / (2 * n + 1) for n in range(8))
+
+
+def _even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float, ...], limit: float) -> Tensor:
+    if not is_tracked(square):  # Only derivatives suffer from cancellation.
+        return direct(square.clamp_min(1e-30).sqrt())
+    is_small = square < limit
+    small = torch.where(is_small, square, 0)
+    total = small * series[-1] + series[-2]
+    for coefficient in series[-3::-1]:
+        total = total * small + coefficient
+    return torch.where(is_small, total, direct(torch.where(is_small, 1, square).sqrt()))
+
+
+def sinc(square: Tensor) -> Tensor:
+    """sin(r) / r."""
+    return _even(square, lambda angle: angle.sin() / angle, _SINC, 0.1)
+
+
+def versine(square: Tensor) -> Tensor:
+    """(1 - cos r) / r²."""
+    return sinc(square / 4).square() / 2
+
+
+def atan_ratio(square: Tensor) -> Tensor:
+    """atan(r) / r."""
+    return _even(square, lambda tangent: tangent.atan() / tangent, _ATAN, 0.005)
+
+
+def root(square: Tensor) -> Tensor:
+    """The square root, with the subgradient 0 at 0."""
+    is_zero = square <= 0
+    return torch.where(is_zero, 0, torch.where(is_zero, 1, square).sqrt())

@@ -1,0 +1,144 @@
+"""Conversions, precision and shapes."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .tracing import is_autocasting
+
+ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
+_HALVES = (torch.float16, torch.bfloat16)
+
+
+def as_tensor(value: ArrayLike, name: str) -> Tensor:
+    """A tensor of real numbers, which shares the memory of an array where it can."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiub":
+            raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+        if np.ma.is_masked(value):
+            array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+        if array.dtype.kind == "u":
+            array = array.astype(np.int64)
+        if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        if array.flags.writeable:
+            return torch.from_numpy(array)
+        with warnings.catch_warnings():  # Torch warns of read-only arrays, but inputs are never written to.
+            warnings.simplefilter("ignore", UserWarning)
+            return torch.from_numpy(array)
+    if value.is_complex():
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
+    return value
+
+
+def as_real(value: ArrayLike, name: str) -> Tensor:
+    """As `as_tensor`, with integers turned into float64."""
+    tensor = as_tensor(value, name)
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def in_full_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
+    """Calls `function` without autocast, in the tensors' common dtype but at least float32, and casts back."""
+    dtype = tensors[0].dtype
+    for tensor in tensors[1:]:
+        if tensor.dtype != dtype:
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    working = torch.float32 if dtype in _HALVES else dtype
+    widened = [tensor if tensor.dtype == working else tensor.to(working) for tensor in tensors]
+    if is_autocasting() and tensors[0].device.type != "meta":
+        with torch.autocast(tensors[0].device.type, enabled=False):
+            result = function(*widened)
+    else:
+        result = function(*widened)
+    if working == dtype:
+        return result
+    return result.to(dtype) if isinstance(result, Tensor) else type(result)(part.to(dtype) for part in result)
+
+
+def broadcast_batches(names: str, *shapes: Sequence[int]) -> tuple[int, ...]:
+    """`torch.broadcast_shapes`, quick where there is nothing to do, and with an error that names the arguments."""
+    result = tuple(shapes[0])
+    for shape in shapes[1:]:
+        if len(result) == 0 or tuple(shape) == result:
+            result = tuple(shape)
+        elif len(shape) > 0:
+            try:
+                result = tuple(torch.broadcast_shapes(result, tuple(shape)))
+            except RuntimeError:
+                listed = " and ".join(str(tuple(each)) for each in shapes)
+                raise ValueError(f"The batch shapes of {names} do not broadcast: {listed}.") from None
+    return result
+
+
+def split_shape(tensor: Tensor, trailing: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    shape = tuple(tensor.shape)
+    return shape[: len(shape) - trailing], shape[len(shape) - trailing :]
+
+
+def merge_batch(tensor: Tensor, batch: tuple[int, ...], trailing: int) -> Tensor:
+    """Broadcasts all but the trailing dimensions to `batch`, and merges them into one."""
+    own, rest = split_shape(tensor, trailing)
+    if own != batch:
+        tensor = tensor.expand((*batch, *rest))
+    return tensor if len(batch) == 1 else tensor.reshape((math.prod(batch), *rest))
+
+
+def pad(tensor: Tensor, dimensions: int) -> Tensor:
+    """Appends dimensions of size 1."""
+    return tensor.reshape(tuple(tensor.shape) + (1,) * dimensions)
+
+
+def flatten_last(tensor: Tensor, dimensions: int) -> Tensor:
+    return tensor.flatten(-dimensions) if dimensions else tensor.unsqueeze(-1)
+
+
+def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with a mask over the leading dimensions."""
+    return torch.where(pad(mask, chosen.ndim - mask.ndim), chosen, other)
+
+
+def scaled(factors: Tensor, tensor: Tensor) -> Tensor:
+    """Multiplies by factors that run over the leading dimensions."""
+    return pad(factors, tensor.ndim - factors.ndim) * tensor
+
+
+def name_entry(name: str, position: int, shape: Sequence[int]) -> str:
+    """How the user would index the entry at a flat position, as in "y[2, 17]"."""
+    return f"{name}[{', '.join(map(str, np.unravel_index(position, tuple(shape))))}]" if len(shape) else name
+
+
+def first_true(mask: Tensor) -> int | None:
+    return int(mask.flatten().nonzero()[0]) if mask.any() else None
+
+
+def generic(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Fixed numbers in [-1, 1] with no symmetry, for where a random choice would do but must be repeatable."""
+    steps = torch.arange(1, math.prod(shape) + 1, dtype=torch.float64, device=like.device)
+    return torch.sin(steps * steps * 0.7548776662).to(like.dtype).reshape(tuple(shape))
+
+
+@functools.cache
+def gauss_legendre(count: int) -> np.ndarray:
+    """Nodes and weights on [0, 1], as two rows."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return np.stack([(nodes + 1) / 2, weights / 2])
+
+
+def extrapolation_weights(spacings: Sequence[float]) -> list[float]:
+    """The weights that take a polynomial's values at these spacings to its value at 0."""
+    return [math.prod(other / (other - own) for other in spacings if other != own) for own in spacings]

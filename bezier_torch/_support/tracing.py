@@ -1,0 +1,38 @@
+"""What torch is doing around the current call. The private torch functions in use are all here."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+below_autograd = torch._C._AutoDispatchBelowAutograd
+
+
+def is_transformed() -> bool:
+    """Whether a `torch.func` transform is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_traced() -> bool:
+    """Whether values are out of reach of Python's control flow."""
+    return torch.compiler.is_compiling() or is_transformed()
+
+
+def is_tracked(*arguments: object) -> bool:
+    """Whether a derivative in any of these arguments could be asked for."""
+    if forward_ad._current_level >= 0 or is_transformed():
+        return True
+    if torch.is_grad_enabled():
+        for argument in arguments:
+            if isinstance(argument, Tensor) and argument.requires_grad:
+                return True
+    return False
+
+
+def is_nested_forward_mode() -> bool:
+    """Whether two forward-mode transforms are running. The outer one cannot see into a Function's `jvp`."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1
+
+
+def is_autocasting() -> bool:
+    return torch._C._is_any_autocast_enabled()

@@ -1,0 +1,166 @@
+"""The Sasaki geometry of one leaf's tangent bundle: accurate maps, all made of Euler steps."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._support.reporting import ConvergenceWarning, warn
+from .._support.roots import attach_root, find_root
+from .._support.tensors import choose, extrapolation_weights, flatten_last, merge_batch, pad, split_shape
+from ..manifolds.space import Space
+
+# Euler's method with these step counts, extrapolated to a step of zero, has order 8. All but the first give the
+# error estimate. This sequence (Bulirsch's) magnifies rounding errors only a hundredfold.
+_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
+_WEIGHTS = extrapolation_weights([1 / count for count in _COUNTS])
+_ERROR_WEIGHTS = [a - b for a, b in zip(_WEIGHTS, [0.0, *extrapolation_weights([1 / count for count in _COUNTS[1:]])])]
+_STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.7, 2e-9, 400
+_HOMOTOPY_STAGES = 8
+
+# (state (rows, fields, *P), lengths (rows,), steps) to the state after those steps.
+_Stepper = Callable[[Tensor, Tensor, int], Tensor]
+
+
+def _integrate(step: _Stepper, state: Tensor) -> Tensor:
+    """Follows the flow for a unit of time. Each row has its own stretches, halved until their error is small."""
+    _, u, v, w = state.detach().flatten(2).norm(dim=2)[:, :4].unbind(1)
+    pieces = ((v + w * u.clamp_min(0.5)) / _STRETCH).nan_to_num(1, 1).ceil().clamp_min(1)
+    left, scale = pieces.clone(), 1 + state.detach().flatten(1).abs().amax(1)
+    weights = state.new_tensor([_WEIGHTS, _ERROR_WEIGHTS])
+    for _ in range(_MAX_ATTEMPTS):
+        if len(rows := left.nonzero().squeeze(1)) == 0:
+            return state
+        start, lengths = state[rows], 1 / pieces[rows]
+        changes = torch.stack([step(start, lengths / count, count) for count in _COUNTS]) - start
+        change, error = (weights @ changes.flatten(1)).reshape(2, *start.shape)
+        is_rough = error.detach().flatten(1).abs().amax(1) > _STRETCH_TOLERANCE * scale[rows]
+        state = state.index_copy(0, rows, choose(is_rough, start, start + change))
+        left[rows] = torch.where(is_rough, 2 * left[rows], left[rows] - 1)
+        pieces[rows] *= 1 + is_rough
+    return choose(left > 0, torch.full_like(state, torch.nan), state)
+
+
+class SasakiSpace(Space):
+    """Points are (p, u) and vectors (v, w), stacked on the axis before the base's own."""
+
+    _precision = 1e-11
+
+    def __init__(self, base: Space) -> None:
+        self.base, self.ndim, self._has_gauge = base, base.ndim + 1, base._has_gauge
+
+    def __repr__(self) -> str:
+        return f"TangentBundle({self.base})"
+
+    def _halves(self, *pairs: Tensor) -> list[Tensor]:
+        return [half for pair in pairs for half in pair.unbind(-self.ndim)]
+
+    def _pairs(self, *halves: Tensor) -> tuple[Tensor, ...]:
+        halves = torch.broadcast_tensors(*halves)
+        return tuple(torch.stack(halves[i : i + 2], -self.ndim) for i in range(0, len(halves), 2))
+
+    def _foot(self, x: Tensor) -> Tensor:
+        return x.narrow(-self.ndim, 0, 1)
+
+    def _projx(self, x: Tensor) -> Tensor:
+        p, u = self._halves(x)
+        p = self.base._projx(p)
+        return self._pairs(p, self.base._proju(p, u))[0]
+
+    def _proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.base._proju(self._foot(x), u)
+
+    def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return self.base._inner(self._foot(x), u, v).sum(-1)
+
+    def _dimension(self, shape: Sequence[int]) -> int:
+        return 2 * self.base._dimension(shape[1:])
+
+    def _align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+        return self._pairs(*self.base._align(self._halves(x)[0], *self._halves(y, *vectors)))
+
+    def _retract(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+        p, own, v, w, *others = self._halves(x, u, *vectors)
+        return self._pairs(*self.base._retract(p, v, own + w, *others))
+
+    def _tame(self, x: Tensor, u: Tensor) -> Tensor:
+        return u * pad(1 + self._inner(x, u, u), self.ndim).rsqrt()
+
+    def _origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        p = self.base._origin(shape[1:], like)
+        return torch.stack([p, torch.zeros_like(p)])
+
+    def _as_rows(self, function: Callable[..., tuple[Tensor, ...]], *pairs: Tensor) -> tuple[Tensor, ...]:
+        """Calls a function of (rows, 2, *P) in float64, which extrapolation needs."""
+        batch, shape = split_shape(torch.broadcast_tensors(*pairs)[0], self.ndim)
+        if math.prod(batch) == 0:
+            return (torch.stack(torch.broadcast_tensors(*pairs)).sum(0),) * len(pairs)
+        results = function(*(merge_batch(pair.double(), batch, self.ndim) for pair in pairs))
+        return tuple(result.reshape(batch + shape).to(pairs[0].dtype) for result in results)
+
+    def _step(self, state: Tensor, lengths: Tensor, steps: int) -> Tensor:
+        if state.shape[1] == 4:
+            return torch.cat(self.base._euler(state[:, :2], state[:, 2:], lengths, steps), 1)
+        # Further fields (a, b) are parallel in the Sasaki metric's connection (Kowalski 1971).
+        base, length = self.base, pad(lengths, self.ndim)
+        p, fields = state[:, :1], state[:, 1:]
+        for _ in range(steps):
+            u, v, w, a, b = fields[:, :1], fields[:, 1:2], fields[:, 2:3], fields[:, 3::2], fields[:, 4::2]
+            turn_a = (base._curvature(p, u, w, a) + base._curvature(p, u, b, v)) / -2
+            turns = torch.stack([turn_a, base._curvature(p, v, a, u) / 2], 2).flatten(1, 2)
+            rates = torch.cat([w, -base._curvature(p, u, w, v), torch.zeros_like(w), turns], 1)
+            p, fields = base._advance(p, length * v, fields + length * rates)
+        return torch.cat([p, fields], 1)
+
+    def _flow(self, *pairs: Tensor) -> tuple[Tensor, ...]:
+        end, _, *moved = _integrate(self._step, torch.cat(pairs, 1)).split(2, 1)
+        return end, *moved
+
+    @torch.compiler.disable
+    def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+        results = self._as_rows(self._flow, x, u, *vectors)[: len(vectors) + 1]
+        if (flatten_last(results[0], self.ndim).sum(-1).isnan() & flatten_last(x + u, self.ndim).sum(-1).isfinite()).any():
+            warn(f"A geodesic of {self} is too long or too winding to follow. Its end is NaN.", ConvergenceWarning)
+        return results
+
+    def _chart(self, x: Tensor, y: Tensor) -> Tensor:
+        """The logarithm as it would be without curvature."""
+        p, u, q, z = self._halves(x, y)
+        return self._pairs(self.base._logmap(p, q), self.base._transp(q, p, z) - u)[0]
+
+    def _miss(self, velocity: Tensor, x: Tensor, target: Tensor) -> Tensor:
+        tangent = self._proju(x, velocity)
+        return target - self._chart(x, self._flow(x, tangent)[0]) + tangent - velocity
+
+    def _shoot(self, x: Tensor, y: Tensor) -> tuple[Tensor]:
+        target = self._chart(x, y)
+        fixed_x, fixed_target = x.detach(), target.detach()
+        velocity, errors = find_root(self._miss, fixed_target, fixed_x, fixed_target, tolerance=1e-12, iterations=30)
+
+        def has_failed() -> Tensor:
+            # The chart's straight line is a path too, so the shortest geodesic is no longer.
+            length, bound = (self._inner(fixed_x, each, each) for each in (velocity, fixed_target))
+            return ((errors > 1e-9) | (length > bound * (1 + 1e-6) + 1e-16)) & bound.isfinite()
+
+        if len(rows := has_failed().nonzero().squeeze(1)):
+            # Where curvature is strong, the target is approached in stages, from the start.
+            before, guess = torch.zeros_like(velocity[rows]), fixed_target[rows] / _HOMOTOPY_STAGES
+            for stage in range(1, _HOMOTOPY_STAGES + 1):
+                partial = fixed_target[rows] * (stage / _HOMOTOPY_STAGES)
+                tolerance = 1e-12 if stage == _HOMOTOPY_STAGES else 1e-3
+                found, misses = find_root(self._miss, guess, fixed_x[rows], partial, tolerance=tolerance, iterations=50)
+                before, guess = found, 2 * found - before
+            is_better = (misses < errors[rows]) | (misses <= 1e-9)
+            velocity[rows], errors[rows] = choose(is_better, found, velocity[rows]), misses.where(is_better, errors[rows])
+            if (failed := has_failed()).any():
+                warn(
+                    f"The logarithm on {self} did not converge to a shortest geodesic for {int(failed.sum())} of "
+                    f"{len(failed)} pairs (largest miss {float(errors[failed].max()):.2g}). They are too far apart.",
+                    ConvergenceWarning,
+                )
+        return (self._proju(x, attach_root(self._miss, velocity, x, target)),)
+
+    @torch.compiler.disable
+    def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._as_rows(self._shoot, x, y)[0]

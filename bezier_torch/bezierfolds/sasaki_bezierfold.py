@@ -1,0 +1,64 @@
+"""Cubic splines as points of a product of tangent bundles."""
+
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .._support.tensors import ArrayLike, check_count
+from ..manifolds.foreign import as_space
+from ..manifolds.power import Power
+from ..splines.layout import layout_of
+from ..splines.spline import BezierSpline
+from .encoding import checked_points
+from .tangent_bundle import TangentBundle
+
+
+class SasakiBezierfold(Power):
+    """Cubic C¹ splines as points of shape `(knots, 2, *P)`: B(i) and B'(i) / 3 at each knot, with time on [0, L].
+
+    The metric is the Sasaki metric, summed over the knots. An open spline has `segments + 1` knots, and a closed
+    one `segments`.
+
+    >>> space = bt.SasakiBezierfold(bt.Sphere(), segments=2)
+    >>> space.encode(bt.BezierSpline(bt.Sphere(), torch.rand(5, 6, 3), (3, 3))).shape
+    torch.Size([5, 3, 2, 3])
+    """
+
+    def __init__(self, manifold: geoopt.Manifold, segments: int, closed: bool = False) -> None:
+        super().__init__(TangentBundle(manifold), check_count(segments, "segments") + (not closed))
+        self.segments, self.closed = int(segments), bool(closed)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"manifold": self.base.base, "segments": self.segments, "closed": self.closed}
+
+    def encode(self, spline: BezierSpline) -> Tensor:
+        """The points `(..., knots, 2, *P)` for a batch of splines with even knots."""
+        manifold = self.base.base
+        space = as_space(manifold)
+        points, axis = checked_points(spline, manifold, layout_of((3,) * self.segments, self.closed)), -space.ndim - 1
+        pairs = space._projx(points.double()).unflatten(axis, (self.n, 2))
+        before, knots = pairs.unbind(axis)
+        encoded = torch.stack([knots, -space._logmap(knots, before)], axis)
+        if self.closed:
+            return encoded.roll(1, axis - 1).to(points.dtype)
+        first = torch.stack([before, space._logmap(before, knots)], axis).narrow(axis - 1, 0, 1)
+        return torch.cat([first, encoded.narrow(axis - 1, 1, self.segments)], axis - 1).to(points.dtype)
+
+    def decode(self, x: ArrayLike, *, knots: Any = None) -> BezierSpline:
+        """The splines for points `(..., knots, 2, *P)`, on the knots 0, ..., L unless other even ones are given."""
+        manifold = self.base.base
+        space = as_space(manifold)
+        axis = -space.ndim - 1
+
+        def control_points(x: Tensor) -> Tensor:
+            p, u = self._projx(x).unbind(axis)
+            pairs = torch.stack([space._expmap(p, -u), p], axis)
+            if self.closed:
+                return pairs.roll(-1, axis - 1).flatten(axis - 1, axis)
+            first = torch.stack([p, space._expmap(p, u)], axis).narrow(axis - 1, 0, 1)
+            return torch.cat([first, pairs.narrow(axis - 1, 1, self.segments)], axis - 1).flatten(axis - 1, axis)
+
+        points = self._run(control_points, "x", x)
+        return BezierSpline(manifold, points, (3,) * self.segments, closed=self.closed, knots=knots)

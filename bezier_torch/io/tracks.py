@@ -1,0 +1,64 @@
+"""Tracks on the globe."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import ArrayLike, as_real
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tracks:
+    """The fixes of several storms, one after another.
+
+    Attributes:
+        t: Hours since 1970 UTC, `(T,)` in float64.
+        points: Unit vectors, `(T, 3)` in float64.
+        groups: Each fix's storm, `(T,)`, counted from 0 in the order of the file.
+        wind: The maximum sustained wind in knots, `(T,)`. NaN where it is missing.
+        ids: Each storm's identifier.
+        names: Each storm's name, or "" where the source has none.
+    """
+
+    t: Tensor
+    points: Tensor
+    groups: Tensor
+    wind: Tensor
+    ids: list[str]
+    names: list[str]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"Tracks(storms={len(self)}, fixes={len(self.t)})"
+
+
+def tracks_of(fixes: list[tuple[int, float, float, float, float]], ids: list[str], names: list[str]) -> Tracks:
+    """From rows of storm, time, latitude, longitude and wind."""
+    groups, t, latitude, longitude, wind = torch.tensor(fixes, dtype=torch.float64).T.contiguous()
+    return Tracks(t, from_latlon(latitude, longitude), groups.long(), wind, ids, names)
+
+
+def from_latlon(lat: ArrayLike, lon: ArrayLike) -> Tensor:
+    """Unit vectors `(..., 3)` from degrees north and east. z points north, and x to the prime meridian.
+
+    >>> bt.io.from_latlon(0.0, 0.0)
+    tensor([1., 0., 0.], dtype=torch.float64)
+    """
+    latitude, longitude = torch.broadcast_tensors(as_real(lat, "lat").deg2rad(), as_real(lon, "lon").deg2rad())
+    return torch.stack([latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()], -1)
+
+
+def to_latlon(points: ArrayLike) -> tuple[Tensor, Tensor]:
+    """Degrees north, and east from -180 to 180, of vectors `(..., 3)`.
+
+    >>> bt.io.to_latlon(torch.tensor([0.0, 1.0, 1.0]))
+    (tensor(45.), tensor(90.))
+    """
+    vectors = as_real(points, "points")
+    if vectors.shape[-1:] != (3,):
+        raise ValueError(f"points has the shape {tuple(vectors.shape)}, but needs (..., 3).")
+    x, y, z = vectors.unbind(-1)
+    return torch.atan2(z, torch.hypot(x, y)).rad2deg(), torch.atan2(y, x).rad2deg()

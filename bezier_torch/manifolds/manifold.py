@@ -1,0 +1,180 @@
+"""The geoopt interface that all our manifolds share."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .._support.smooth import root
+from .._support.tensors import ArrayLike, as_real, broadcast_batches, in_full_precision, pad, split_shape
+from .space import Space
+
+
+class Manifold(Space, geoopt.Manifold):
+    """The base of all manifolds here: a `geoopt.Manifold` that compares and hashes by value.
+
+    Points and tangent vectors have the shape `(..., *P)`, and leading dimensions broadcast. Half-precision input
+    is computed in float32.
+    """
+
+    reversible = False
+    _classes: ClassVar[dict[str, type]] = {}  # ours by name, for files
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("bezier_torch."):
+            Manifold._classes[cls.__name__] = cls
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments, which define the value and are what a file keeps."""
+        return {}
+
+    def _key(self) -> tuple[Any, ...]:
+        def digest(value: Any) -> Any:
+            return hashlib.sha1(value.numpy().tobytes()).digest() if isinstance(value, Tensor) else value
+
+        return type(self), *map(digest, self._settings().values())
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Manifold) and self._key() == other._key())
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # Torch hashes modules often, so the settings are left to __eq__.
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            return f"<{'x'.join(map(str, value.shape))} array>" if isinstance(value, Tensor) else repr(value)
+
+        settings = (f"{name}={show(value)}" for name, value in self._settings().items() if value is not None)
+        return f"{self.name}({', '.join(settings)})"
+
+    def _run(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
+        tensors = [as_real(value, name) for name, value in zip(names, values)]
+        for name, tensor in zip(names, tensors):
+            self._check(tensor, name)
+            if split_shape(tensor, self.ndim)[1] != split_shape(tensors[0], self.ndim)[1]:
+                shapes = f"{tuple(tensors[0].shape)} and {tuple(tensor.shape)}"
+                raise ValueError(f"x and {name} have the shapes {shapes}, whose points differ in size.")
+            if tensor.device != tensors[0].device:
+                raise ValueError(f"x is on {tensors[0].device}, but {name} is on {tensor.device}.")
+        broadcast_batches(" and ".join(names), *(split_shape(tensor, self.ndim)[0] for tensor in tensors))
+        return in_full_precision(function, *tensors)
+
+    def _kept(self, values: Tensor, keepdim: bool) -> Tensor:
+        return pad(values, self.ndim) if keepdim else values
+
+    def projx(self, x: ArrayLike) -> Tensor:
+        """The nearest point of the manifold."""
+        return self._run(self._projx, "x", x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        """The tangent part of u."""
+        return self._run(self._proju, "xu", x, u)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian gradient, from the gradient u in the coordinates."""
+        return self._run(self._egrad2rgrad, "xu", x, u)
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
+        """The inner product of u and v, or of u with itself."""
+        return self._kept(self._run(self._inner, "xuv", x, u, u if v is None else v), keepdim)
+
+    def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The length of u."""
+        return self._kept(self._run(lambda x, u: root(self._inner(x, u, u)), "xu", x, u), keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The geodesic distance. Its gradient at coincident points is 0."""
+        return self._kept(self._run(self._dist, "xy", x, y), keepdim)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The squared distance, which is smooth at coincident points."""
+        return self._kept(self._run(self._dist2, "xy", x, y), keepdim)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of the geodesic that leaves x with velocity u."""
+        return self._run(self._expmap, "xu", x, u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """The initial velocity of the shortest geodesic from x to y."""
+        return self._run(self._logmap, "xy", x, y)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Carries v in parallel along the shortest geodesic from x to y."""
+        return self._run(self._transp, "xyv", x, y, v)
+
+    def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`expmap(x, u)`, and v carried there along that geodesic."""
+        return self._run(self._advance, "xuv", x, u, v)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """An optimizer's step. It agrees with `expmap` to first order at least, and does not drift."""
+        return self._run(self._retract, "xu", x, u)[0]
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`retr(x, u)`, and the tangent part of v carried there."""
+        return self._run(self._retract, "xuv", x, u, v)
+
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+        """R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v."""
+        return self._run(self._curvature, "xuvw", x, u, v, w)
+
+    def geodesic(self, t: Tensor | float, x: Tensor, y: Tensor) -> Tensor:
+        """The point at time t on the geodesic from x (t = 0) to y (t = 1).
+
+        t is a number, or a tensor that broadcasts with the batch dimensions. As in geoopt, it may also end in a 1
+        for each dimension of a point.
+        """
+
+        def at_time(x: Tensor, y: Tensor) -> Tensor:
+            times = t.to(x) if isinstance(t, Tensor) else torch.tensor(t, dtype=x.dtype, device=x.device)
+            is_padded = times.ndim >= max(x.ndim, y.ndim) and all(size == 1 for size in times.shape[-self.ndim :])
+            return self._geodesic(times if is_padded else pad(times, self.ndim), self._projx(x), self._projx(y))
+
+        return self._run(at_time, "xy", x, y)
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None, generator: Any = None) -> Tensor:
+        """Random points, uniform where the manifold is compact. `size` includes the point's own dimensions."""
+        noise = torch.randn(_as_shape(size), dtype=dtype, device=device, generator=generator)
+        return geoopt.ManifoldTensor(self._run(self._random, "x", noise), manifold=self)
+
+    def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = 42) -> Tensor:
+        """Copies of one fixed point, which is the identity or zero where there is one. `seed` is not needed."""
+
+        def repeated(like: Tensor) -> Tensor:
+            return self._origin(split_shape(like, self.ndim)[1], like).expand_as(like).clone()
+
+        like = torch.empty(_as_shape(size), dtype=dtype, device=device)
+        return geoopt.ManifoldTensor(self._run(repeated, "x", like), manifold=self)
+
+    def _check_shape(self, shape: Sequence[int], name: str) -> tuple[bool, str | None]:
+        try:
+            self._check(torch.empty(tuple(shape), device="meta"), name)
+        except ValueError as error:
+            return False, str(error)
+        return True, None
+
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> tuple[bool, str | None]:
+        return _compare(x, self.projx(x), "projx", atol, rtol)
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        return _compare(u, self.proju(x, u), "proju", atol, rtol)
+
+
+def _as_shape(size: tuple[Any, ...]) -> tuple[int, ...]:
+    return tuple(size[0]) if len(size) == 1 and isinstance(size[0], Sequence) else size
+
+
+def _compare(given: Tensor, projected: Tensor, method: str, atol: float, rtol: float) -> tuple[bool, str | None]:
+    if torch.allclose(given, projected, atol=atol, rtol=rtol):
+        return True, None
+    return False, f"{method} changes a coordinate by {float((given - projected).detach().abs().max()):.3g}"

@@ -1,0 +1,98 @@
+"""Rotation matrices, their quaternions (w, x, y, z), and skew matrices as vectors ("spins")."""
+
+import torch
+from torch import Tensor
+
+from .._ops.factorize import top_quaternion
+from .._support.tracing import is_tracked
+from .unit_vectors import dot, normalize
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def cross(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.cross(*torch.broadcast_tensors(a, b))
+
+
+def to_matrix(quaternions: Tensor) -> Tensor:
+    w, x, y, z = quaternions.unbind(-1)
+    halves = [
+        *(0.5 - y * y - z * z, x * y - w * z, x * z + w * y),
+        *(x * y + w * z, 0.5 - x * x - z * z, y * z - w * x),
+        *(x * z - w * y, y * z + w * x, 0.5 - x * x - y * y),
+    ]
+    return 2 * torch.stack(halves, -1).unflatten(-1, (3, 3))
+
+
+def times_pure(q: Tensor, spin: Tensor) -> Tensor:
+    """q (0, spin): a tangent vector at q."""
+    return torch.cat([-dot(q[..., 1:], spin), q[..., :1] * spin + cross(q[..., 1:], spin)], -1)
+
+
+def pure_part(q: Tensor, r: Tensor) -> Tensor:
+    """The vector part of conj(q) r, which undoes `times_pure`."""
+    return q[..., :1] * r[..., 1:] - r[..., :1] * q[..., 1:] - cross(q[..., 1:], r[..., 1:])
+
+
+def spin_of(a: Tensor) -> Tensor:
+    """The spin of a - aᵀ: one number in the plane, three in space."""
+    if a.shape[-1] == 2:
+        return (a[..., 1, 0] - a[..., 0, 1]).unsqueeze(-1)
+    return torch.stack([a[..., 2, 1] - a[..., 1, 2], a[..., 0, 2] - a[..., 2, 0], a[..., 1, 0] - a[..., 0, 1]], -1)
+
+
+def turn(rows: Tensor, spin: Tensor) -> Tensor:
+    """`rows` times the skew matrix of `spin`."""
+    if rows.shape[-1] == 2:
+        return torch.stack([rows[..., 1], -rows[..., 0]], -1) * spin.unsqueeze(-2)
+    return cross(rows, spin.unsqueeze(-2))
+
+
+def trace(a: Tensor) -> Tensor:
+    return a.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+
+
+def inertia(a: Tensor) -> Tensor:
+    """What X -> b X + X b does to the spin of a skew X, where b is the symmetric part of a."""
+    return trace(a) if a.shape[-1] == 2 else trace(a) * identity(3, a) - (a + a.mT) / 2
+
+
+def symmetric_inverse(a: Tensor) -> Tensor:
+    """Of an inertia. A shift at rounding level keeps it finite for collinear shapes."""
+    tiny = 1e-30 if a.dtype == torch.float32 else 1e-200
+    if a.shape[-1] == 1:
+        return 1 / (a + tiny)
+    shift = trace(a.detach()) * (2 * torch.finfo(a.dtype).eps)
+    a = a + shift * identity(3, a)
+    adjugate = torch.linalg.cross(a.roll(-1, -2), a.roll(1, -2))
+    determinant = dot(a[..., :1, :], adjugate[..., :1, :])
+    return adjugate / (determinant + (trace(adjugate) * shift / 4 + tiny - determinant).detach().clamp_min(0))
+
+
+def apply(matrix: Tensor, spin: Tensor) -> Tensor:
+    return (matrix * spin.unsqueeze(-2)).sum(-1)
+
+
+def nearest_quaternion(matrices: Tensor) -> Tensor:
+    """The rotation R that maximises tr(Rᵀ m).
+
+    Its derivatives come from Newton steps of length zero on the condition that Rᵀ m is symmetric. Those of an SVD
+    would be NaN on rotations and on symmetric shapes.
+    """
+    q = top_quaternion(matrices)
+    for _ in range(2 if is_tracked(matrices) else 0):
+        seen = to_matrix(q).mT @ matrices
+        imbalance = spin_of(seen)
+        q = normalize(q + times_pure(q, apply(symmetric_inverse(inertia(seen)), imbalance - imbalance.detach()) / 2))
+    return q
+
+
+def nearest_rotation(matrices: Tensor) -> Tensor:
+    if matrices.shape[-1] == 3:
+        return to_matrix(nearest_quaternion(matrices))
+    # Where every rotation is as near as any other, the offset picks the identity.
+    cos = trace(matrices)[..., 0] + (1e-15 if matrices.dtype == torch.float32 else 1e-100)
+    cos, sin = normalize(torch.cat([cos, spin_of(matrices)], -1)).unbind(-1)
+    return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))

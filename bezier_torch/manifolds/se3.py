@@ -1,0 +1,76 @@
+"""Poses."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .composite import Composite, Jet
+from .euclidean import Euclidean
+from .rotations import identity
+from .so3 import SO3
+from .space import TOLERANCE, Part
+
+
+def check_weight(weight: float, name: str) -> float:
+    if not 0 < weight < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {weight}.")
+    return float(weight)
+
+
+class SE3(Composite):
+    """Poses as homogeneous matrices of shape `(4, 4)`. Geodesics turn steadily and move in a straight line.
+
+    Args:
+        rotation_weight: dist² = rotation_weight · angle² + |translation|².
+
+    >>> moved = torch.eye(4)
+    >>> moved[:3, 3] = torch.tensor([3.0, 4.0, 0.0])
+    >>> bt.SE3().dist(torch.eye(4), moved)
+    tensor(5.)
+    """
+
+    ndim = 2
+
+    def __init__(self, *, rotation_weight: float = 1.0) -> None:
+        super().__init__()
+        self._parts = (Part(SO3(), check_weight(rotation_weight, "rotation_weight")), Part(Euclidean(), 1.0))
+
+    @property
+    def rotation_weight(self) -> float:
+        return float(self._parts[0].weights)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"rotation_weight": self.rotation_weight}
+
+    def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        jet = (x, *vectors)
+        return [tuple(each[..., None, :3, :3] for each in jet), tuple(each[..., None, :3, 3] for each in jet)]
+
+    def _join(self, jets: Sequence[Jet]) -> Jet:
+        joined = []
+        for order, (rotation, translation) in enumerate(zip(*jets)):
+            top = torch.cat([rotation.squeeze(-3), translation.mT], -1)
+            bottom = identity(4, top)[3:] * (1 if order == 0 else 0)
+            joined.append(torch.cat([top, bottom.expand(*top.shape[:-2], 1, 4)], -2))
+        return tuple(joined)
+
+    def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        return [(1, 3, 3), (1, 3)]
+
+    def _shape_fault(self, shape: Sequence[int]) -> str | None:
+        return None if tuple(shape) == (4, 4) else "(4, 4)"
+
+    def _defect(self, x: Tensor) -> Tensor:
+        return torch.maximum(super()._defect(x), _last_row_error(x))
+
+    def _explain(self, x: Tensor) -> str:
+        if _last_row_error(x) > TOLERANCE:
+            return f"has the last row {x[3].tolist()}, but a pose needs [0, 0, 0, 1]. Is it transposed?"
+        return super()._explain(x)
+
+
+def _last_row_error(x: Tensor) -> Tensor:
+    return (x[..., 3, :] - identity(4, x)[3]).abs().amax(-1)

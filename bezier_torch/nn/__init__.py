@@ -1,0 +1,7 @@
+"""Spline layers. Their outputs lie on the manifold whatever the optimizer does to their parameters."""
+
+from .learnable_spline import LearnableSpline
+from .spline_fit import SplineFit
+from .spline_head import SplineHead
+
+__all__ = ["LearnableSpline", "SplineFit", "SplineHead"]

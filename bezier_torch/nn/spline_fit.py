@@ -1,0 +1,42 @@
+"""A layer that fits splines."""
+
+import inspect
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .._support.tensors import ArrayLike
+from ..manifolds.foreign import as_space
+from ..regression.fit import fit
+from ..splines.layout import Degrees, layout_of
+
+
+class SplineFit(torch.nn.Module):
+    """Turns trajectories of any length into control points of a fixed size. Gradients flow back to the data.
+
+    Args:
+        manifold: Where the trajectories lie.
+        degrees: One degree for a single segment, or one for each.
+        options: Further arguments of `fit`, such as `smoothing` or `domain`.
+
+    >>> layer = bt.nn.SplineFit(bt.Euclidean(), degrees=3)
+    >>> layer(torch.rand(8, 40), torch.randn(8, 40, 2)).shape
+    torch.Size([8, 4, 2])
+    """
+
+    def __init__(self, manifold: geoopt.Manifold, degrees: Degrees, **options: Any) -> None:
+        super().__init__()
+        as_space(manifold)
+        inspect.signature(fit).bind(manifold, None, None, degrees, groups=None, weights=None, **options)
+        self.manifold, self._options = manifold, {"progress": False, **options}
+        self.degrees = layout_of(degrees, options.get("closed", False), options.get("continuity", 1)).degrees
+
+    @torch.compiler.disable
+    def forward(self, t: Any, y: ArrayLike, weights: ArrayLike | None = None, groups: Any = None) -> Tensor:
+        """The control points `(..., K + 1, *P)` of `fit(manifold, t, y, degrees)`."""
+        return fit(self.manifold, t, y, self.degrees, groups=groups, weights=weights, **self._options).spline.control_points
+
+    def extra_repr(self) -> str:
+        return f"degrees={self.degrees}"

@@ -1,0 +1,1 @@
+"""Fitting splines and means to data."""

@@ -1,0 +1,95 @@
+"""Choosing degrees by held-out error."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .._support.ranks import Ranks
+from .._support.reporting import UnderdeterminedWarning, progress_bar
+from .._support.tensors import ArrayLike, check_count, first_true
+from ..manifolds.foreign import as_space
+from ..splines.clock import Clock
+from ..splines.layout import Degrees, layout_of
+from ..splines.spline import BezierSpline
+from .fit import fit, given_clock, time_ranges
+from .observations import Observations
+
+
+@torch.compiler.disable
+@torch.no_grad()
+def cross_validate(
+    manifold: geoopt.Manifold,
+    t: Any,
+    y: ArrayLike,
+    candidates: Sequence[Degrees],
+    folds: int = 5,
+    groups: Any = None,
+    *,
+    weights: ArrayLike | None = None,
+    closed: bool = False,
+    continuity: int = 1,
+    domain: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Tensor:
+    """The mean squared distance of held-out samples from fits to the others, for each candidate.
+
+    Each curve's samples are dealt to the folds in order of time, and all folds share the knots of the whole curve.
+
+    Args:
+        manifold: As for `fit`, like `t`, `y`, `groups`, `weights`, `closed`, `continuity` and `domain`.
+        candidates: The `degrees` to compare, as in `[1, 2, 3, (3, 3)]`.
+        folds: How many parts to hold out in turn.
+        progress: Whether to show a progress bar.
+        options: `smoothing`, `loss` or `loss_scale`, for `fit`.
+
+    Returns:
+        `(len(candidates),)`: the weighted mean over the samples of all curves.
+
+    >>> t = torch.linspace(-1, 1, 30)
+    >>> int(bt.cross_validate(bt.Euclidean(), t, t[:, None] ** 2, [0, 1, 2]).argmin())
+    2
+    """
+    check_count(folds, "folds", 2)
+    if unknown := set(options) - {"smoothing", "loss", "loss_scale"}:
+        raise TypeError(f"cross_validate takes no argument {unknown.pop()!r}.")
+    if not isinstance(candidates, Sequence) or len(candidates) == 0:
+        raise ValueError(f"candidates must list the degrees to compare, as in [1, 2, (3, 3)], not {candidates!r}.")
+    layouts = [layout_of(degrees, closed, continuity) for degrees in candidates]
+    space = as_space(manifold)
+    data = Observations(space, t, y, weights, groups)
+    chunk = data.chunk(slice(0, data.curves))
+    counts = chunk.index.bincount(minlength=data.curves)
+    if data.curves == 0 or (bad := first_true(counts < 2)) is not None:
+        raise ValueError(f"Cross-validation needs 2 samples or more in {data.curve_name(bad) if data.curves else 'a curve'}.")
+    clock = given_clock(data, layout_of(3, closed), domain, None)
+    clock = Clock.spanning(*time_ranges(chunk, Ranks()), 1, data.is_dated) if clock is None else clock.merged(data.batch)
+    times = clock.locate(chunk.t, data.is_dated, chunk.index, 1, closed)[0]
+
+    order = times.argsort(stable=True)
+    order = order[chunk.index[order].argsort(stable=True)]
+    fold = torch.empty_like(order)
+    fold[order] = (torch.arange(len(order), device=data.device) - (counts.cumsum(0) - counts)[chunk.index]) % folds
+    folds, errors = min(folds, int(counts.max())), times.new_zeros(len(layouts))
+    with progress_bar(len(layouts) * folds, "fits", progress) as bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnderdeterminedWarning)  # Too many parameters are what the error reveals.
+        for place, layout in enumerate(layouts):
+            for is_held in (fold == each for each in range(folds)):
+                spline: BezierSpline = fit(
+                    *(manifold, times, chunk.y, layout.degrees),
+                    groups=chunk.index,
+                    weights=chunk.weights * ~is_held,
+                    closed=closed,
+                    continuity=continuity,
+                    domain=(0.0, 1.0),
+                    progress=False,
+                    **options,
+                ).spline
+                squared = space._dist2(spline(times[is_held], index=chunk.index[is_held]), chunk.y[is_held])
+                errors[place] += (chunk.weights[is_held] * squared).sum()
+                bar.update()
+    return (errors / chunk.weights.sum()).to(data.y.dtype)

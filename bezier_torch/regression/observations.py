@@ -1,0 +1,152 @@
+"""Checks the user's samples, dense or ragged, and hands them out in chunks of whole curves."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.tensors import ArrayLike, as_real, as_tensor, broadcast_batches, first_true, name_entry, split_shape
+from ..manifolds.space import Space
+from ..splines.clock import read_times
+
+
+class Chunk(NamedTuple):
+    """The samples with weight of consecutive curves, curve by curve."""
+
+    curves: slice
+    index: Tensor  # from 0 within the chunk
+    t: Tensor
+    y: Tensor  # on the manifold, in float64
+    weights: Tensor
+
+    @property
+    def count(self) -> int:
+        return self.curves.stop - self.curves.start
+
+
+def _label(groups: Any, device: torch.device) -> tuple[Any, Tensor]:
+    """The sorted distinct labels, and each sample's place among them."""
+    if not isinstance(groups, Tensor) and (array := np.asarray(groups)).dtype.kind not in "fiub":
+        if array.ndim != 1:
+            raise ValueError(f"groups must have a shape (T,), not {array.shape}.")
+        try:
+            names, places = np.unique(array, return_inverse=True)
+        except TypeError:
+            raise TypeError("groups mixes labels that cannot be sorted. Is one of them missing?") from None
+        return names, torch.from_numpy(places).to(device)
+    labels = as_tensor(groups, "groups").to(device)
+    if labels.ndim != 1:
+        raise ValueError(f"groups must have a shape (T,), not {tuple(labels.shape)}.")
+    if labels.is_floating_point() and (bad := first_true(labels.isnan())) is not None:
+        raise ValueError(f"groups[{bad}] is NaN.")
+    is_sorted = bool((labels[1:] >= labels[:-1]).all())
+    return labels.unique_consecutive(return_inverse=True) if is_sorted else labels.unique(return_inverse=True)
+
+
+class Observations:
+    def __init__(
+        self, space: Space, t: Any, y: ArrayLike, weights: ArrayLike | None, groups: Any = None, name: str = "y"
+    ) -> None:
+        """Without times, pass t=None."""
+        self.space, self.name, self.y = space, name, as_real(y, name)
+        space._check(self.y, name, "N")
+        self.device = self.y.device
+        leading, self.point_shape = split_shape(self.y, space.ndim)
+        self.t, self.is_dated = read_times(0.0 if t is None else t, "t", self.device)
+        self.t = self.t.detach()
+        self.weights = None if weights is None else as_real(weights, "weights").to(self.device)
+        self.labels, self.index = (None, None) if groups is None else _label(groups, self.device)
+
+        others = {"t": None if t is None else self.t, "weights": self.weights, "groups": self.index}
+        for other, tensor in others.items():
+            if tensor is not None and tensor.shape[-1:] != leading[-1:]:
+                raise ValueError(
+                    f"{other} has the shape {tuple(tensor.shape)}, but {name}, of shape {tuple(self.y.shape)}, has "
+                    f"{leading[-1]} samples."
+                )
+        shapes = [leading, *(tensor.shape for tensor in others.values() if tensor is not None)]
+        self.shape = broadcast_batches(f"{name}, t and weights", *shapes)
+        self.batch = self.shape[:-1]
+        self._order = None
+        if self.index is not None:
+            if self.batch:
+                raise ValueError(f"With groups, t and weights must be (T,) and y (T, *point), not {self.shape}.")
+            self.batch = (len(self.labels),)
+            self._ends = self.index.bincount(minlength=len(self.labels)).cumsum(0).cpu()
+            if (self.index[1:] < self.index[:-1]).any():
+                self._order = self.index.argsort(stable=True)
+        self.curves = math.prod(self.batch)
+
+    @property
+    def differentiable(self) -> list[Tensor]:
+        return [self.y] if self.weights is None else [self.y, self.weights]
+
+    def curve_name(self, curve: int) -> str:
+        if self.labels is not None:
+            return f"group {self.labels[curve : curve + 1].tolist()[0]!r}"
+        return name_entry("curve", curve, self.batch) if self.batch else "the curve"
+
+    def spans(self, numbers: int) -> Iterator[slice]:
+        """Runs of curves with about this many coordinates."""
+        samples, first = max(numbers // math.prod(self.point_shape), 1), 0
+        while first < self.curves:
+            if self.index is None:
+                last = first + samples // max(self.shape[-1], 1)
+            else:
+                last = int(torch.searchsorted(self._ends, self._start(first) + samples, right=True))
+            last = min(max(last, first + 1), self.curves)
+            yield slice(first, last)
+            first = last
+
+    def _start(self, curve: int) -> int:
+        if self.index is None:
+            return curve * self.shape[-1]
+        return int(self._ends[curve - 1]) if curve else 0
+
+    def chunk(self, curves: slice) -> Chunk:
+        span, count = slice(self._start(curves.start), self._start(curves.stop)), curves.stop - curves.start
+        rows = span if self._order is None else self._order[span]
+
+        def take(tensor: Tensor, trailing: int = 0) -> Tensor:
+            if self.index is not None:
+                return tensor.expand(self.shape + split_shape(tensor, trailing)[1])[rows]
+            whole = tensor.expand(self.shape + split_shape(tensor, trailing)[1])
+            if len(self.batch) <= 1:
+                return (whole[curves] if self.batch else whole.unsqueeze(0)).flatten(0, 1)
+            places = np.unravel_index(np.arange(curves.start, curves.stop), self.batch)
+            return whole[tuple(torch.from_numpy(np.ascontiguousarray(each)) for each in places)].flatten(0, 1)
+
+        t, y, kept = take(self.t), take(self.y, self.space.ndim), None
+        if self.index is None:
+            index = torch.arange(count, device=self.device).unsqueeze(1).expand(count, self.shape[-1]).flatten()
+        else:
+            index = self.index[rows] - curves.start
+
+        def sample_name(name: str, tensor: Tensor, trailing: int, place: int) -> str:
+            place = span.start + (place if kept is None else int(kept[place]))
+            position = np.unravel_index(place if self._order is None else int(self._order[place]), self.shape)
+            own = split_shape(tensor, trailing)[0]
+            return f"{name}[{', '.join(str(min(i, size - 1)) for i, size in zip(position[-len(own) :], own))}]"
+
+        if self.weights is None:
+            weights = torch.ones(len(index), dtype=torch.float64, device=self.device)
+        else:
+            weights = take(self.weights).double()
+            if (bad := first_true(~((weights >= 0) & weights.isfinite()))) is not None:
+                culprit = sample_name("weights", self.weights, 0, bad)
+                raise ValueError(f"{culprit} is {weights[bad].item()}, but weights must be finite and not negative.")
+            if not (weights > 0).all():
+                kept = weights.nonzero().squeeze(1)
+                index, t, y, weights = index[kept], t[kept], y[kept], weights[kept]
+        if t.is_floating_point() and not t.sum().isfinite() and (bad := first_true(~t.isfinite())) is not None:
+            raise ValueError(f"{sample_name('t', self.t, 0, bad)} is {t[bad].item()}. Remove it or give it the weight 0.")
+        y = self.space._accept(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
+        return Chunk(curves, index, t, y, weights)
+
+    def check_not_empty(self, chunk: Chunk, counts: Tensor) -> None:
+        if (bad := first_true(counts == 0)) is not None:
+            where = f" for {self.curve_name(chunk.curves.start + bad)}" if self.batch else ""
+            raise ValueError(f"{self.name} has no samples with a positive weight{where}, so there is nothing to fit.")

@@ -1,0 +1,102 @@
+"""Fits on one leaf, with the tie-break for free control points, and robust fits over all leaves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._ops.least_squares import BENDING
+from .._support.smooth import root
+from .._support.tensors import scaled
+from ..manifolds.space import Part
+from .descent import Descent, descend
+from .problem import Problem
+
+# Penalties that choose among equally good fits, relative to a segment's weight. The first eases the way to the second.
+_TIE_BREAKS = (1e-4, 1e-8)
+_STRETCHING_SHARE = 1e-4
+_MAX_REWEIGHTINGS = 1000
+
+
+def tie_broken(problem: Problem, is_deficient: Tensor, strength: float, kept: int = 2) -> Problem:
+    """Adds bending and, where that leaves freedom, stretching to the matrix; the first `kept` to the objective too."""
+    unit = strength * is_deficient * problem.sum(problem.weights) / problem.layout.segments
+    smoothing = problem.penalties[:, BENDING]
+    bending, stretching = torch.maximum(smoothing, unit), unit * _STRETCHING_SHARE * _needs_stretching(problem)
+    objective = [bending if kept > 0 else smoothing, stretching * (kept > 1)]
+    return replace(problem, penalties=torch.stack([*objective, bending, stretching], 1))
+
+
+def _needs_stretching(problem: Problem) -> Tensor:
+    """Without bending a C¹ spline is a geodesic, which two distinct times determine."""
+    if problem.layout.has_joints and problem.layout.continuity == 0:
+        return torch.ones_like(problem.lengths[:, 0], dtype=torch.bool)
+    both, empty = torch.stack([problem.times, -problem.times], 1), torch.full_like(problem.penalties[:, :2], -torch.inf)
+    extremes = empty.scatter_reduce(0, problem.index.unsqueeze(1).expand_as(both), both, "amax")
+    return problem.ranks.max(extremes).sum(1) < 1e-6
+
+
+def _solve_scaled(problem: Problem, points: Tensor, tolerance: float) -> Descent:
+    first = descend(problem, points, tolerance, checks_rank=True)
+    if not first.is_deficient.any():
+        return first
+    # The penalties then leave the objective one by one but stay in the matrix. So the last steps reach the best
+    # fit itself, and move as little as they can in the directions that the data leave free.
+    chosen = first.is_deficient
+    part, moved, everyone = problem.select(chosen), points[chosen], chosen[chosen]
+    strong, weak = _TIE_BREAKS
+    stages = [(strong, 2, 1e-4), (weak, 2, 1e-8), *[(weak, 1, 1e-8)] * bool(_needs_stretching(part).any())]
+    for strength, kept, stage_tolerance in [*stages, (weak, 0, max(tolerance, 1e-9))]:
+        stage = descend(tie_broken(part, everyone, strength, kept), moved, stage_tolerance, iterations=60)
+        moved = stage.points
+        first.iterations[chosen] += stage.iterations
+    first.points[chosen], first.converged[chosen] = moved, stage.converged
+    return first
+
+
+def solve(problem: Problem, tolerance: float, start: Tensor | None = None) -> Descent:
+    if not problem.space._is_flat:
+        return _solve_scaled(problem, problem.initial_points() if start is None else start, tolerance)
+    # Flat copies are just more coordinates. They are centred and scaled, so that tolerances are relative.
+    y, total = problem.y.flatten(1).unsqueeze(1), problem.sum(problem.weights)
+    mean = scaled(1 / total, problem.sum(scaled(problem.weights, y)))
+    y = y - mean[problem.index]
+    spread = (problem.sum(problem.weights * y.square().sum((1, 2))) / total).sqrt().clamp_min(1e-150)
+    origin = y.new_zeros((problem.curves, 1, problem.layout.count, y.shape[2]))
+    result = _solve_scaled(replace(problem, y=scaled(1 / spread[problem.index], y)), origin, tolerance)
+    points = (scaled(spread, result.points) + mean.unsqueeze(2)).squeeze(1)
+    return result._replace(points=points.unflatten(2, problem.y.shape[1:]).transpose(1, 2))
+
+
+def squared_distances(parts: Sequence[Part], problems: Sequence[Problem], points: Sequence[Tensor]) -> Tensor:
+    """From each sample to its curve, on the whole manifold."""
+    shares = [part.weigh(each.distances(each.expand(own))) for part, each, own in zip(parts, problems, points)]
+    return sum(shares[1:], shares[0])
+
+
+def huber_factors(squared: Tensor, scale: float) -> Tensor:
+    return scale / root(squared).clamp_min(scale)
+
+
+def solve_all(
+    parts: Sequence[Part], problems: Sequence[Problem], tolerance: float, huber_scale: float | None
+) -> list[Descent]:
+    """Huber's loss couples the leaves through the samples' weights, which are updated until they settle."""
+    results = [solve(problem, tolerance) for problem in problems]
+    if huber_scale is None:
+        return results
+    first, factors = problems[0], torch.ones_like(problems[0].weights)
+    is_open = torch.ones_like(results[0].converged)
+    for _ in range(_MAX_REWEIGHTINGS):
+        updated = huber_factors(squared_distances(parts, problems, [each.points for each in results]), huber_scale)
+        changes = torch.zeros_like(first.lengths[:, 0]).scatter_reduce(0, first.index, (updated - factors).abs(), "amax")
+        is_open, factors = is_open & (first.ranks.max(changes) > 100 * tolerance), updated
+        if not is_open.any():
+            break
+        for problem, result in zip(problems, results):
+            weighted = replace(problem, weights=problem.weights * factors).select(is_open)
+            better = solve(weighted, tolerance, result.points[is_open])
+            result.points[is_open], result.converged[is_open] = better.points, better.converged
+            result.iterations[is_open] += better.iterations
+    return [result._replace(converged=result.converged & ~is_open) for result in results]

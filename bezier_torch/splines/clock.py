@@ -1,0 +1,157 @@
+"""From the user's times to a spline's own, in which segment i covers [i, i + 1]."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.tensors import as_tensor, broadcast_batches, first_true, merge_batch, name_entry
+from .._support.tracing import is_traced
+
+_SECOND = 1e9
+
+
+def read_times(value: Any, name: str, device: torch.device) -> tuple[Tensor, bool]:
+    """Times as float32, float64 or int64, and whether they were `datetime64`, which become nanoseconds."""
+    is_dated = False
+    if isinstance(value, float | int):
+        times = torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else torch.int64, device=device)
+    elif isinstance(value, Tensor):
+        times = as_tensor(value, name)
+        if times.device != device and times.ndim > 0 and not times.is_cpu:
+            raise ValueError(f"{name} is on {times.device}, but the points are on {device}.")
+    elif (array := np.asarray(value)).dtype.kind in "Mm":
+        times, is_dated = as_tensor(_nanoseconds(array, name), name), True
+    else:
+        times = as_tensor(array, name)
+    if times.dtype not in (torch.float32, torch.float64):
+        times = times.float() if times.is_floating_point() else times.long()
+    return (times if times.device == device else times.to(device)), is_dated
+
+
+def _nanoseconds(array: np.ndarray, name: str) -> np.ndarray:
+    if np.isnat(array).any():
+        raise ValueError(f"{name_entry(name, int(np.isnat(array).argmax()), array.shape)} is NaT.")
+    if array.size and np.abs(array.astype(f"{array.dtype.kind}8[s]").astype(np.int64)).max() > 9.2e9:
+        raise ValueError(f"{name} leaves the years 1678 to 2261, which nanoseconds can count. Pass numbers instead.")
+    return array.astype(f"{array.dtype.kind}8[ns]").view(np.int64)
+
+
+class Clock(NamedTuple):
+    knots: Tensor | None = None  # (..., L + 1) in float64, counted from the origin; None stands for 0..L
+    origin: Tensor | None = None  # (...) in int64, where the knots came as integers too long for a float
+    is_even: bool = True
+    is_dated: bool = False  # the origin is in nanoseconds, and knots and plain numbers are in seconds
+
+    @staticmethod
+    def of_knots(given: Any, segments: int, device: torch.device) -> "Clock":
+        knots, is_dated = read_times(given, "knots", device)
+        if knots.ndim == 0 or knots.shape[-1] != segments + 1:
+            raise ValueError(f"knots has the shape {tuple(knots.shape)}, but {segments} segments need {segments + 1}.")
+        if not is_traced() and not knots.is_meta:
+            is_bad = ~((knots[..., 1:] > knots[..., :-1]) & knots[..., 1:].isfinite() & knots[..., :-1].isfinite())
+            if (bad := first_true(is_bad)) is not None:
+                raise ValueError(
+                    f"knots must be finite and increase strictly, but {name_entry('knots', bad, is_bad.shape)} is "
+                    f"{knots[..., :-1].flatten()[bad].item()} and the next is {knots[..., 1:].flatten()[bad].item()}."
+                )
+        if knots.is_floating_point():
+            return Clock(knots.double(), None, segments == 1)
+        elapsed = (knots - knots[..., :1]).double()
+        return Clock(elapsed / _SECOND if is_dated else elapsed, knots[..., 0], segments == 1, is_dated)
+
+    @staticmethod
+    def spanning(start: Tensor, end: Tensor, segments: int, is_dated: bool) -> "Clock":
+        """Even knots from start to end or, where those coincide, one unit apart."""
+        origin = None if start.is_floating_point() else start
+        first = start.double() if origin is None else torch.zeros_like(start, dtype=torch.float64)
+        last = end.double() if origin is None else (end - start).double() / (_SECOND if is_dated else 1)
+        last = torch.where(start == end, first + segments, last)
+        fractions = torch.arange(segments + 1, dtype=torch.float64, device=start.device) / segments
+        return Clock(torch.lerp(first.unsqueeze(-1), last.unsqueeze(-1), fractions), origin, True, is_dated)
+
+    @staticmethod
+    def of_domain(domain: Any, segments: int, device: torch.device) -> "Clock":
+        if isinstance(domain, str) or not hasattr(domain, "__len__") or len(domain) != 2:
+            raise ValueError(f"domain must be a pair (start, end), not {domain!r}.")
+        (start, is_dated), (end, _) = (read_times(bound, "domain", device) for bound in domain)
+        if start.is_floating_point() or end.is_floating_point():
+            start, end = start.double(), end.double()
+        start, end = torch.broadcast_tensors(start.detach(), end.detach())
+        if not ((start < end) & start.isfinite() & end.isfinite()).all():
+            raise ValueError(f"domain must be finite and start before it ends, but is {domain!r}.")
+        return Clock.spanning(start, end, segments, is_dated)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return () if self.knots is None else tuple(self.knots.shape[:-1])
+
+    def map(self, function: Any) -> "Clock":
+        """Applies function(tensor, trailing dimensions) to the knots and the origin."""
+        knots = None if self.knots is None else function(self.knots, 1)
+        return Clock(knots, None if self.origin is None else function(self.origin, 0), self.is_even, self.is_dated)
+
+    def merged(self, batch: tuple[int, ...]) -> "Clock":
+        """With one batch dimension, as the methods below need."""
+        broadcast_batches("knots and curves", self.batch, batch)
+        return self.map(lambda tensor, trailing: merge_batch(tensor, batch, trailing))
+
+    def absolute(self, elapsed: Tensor) -> Tensor:
+        """(..., N) times since the origin, as the user counts them."""
+        if self.origin is None:
+            return elapsed
+        return elapsed + self.origin.unsqueeze(-1).double() / (_SECOND if self.is_dated else 1)
+
+    def lengths(self) -> Tensor | None:
+        """Of the segments, or None if they are all alike."""
+        return None if self.is_even or self.knots is None else self.knots.diff(dim=-1)
+
+    def _elapsed(self, times: Tensor, is_dated: bool, index: Tensor | None) -> Tensor:
+        if is_dated and not self.is_dated:
+            raise TypeError("The times are datetime64, but the knots or the domain are plain numbers.")
+        if self.origin is None:
+            return times.double()
+        origin = _pick(self.origin, index)
+        if times.is_floating_point() or (self.is_dated and not is_dated):
+            return times.double() - origin.double() / (_SECOND if self.is_dated else 1)
+        elapsed = (times - origin).double()
+        return elapsed / _SECOND if is_dated else elapsed
+
+    def locate(
+        self, times: Tensor, is_dated: bool, index: Tensor | None, segments: int, closed: bool
+    ) -> tuple[Tensor, Tensor | float]:
+        """The spline's own times for (curves, N), or (T,) with an index, and the length of each one's segment."""
+        length: Tensor | float = 1.0
+        if self.knots is None:
+            own = times if times.is_floating_point() else self._elapsed(times, is_dated, index)
+            return (own.remainder(segments) if closed else own), length
+        elapsed, start = self._elapsed(times, is_dated, index), _pick(self.knots[:, 0], index)
+        period = _pick(self.knots[:, -1] - self.knots[:, 0], index)
+        since = (elapsed - start).remainder(period) if closed else elapsed - start
+        if self.is_even:
+            return since / period * segments, period / segments
+
+        knots, count = (self.knots - self.knots[:, :1]).flatten(), segments + 1
+        first = _pick(torch.arange(self.knots.shape[0], device=knots.device) * count, index)
+        segment, step = torch.zeros_like(since, dtype=torch.int64), 1
+        while 2 * step < segments:
+            step *= 2
+        while step > 0:  # a binary search, in each sample's own knots
+            candidate = (segment + step).clamp_max(segments - 1)
+            segment, step = torch.where(knots[first + candidate] <= since, candidate, segment), step // 2
+        length = knots[first + segment + 1] - knots[first + segment]
+        own = segment + (since - knots[first + segment]) / length
+        # Rounding must not carry a time into the next segment, whose length differs.
+        return own - ((own >= segment + 1) & (segment < segments - 1)) * (own.detach() * 2**-52), length
+
+    def user_times(self, own: Tensor) -> Tensor:
+        """Undoes `locate` for (curves, N)."""
+        if self.knots is None:
+            return own
+        segment = own.nan_to_num(0).clamp(0, self.knots.shape[1] - 2).long()
+        return self.absolute(torch.lerp(self.knots.gather(1, segment), self.knots.gather(1, segment + 1), own - segment))
+
+
+def _pick(per_curve: Tensor, index: Tensor | None) -> Tensor:
+    return per_curve.unsqueeze(1) if index is None else per_curve.index_select(0, index)

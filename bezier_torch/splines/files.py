@@ -1,0 +1,111 @@
+"""The spline file format, which docs/splines.md describes."""
+
+import hashlib
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..manifolds.foreign import as_space
+from ..manifolds.manifold import Manifold
+from .clock import Clock
+from .layout import Layout, layout_of
+
+_FORMAT, _VERSION = "bezier_torch.BezierSpline", 1
+
+
+def _stored(value: Any) -> Any:
+    """Tensors become compact copies, and manifolds plain descriptions."""
+    if isinstance(value, Tensor):
+        return torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach())
+    if not isinstance(value, geoopt.Manifold):
+        return value
+    if Manifold._classes.get(type(value).__name__) is not type(value):
+        return {"class": type(value).__name__, "settings": None}
+    return {"class": value.name, "settings": {name: _stored(each) for name, each in value._settings().items()}}
+
+
+def _rebuilt(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if value["settings"] is None:
+        raise LookupError(value["class"])
+    return Manifold._classes[value["class"]](**{name: _rebuilt(each) for name, each in value["settings"].items()})
+
+
+def _checksum(value: Any) -> str:
+    if isinstance(value, Tensor):
+        content = f"{value.dtype}{list(value.shape)}".encode() + value.flatten().view(torch.uint8).numpy().tobytes()
+    elif isinstance(value, dict):
+        content = "".join(f"{name}={_checksum(each)};" for name, each in value.items()).encode()
+    else:
+        content = repr(value).encode()
+    return hashlib.sha256(content).hexdigest()
+
+
+def save(path: str | os.PathLike[str], manifold: geoopt.Manifold, points: Tensor, layout: Layout, clock: Clock) -> None:
+    if not points.isfinite().all():
+        raise ValueError("The control points hold NaN or infinity, so the file could not be loaded again.")
+    fields = {"manifold": manifold, "control_points": points, "degrees": list(layout.degrees), "closed": layout.closed}
+    fields |= {"continuity": layout.continuity, **clock._asdict()}
+    spline = {name: _stored(value) for name, value in fields.items()}
+    content = {"format": _FORMAT, "version": _VERSION, "spline": spline, "checksum": _checksum(spline)}
+
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path}: the folder {target.parent} does not exist.")
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            torch.save(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with Path(path).open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # Torch raises many kinds for a damaged archive.
+            raise ValueError(f"{path} is damaged, or is not a spline file ({type(error).__name__}).") from error
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a spline file: BezierSpline.save did not write it, or it is damaged.")
+    version = content.get("version")
+    if isinstance(version, int) and version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this release reads ({_VERSION}). Upgrade bezier-torch."
+        )
+    if version != _VERSION or content.get("checksum") != _checksum(content.get("spline")):
+        raise ValueError(f"{path} is damaged: its content does not match its checksum.")
+    return content["spline"]
+
+
+def load(path: str | os.PathLike[str], given: geoopt.Manifold | None) -> tuple[geoopt.Manifold, Tensor, Layout, Clock]:
+    spline = _read(path)
+    name = spline["manifold"]["class"]
+    try:
+        manifold = _rebuilt(spline["manifold"])
+    except LookupError as error:
+        if given is None:
+            raise ValueError(f"{path} needs the manifold {error}, which is not one of ours. Pass manifold=.") from None
+        manifold = given
+    if given is not None and (given != manifold or type(given).__name__ != name):
+        raise ValueError(f"{path} holds a spline on {name if given is manifold else manifold}, not on {given}.")
+
+    # Points are checked as far as evaluation needs: it projects them, so trained ones may be well off the manifold.
+    space, points = as_space(manifold), spline["control_points"]
+    space._check(points, f"control_points in {path}", "K + 1")
+    layout = layout_of(spline["degrees"], spline["closed"], spline["continuity"])
+    if points.shape[-space.ndim - 1] != layout.count or not space._projx(points.double()).isfinite().all():
+        raise ValueError(f"{path} is damaged: its control points do not make a spline on {manifold}.")
+    clock = Clock(*(spline[field] for field in Clock._fields))
+    if clock.knots is not None:
+        Clock.of_knots(clock.knots, layout.segments, points.device)
+    return manifold, points, layout, clock

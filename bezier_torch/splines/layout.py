@@ -1,0 +1,191 @@
+"""Which control points of a spline are independent, and how the others follow from them."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._ops.curve import Samples
+from .._ops.geometry import MAX_DEGREE
+from .._support.tensors import check_count, pad
+from ..manifolds.space import Space
+
+Degrees = int | Sequence[int]
+_Node = tuple[int, int]  # a segment, and a point within it
+
+
+class _Table:
+    """Numbers that become a new tensor at each use: a cached one would be tied to one device and grad mode."""
+
+    def __init__(self, values: Iterable[Any]) -> None:
+        self.values = tuple(values)
+        self._array = None if torch.compiler.is_compiling() else np.array(self.values)
+
+    def on(self, like: Tensor) -> Tensor:
+        if self._array is None or torch.compiler.is_compiling():
+            dtype = torch.float64 if isinstance(self.values[0], float) else torch.int64
+            return torch.tensor(self.values, dtype=dtype, device=like.device)
+        return torch.from_numpy(self._array).to(like.device)
+
+
+class _Wave(NamedTuple):
+    """Joints whose dependent points can be computed together."""
+
+    segments: _Table  # those that start at the joints
+    sources: _Table  # for each joint, the continuity + 1 last points before it, among those known so far
+    ratios: _Table  # of the degree before the joint to the one after
+    bend_ratios: _Table  # the same for the degrees less one
+
+
+def continue_legs(space: Space, legs: Tensor, ratios: Tensor, bends: Tensor | None = None) -> tuple[Tensor, ...]:
+    """The points `ratios` legs beyond the ends of `legs` (..., 2, *P), and how they move when the starts move."""
+    batch = legs.shape[: legs.ndim - 1 - space.ndim]
+    at, pairs = Samples((1 + ratios).expand(batch).reshape(-1, 1), None, None, 1), legs.flatten(0, len(batch) - 1)
+    if bends is None:
+        results: tuple[Tensor, ...] = (space._curve(pairs, at),)
+    else:
+        bends = bends.flatten(0, len(batch) - 1)
+        results = space._push(pairs, at, torch.stack([bends, torch.zeros_like(bends)], 1), None)
+    return tuple(result.squeeze(1).unflatten(0, batch) for result in results)
+
+
+class Layout:
+    """The structure of a spline, apart from its points and knots. `layout_of` checks and caches it."""
+
+    def __init__(self, degrees: tuple[int, ...], closed: bool, continuity: int) -> None:
+        self.degrees, self.closed, self.continuity = degrees, closed, continuity
+        self.segments, self.degree = len(degrees), max(degrees)
+        self.has_joints = closed or self.segments > 1
+        # Whether each segment depends on the one before it alone.
+        self.is_banded = not self.has_joints or min(degrees) > 2 * continuity
+        self.nodes = [
+            (segment, point)
+            for segment, degree in enumerate(degrees)
+            for point in range(continuity + 1 if closed or segment > 0 else 0, degree + 1)
+        ]
+        self.count = len(self.nodes)
+        self.starts = [0]
+        for degree in degrees:
+            self.starts.append(self.starts[-1] + degree)
+        self._offsets = _Table(self.starts) if min(degrees) < self.degree else None
+        self._abscissae = _Table([segment + point / max(degrees[segment], 1) for segment, point in self.nodes])
+        self._plan()
+
+    def _plan(self) -> None:
+        def owner(segment: int, point: int) -> _Node:
+            """A joint belongs to the segment that ends there."""
+            if point > 0 or (segment == 0 and not self.closed):
+                return segment, point
+            return (segment - 1) % self.segments, self.degrees[segment - 1]
+
+        def sources(segment: int) -> list[_Node]:
+            before, degree = (segment - 1) % self.segments, self.degrees[segment - 1]
+            return [owner(before, point) for point in range(degree - self.continuity, degree + 1)]
+
+        # A closed spline is unrolled from behind a segment of the highest degree, whose last points are free.
+        first = self.degrees.index(self.degree) + 1 if self.closed else 1
+        joints = [(first + i) % self.segments for i in range(self.segments - (not self.closed))]
+        depths = dict.fromkeys(self.nodes, 0)
+        waves: list[list[int]] = []
+        for segment in joints if self.continuity > 0 else []:
+            depth = max([depths[node] for node in sources(segment)])
+            if depth == len(waves):
+                waves.append([])
+            waves[depth].append(segment)
+            for point in range(1, self.continuity + 1):
+                depths[segment, point] = depth + 1
+
+        places = {node: place for place, node in enumerate(self.nodes)}
+        self._waves = []
+        for wave in waves:
+            self._waves.append(
+                _Wave(
+                    _Table(wave),
+                    _Table([places[node] for segment in wave for node in sources(segment)]),
+                    _Table([self.degrees[i - 1] / self.degrees[i] for i in wave]),
+                    _Table([(self.degrees[i - 1] - 1) / max(self.degrees[i] - 1, 1) for i in wave]),
+                )
+            )
+            for node in [(segment, point) for point in range(1, self.continuity + 1) for segment in wave]:
+                places[node] = len(places)
+        later = [(segment, point) for segment, degree in enumerate(self.degrees) for point in range(1, degree + 1)]
+        self._order = _Table([places[node] for node in [owner(0, 0), *later]])
+
+    def samples(self, times: Tensor, index: Tensor | None = None) -> Samples:
+        return Samples(times, index, None if self._offsets is None else self._offsets.on(times), self.degree)
+
+    def abscissae(self, like: Tensor) -> Tensor:
+        """The time in [0, L] at which each independent point pulls hardest."""
+        return self._abscissae.on(like)
+
+    def _ratios(self, wave: _Wave, lengths: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Of the leg after each joint to the one before, and of the two segments' lengths in time."""
+        if lengths is None:
+            return wave.ratios.on(like), 1.0
+        segments = wave.segments.on(like)
+        stretch = lengths[:, segments] / lengths[:, segments - 1]
+        return wave.ratios.on(like) * stretch, stretch
+
+    def expand(self, space: Space, points: Tensor, lengths: Tensor | None) -> Tensor:
+        """Independent points (curves, K + 1, *P) to all of them, aligned. `lengths` is (curves, L), or None if even."""
+        if not self.has_joints:
+            return points
+        for wave in self._waves:
+            before = points.index_select(1, wave.sources.on(points)).unflatten(1, (-1, self.continuity + 1))
+            ratios, stretch = self._ratios(wave, lengths, points)
+            if self.continuity == 1:
+                points = torch.cat([points, *continue_legs(space, before, ratios)], 1)
+                continue
+            # The accelerations at a joint agree when the polygon's bends on both sides lie on one Jacobi field.
+            earlier, last, joint = space._projx(before).unbind(2)
+            bend = space._logmap(last, earlier) + space._logmap(last, joint)
+            successor, carried = continue_legs(space, before[:, :, 1:], ratios, bend)
+            factor = pad((wave.bend_ratios.on(points) * stretch).to(points.dtype), space.ndim)
+            second = space._expmap(successor, -factor * carried - space._logmap(successor, joint))
+            points = torch.cat([points, successor, second], 1)
+        return space._chain(points.index_select(1, self._order.on(points)))
+
+    def longest_leg(self, space: Space, expanded: Tensor, lengths: Tensor | None) -> Tensor:
+        """Of each control polygon. A dependent leg counts in full, even where it wraps round the manifold."""
+        legs = space._dist(expanded[:, :-1], expanded[:, 1:])
+        reaches = [legs, legs.new_zeros(len(legs), 1)]
+        for wave in self._waves:
+            joints = torch.tensor(self.starts, device=legs.device)[wave.segments.on(legs)]
+            reaches.append(legs[:, joints - 1] * self._ratios(wave, lengths, legs)[0])
+        return torch.cat(reaches, 1).amax(1)
+
+
+def _checked(degrees: tuple[int, ...], closed: bool, continuity: int) -> Layout:
+    if not degrees:
+        raise ValueError("degrees is empty, but a spline needs a segment.")
+    if max(degrees) > MAX_DEGREE:
+        raise ValueError(f"The degree {max(degrees)} is above the limit of {MAX_DEGREE}. Use more segments.")
+    if closed or len(degrees) > 1:
+        if min(degrees) == 0:
+            raise ValueError("Degree 0 is a constant curve, and cannot be closed or joined to other segments.")
+        if continuity == 2 and min(degrees) < 5:
+            raise ValueError(
+                f"continuity=2 needs degrees of at least 5, not {min(degrees)}: below that each joint amplifies "
+                "the error of the one before. For C² cubics through given points, use interpolate."
+            )
+        if continuity == 1 and any(degrees[i - 1] == degrees[i] == 1 for i in range(int(not closed), len(degrees))):
+            raise ValueError(
+                "Neighbouring segments of degree 1 with continuity=1 would be one geodesic. Use continuity=0."
+            )
+        if continuity == 1 and closed and max(degrees) < 3:
+            raise ValueError("A closed spline with continuity=1 needs a segment of degree 3 or more.")
+    return Layout(degrees, closed, continuity)
+
+
+_cached = functools.lru_cache(maxsize=128)(_checked)
+
+
+def layout_of(degrees: Degrees, closed: bool = False, continuity: int = 1) -> Layout:
+    if continuity not in (0, 1, 2):
+        raise ValueError(f"continuity must be 0, 1 or 2, not {continuity!r}.")
+    given: Any = degrees.tolist() if isinstance(degrees, Tensor | np.ndarray) else degrees
+    listed = tuple([check_count(each, "A degree", 0) for each in (given if isinstance(given, Sequence) else [given])])
+    return (_checked if torch.compiler.is_compiling() else _cached)(listed, bool(closed), int(continuity))

@@ -1,0 +1,131 @@
+"""What is computed along whole splines: length, parallel transport and the nearest point.
+
+Points are the expanded ones, (curves, Q, *P), and times are the spline's own.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._support.smooth import root
+from .._support.tensors import extrapolation_weights, gauss_legendre
+from ..manifolds.composite import copied
+from ..manifolds.leaves import from_leaves, leaves, to_leaves
+from ..manifolds.space import Space
+from .layout import Layout
+
+_STEP_COUNTS = (2, 4, 6, 8, 12)
+_CANDIDATES = 4
+_BUDGET = 1 << 23  # numbers in one block of distances
+
+
+def _speeds(space: Space, layout: Layout, points: Tensor, times: Tensor, index: Tensor | None = None) -> Tensor:
+    x, velocity = space._push(points, layout.samples(times, index), None, torch.ones_like(times, dtype=points.dtype))
+    return root(space._inner(x, velocity, velocity))
+
+
+def length(space: Space, layout: Layout, points: Tensor) -> Tensor:
+    """Gauss-Legendre on many panels, because the speed has a kink wherever a curve stops."""
+    panels = 8 * max(layout.degree, 1)
+    nodes, weights = torch.tensor(gauss_legendre(6), device=points.device)
+    times = (torch.arange(panels * layout.segments, device=points.device).unsqueeze(1) + nodes).flatten() / panels
+    speeds = _speeds(space, layout, points, times.expand(points.shape[0], -1))
+    return (speeds.unflatten(1, (-1, len(nodes))) * (weights / panels).to(points.dtype)).sum((1, 2))
+
+
+def transport(
+    space: Space, layout: Layout, points: Tensor, index: Tensor, vectors: Tensor, start: Tensor, end: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Carries vectors (T, *P) along their curves, and returns their new feet too. A closed spline's times count whole turns."""
+    shape, moved = points.shape[2:], []
+    origins, targets = (_at(space, layout, points, times, index) for times in (start, end))
+    jets = zip(to_leaves(space, points), to_leaves(space, origins, vectors), to_leaves(space, targets))
+    for (leaf, _), ((controls,), (origin, vector), (target,)) in zip(leaves(space, shape), jets):
+        if not leaf._is_flat:
+            copies, controls = controls.shape[2], controls.transpose(1, 2).flatten(0, 1)
+            (first, rows, *_), (last, *_) = (copied(layout.samples(times, index), copies) for times in (start, end))
+            assert rows is not None
+            # A leaf's own curve may use other arrays for the same points.
+            vector = leaf._align(_at(leaf, layout, controls, first, rows), origin.flatten(0, 1), vector.flatten(0, 1))[1]
+            vector = _transport_leaf(leaf, layout, controls, rows, vector, first, last)
+            vector = leaf._align(target.flatten(0, 1), _at(leaf, layout, controls, last, rows), vector)[1]
+        moved.append((target, vector.reshape(target.shape)))
+    return targets, from_leaves(space, moved, shape)[1]
+
+
+def _at(space: Space, layout: Layout, points: Tensor, times: Tensor, index: Tensor) -> Tensor:
+    return space._curve(points, layout.samples(times.remainder(layout.segments) if layout.closed else times, index))
+
+
+def _transport_leaf(
+    space: Space, layout: Layout, points: Tensor, index: Tensor, vectors: Tensor, start: Tensor, end: Tensor
+) -> Tensor:
+    """Transport along an inscribed polygon errs by even powers of its step, which extrapolation removes."""
+
+    def at(times: Tensor, curves: Tensor) -> Tensor:
+        return _at(space, layout, points, times, curves)
+
+    weights = extrapolation_weights([count**-2.0 for count in _STEP_COUNTS])
+    # Pieces are short against the control polygon, which bounds both the speed and how sharply it changes.
+    legs = space._dist(*(space._projx(part) for part in (points[:, :-1].detach(), points[:, 1:].detach())))
+    radius = space._injectivity_radius if math.isfinite(space._injectivity_radius) else math.pi
+    longest = float(legs.nan_to_num(0, 0).max()) if legs.numel() else 0.0
+    pieces = max(math.ceil(layout.degree * max(3 * longest / radius, 0.5)), 1)
+    is_valid = start.isfinite() & end.isfinite()
+    now, end = start.where(is_valid, 0) * pieces, end.where(is_valid, 0) * pieces
+    vectors = torch.where(is_valid.reshape(-1, *[1] * space.ndim), vectors, torch.nan)
+    while len(rows := (now != end).nonzero().squeeze(1)):
+        first, last, curves = now[rows], end[rows], index[rows]
+        last = torch.where(last > first, torch.minimum(first.floor() + 1, last), torch.maximum(first.ceil() - 1, last))
+        x, target, total = at(first / pieces, curves), at(last / pieces, curves), torch.zeros_like(vectors[rows])
+        for count, weight in zip(_STEP_COUNTS, weights):
+            here, vector = x, vectors[rows]
+            for step in range(1, count + 1):
+                there = target if step == count else at(torch.lerp(first, last, step / count) / pieces, curves)
+                here, vector = there, space._transp(here, there, vector)
+            total = total + weight * vector
+        vectors, now = vectors.index_copy(0, rows, total), now.index_copy(0, rows, last)
+    return vectors
+
+
+def nearest_times(space: Space, layout: Layout, points: Tensor, index: Tensor, targets: Tensor) -> Tensor:
+    """The time at which each of the targets (T, *P) is nearest to its curve.
+
+    The best few local minima on a fine grid are refined by bisection on the distance's slope.
+    """
+    count, end = 16 * max(layout.degree, 1) * layout.segments + 1, layout.segments
+    grid = torch.linspace(0, end, count, dtype=torch.float64, device=points.device)
+    spacing, size = end / (count - 1), math.prod(targets.shape[1:])
+    chunk, found = max(_BUDGET // (count * size), 1), [grid[:0]]
+    for curves, y in zip(index.split(chunk), targets.unsqueeze(1).split(chunk)) if len(index) else ():
+        used, place = curves.unique(return_inverse=True)
+        on_grid = space._curve(points[used], layout.samples(grid.expand(len(used), -1)))
+        distances = space._dist2(on_grid if len(used) == 1 else on_grid[place], y)
+        padded = torch.nn.functional.pad(distances, (1, 1), value=torch.inf)
+        before, after = padded[:, :-2], padded[:, 2:]
+        # The valley between grid points may be deeper than its samples: a parabola says by how much.
+        drop = ((after - before).square() / (8 * (after + before - 2 * distances))).nan_to_num(0, 0, 0)
+        depths = torch.where((distances <= before) & (distances <= after), distances - drop, torch.inf)
+        ends = torch.tensor([0, count - 1], device=grid.device).expand(len(y), 2)
+        guesses = grid[torch.cat([depths.topk(_CANDIDATES, largest=False).indices, ends], 1)]
+
+        own, low, high = points[curves] if len(used) > 1 else points[used], guesses - spacing, guesses + spacing
+        low, high = low.clamp(0, end), high.clamp(0, end)
+
+        def motion(times: Tensor, own: Tensor = own) -> list[Tensor]:
+            flat = times.reshape(len(own), -1)
+            return [each.reshape(*times.shape, *each.shape[2:]) for each in space._push(own, layout.samples(flat), None, torch.ones_like(flat))]
+
+        for _ in range(48):
+            middle = (low + high) / 2
+            x, velocity = motion(middle)
+            is_approaching = space._inner(x, space._logmap(x, y), velocity) > 0
+            low, high = middle.where(is_approaching, low), high.where(is_approaching, middle)
+        times = torch.cat([torch.where(high == end, high, low), guesses], 1)
+        distances = space._dist2(motion(times)[0], y)
+        distances[:, guesses.shape[1] :] *= 1 + 1e-12  # Ties go to the refined times.
+        best = distances.min(1, keepdim=True)
+        found.append((times.gather(1, best.indices) + 0 * best.values).squeeze(1))
+    times = torch.cat(found)
+    return times.remainder(end) if layout.closed else times

@@ -1,0 +1,1 @@
+"""Statistics of points, and so of whole splines."""

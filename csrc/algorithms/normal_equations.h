@@ -1,0 +1,259 @@
+// The Gauss-Newton matrix and right-hand side of a spline fit, one curve per lane.
+#pragma once
+
+#include "algorithms/de_casteljau.h"
+#include "algorithms/skyline.h"
+#include "calls.h"
+#include "math/dual.h"
+#include "math/matrix.h"
+
+namespace bezier::BT_TARGET {
+
+template <class G, int K>
+struct NormalEquations {
+  using V = Lanes<double>;
+  using Algorithm = DeCasteljau<G, K>;
+  static constexpr int W = V::kWidth, D = Algorithm::kSize, N = G::kDimension;
+  static constexpr bool kFixed = K > 0;
+  static constexpr int kColumns = kFixed ? (K + 1) * N : 0;
+  using Point = Vector<V, D>;
+  using Frame = Vector<Point, N>;
+
+  G geometry;
+  const FitCall& call;
+  int64_t curves[W], copies[W];  // each lane's problem
+  V penalties[kPenalties];
+
+  struct Totals {
+    V cost, weight;
+  };
+
+  static BT_INLINE int64_t bytes(const FitCall& call) {
+    int64_t points = call.degree + 1, columns = points * N;
+    return 2 * Arena::bytes<Frame>(points) + 3 * Arena::bytes<V>(points * D) + 4 * Arena::bytes<V>(columns * N) +
+           Arena::bytes<V>(columns * columns) + Arena::bytes<V>(points * points * D);
+  }
+
+  template <class Read>
+  static BT_INLINE V gather(Read read) {
+    V result = 0;
+    BT_UNROLL
+    for (int lane = 0; lane < W; ++lane) result.set(lane, read(lane));
+    return result;
+  }
+
+  // Returns the objective at `points`, and fills the matrix and minus half the gradient, in each point's frame.
+  BT_DEVICE Totals assemble(Span<V> points, const Skyline<V, N>& matrix, Span<V> descent, Arena arena) const {
+    clear(matrix.size(), matrix.entries);
+    clear(matrix.rows(), descent);
+    Totals totals{0, 0};
+    for (int64_t index = 0; index < call.segments; ++index) {
+      const int64_t* window = call.windows + call.window_starts[index];
+      Arena rest = arena;
+      Segment segment(*this, index, points, rest);
+      segment.add_samples(totals, rest);
+      if (any(penalties[kMatrixBending] + penalties[kMatrixStretching] > 0)) segment.add_penalties(totals, rest);
+
+      // A closed spline can hold one unknown twice in a window, so both triangles of the block are visited.
+      for (int a = 0; a < segment.columns(); ++a) {
+        int64_t i = window[a / N] * N + a % N;
+        descent[i] += segment.descent[a];
+        for (int b = 0; b < segment.columns(); ++b) {
+          int64_t j = window[b / N] * N + b % N;
+          if (j <= i) matrix(i, j) += segment.block[greater(a, b) * (greater(a, b) + 1) / 2 + lesser(a, b)];
+        }
+      }
+    }
+    return totals;
+  }
+
+ private:
+  BT_INLINE V length(int64_t segment) const {
+    return gather([&](int lane) { return call.lengths[curves[lane] * call.segments + segment]; });
+  }
+
+  BT_INLINE int degree(int64_t segment) const {
+    return int(call.window_starts[segment + 1] - call.window_starts[segment]) - 1;
+  }
+
+  // One segment's share, in the coordinates of its window. The window of a dependent segment starts with the
+  // two last points of the segment before; otherwise it is the control points themselves.
+  struct Segment {
+    const NormalEquations& fit;
+    int64_t index;
+    Algorithm algorithm;
+    bool is_dependent;
+    Span<V> controls, block, descent;
+    Span<Frame> frames, successor;  // how the window's points, and the dependent one, move with each coordinate
+    int terms = 0;
+
+    BT_INLINE int columns() const { return (algorithm.degree + 1) * N; }
+
+    BT_DEVICE Segment(const NormalEquations& fit, int64_t index, Span<V> points, Arena& arena)
+        : fit(fit),
+          index(index),
+          algorithm(fit.geometry, fit.degree(index)),
+          is_dependent(index >= fit.call.first_dependent),
+          controls(arena.take<V>(algorithm.controls_size())),
+          block(arena.take<V>(columns() * (columns() + 1) / 2)),
+          descent(arena.take<V>(columns())),
+          frames(arena.take<Frame>(algorithm.degree + 1)),
+          successor(arena.take<Frame>(is_dependent ? 2 : 0)) {
+      const int64_t* window = fit.call.windows + fit.call.window_starts[index];
+      for (int i = 0; i <= algorithm.degree; ++i) copy(D, points + window[i] * D, controls + i * D);
+      if (is_dependent) fit.geometry.align(controls, controls + D);
+      for (int i = 0; i < 2 && is_dependent; ++i) frames[i] = fit.geometry.frame(Point::load(controls + i * D));
+      if (is_dependent) continue_leg();
+      V widest = algorithm.align(controls);
+      for (int i = is_dependent ? 2 : 0; i <= algorithm.degree; ++i) {
+        frames[i] = fit.geometry.frame(Point::load(controls + i * D));
+      }
+      double longest = 0;
+      for (int lane = 0; lane < W; ++lane) longest = greater(longest, widest[lane]);
+      terms = Blend<V>::terms_for(longest, true);
+      clear(columns() * (columns() + 1) / 2, block);
+      clear(columns(), descent);
+    }
+
+    // Replaces (predecessor, joint) with (joint, successor).
+    BT_OUTLINE void continue_leg() {
+      using Moving = Vector<Dual<V>, D>;
+      int64_t before = (index + fit.call.segments - 1) % fit.call.segments;
+      V ratio = fit.length(index) * fit.degree(before) / (fit.length(before) * int(algorithm.degree));
+      Blend<Dual<V>> blend{Dual<V>(1 + ratio)};
+      Moving ends[2], next;
+      for (int column = 0; column < 2 * N; ++column) {
+        for (int i = 0; i < 2 * D; ++i) {
+          ends[i / D][i % D] = {controls[i], i / D == column / N ? frames[i / D][column % N][i % D] : V(0)};
+        }
+        fit.geometry.geodesic(blend, ends[0].at, ends[1].at, next.at);
+        fit.geometry.align(ends[1].at, next.at);
+        successor[column / N][column % N] = Point::of([&](int i) { return next[i].tangent; });
+      }
+      copy(D, controls + D, controls);
+      values(next).store(controls + D);
+    }
+
+    // The derivative of <direction, curve point> in the window's coordinates.
+    BT_INLINE void differentiate(const Blend<V>& blend, auto triangle, const Point& direction, auto row,
+                                 Arena arena) const {
+      typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
+      direction.store(gradients + 0);
+      algorithm.ascend(blend, controls, triangle, gradients + 0);
+      repeat<kFixed>(columns(), [&](int column) BT_INLINE_LAMBDA {
+        int point = column / N, axis = column % N;
+        if (is_dependent && point < 2) {
+          row[column] = dot(D, gradients + D, successor[point][axis].at);
+          if (point == 1) row[column] += dot(D, gradients + 0, frames[1][axis].at);
+        } else {
+          row[column] = dot(D, gradients + point * D, frames[point][axis].at);
+        }
+      });
+    }
+
+    BT_INLINE Point descend(const Blend<V>& blend, auto triangle) const {
+      algorithm.descend(blend, controls, triangle, algorithm.degree);
+      return algorithm.degree > 0 ? Point::load(triangle + algorithm.start(algorithm.degree)) : Point::load(controls);
+    }
+
+    BT_INLINE void add_row(auto row, V pull, V weight) const {
+      repeat<kFixed>(columns(), [&](int a) BT_INLINE_LAMBDA {
+        descent[a] += pull * row[a];
+        V weighted = weight * row[a];
+        repeat<kFixed>(a + 1, [&](int b) BT_INLINE_LAMBDA { block[a * (a + 1) / 2 + b] += weighted * row[b]; });
+      });
+    }
+
+    BT_OUTLINE void add_samples(Totals& totals, Arena arena) const {
+      const FitCall& call = fit.call;
+      int64_t begin[W], count[W], most = 0;
+      for (int lane = 0; lane < W; ++lane) {
+        const int64_t* bounds = call.starts + fit.curves[lane] * call.segments + index;
+        begin[lane] = lesser(greater(bounds[0], int64_t(0)), call.samples);
+        count[lane] = lesser(greater(bounds[1], begin[lane]), call.samples) - begin[lane];
+        most = greater(most, count[lane]);
+      }
+      V counts = gather([&](int lane) { return double(count[lane]); });
+      typename Algorithm::template Triangle<V> triangle(arena, algorithm.triangle_size());
+      Buffer<V, kColumns> row(arena, columns());
+      typename Blend<V>::Coefficients room;
+
+      for (int64_t i = 0; i < most; ++i) {
+        int64_t samples[W];
+        for (int lane = 0; lane < W; ++lane) samples[lane] = i < count[lane] ? begin[lane] + i : 0;
+        auto is_sample = V(i) < counts;
+        V t = select(is_sample, gather([&](int lane) { return call.times[samples[lane]]; }) - index, V(0));
+        V weight = select(is_sample, gather([&](int lane) { return call.weights[samples[lane]]; }), V(0));
+        Blend<V> blend(t, any((t < 0) | (t > 1)) ? 0 : terms, room);
+        Point point = descend(blend, triangle + 0);
+        Point target = Point::of([&](int axis) BT_INLINE_LAMBDA {
+          auto read = [&](int lane) { return call.targets[(samples[lane] * call.copies + fit.copies[lane]) * D + axis]; };
+          return select(is_sample, gather(read), point[axis]);
+        });
+        fit.geometry.align(point.at, target.at);
+
+        V chord = fit.geometry.chord(point.at, target.at);
+        HalfAngle<V> phi = half_angle(chord, max(fit.geometry.span(point.at, target.at), V(V::kEpsilon)));
+        totals.cost += weight * chord * phi.over_sin * phi.over_sin;
+        totals.weight += weight;
+        Point pull = (target - point) * (weight * phi.over_sin * phi.secant);
+        Frame frame = fit.geometry.frame(point);
+        for (int axis = 0; axis < N; ++axis) {
+          differentiate(blend, triangle + 0, frame[axis], row + 0, arena);
+          add_row(row + 0, dot(D, pull.at, frame[axis].at), weight);
+        }
+      }
+    }
+
+    // Velocity and acceleration at each quadrature node come from a five-point stencil, so that their
+    // derivatives need nothing beyond the adjoint. Covariant acceleration is the ambient one's tangent part.
+    BT_OUTLINE void add_penalties(Totals& totals, Arena arena) const {
+      const FitCall& call = fit.call;
+      const double offsets[5] = {0, -2, -1, 1, 2}, spacing = lesser(1.0 / 64, call.rule[0] / 2);
+      const double stencils[2][5] = {{-30, -1, 16, 16, -1}, {0, 1, -8, 8, -1}};
+      const double scales[2] = {1 / (12 * spacing * spacing), 1 / (12 * spacing)};
+      Span<V> triangle = arena.take<V>(algorithm.triangle_size()), row = arena.take<V>(columns());
+      Span<V> rows[2] = {arena.take<V>(N * columns()), arena.take<V>(N * columns())};
+      V inverse = 1 / fit.length(index), units[2] = {inverse * inverse * inverse, inverse};
+
+      for (int node = 0; node < call.nodes; ++node) {
+        Point center, derivatives[2] = {Point::zero(), Point::zero()};
+        Frame frame;
+        for (int order = 0; order < 2; ++order) clear(N * columns(), rows[order]);
+        // The centre comes first for its frame, and again last for the turning of that frame.
+        for (int visit = 0; visit < 6; ++visit) {
+          Blend<V> blend(V(call.rule[node] + offsets[visit % 5] * spacing));
+          Point point = descend(blend, triangle);
+          if (visit == 0) {
+            center = point;
+            frame = fit.geometry.frame(center);
+            continue;
+          }
+          V factors[2];
+          for (int order = 0; order < 2; ++order) {
+            factors[order] = stencils[order][visit % 5] * scales[order];
+            derivatives[order] = derivatives[order] + (point - center) * factors[order];
+            if (visit == 5) factors[order] -= dot(D, derivatives[order].at, center.at);
+          }
+          for (int axis = 0; axis < N; ++axis) {
+            differentiate(blend, triangle, frame[axis], row, arena);
+            for (int i = 0; i < 2 * columns(); ++i) {
+              rows[i % 2][axis * columns() + i / 2] += factors[i % 2] * row[i / 2];
+            }
+          }
+        }
+        for (int order = algorithm.degree < 2; order < 2; ++order) {
+          V measure = units[order] * call.rule[call.nodes + node], weight = measure * fit.penalties[order];
+          for (int axis = 0; axis < N; ++axis) {
+            V residual = dot(D, derivatives[order].at, frame[axis].at);
+            totals.cost += weight * residual * residual;
+            add_row(rows[order] + axis * columns(), -weight * residual, measure * fit.penalties[kMatrixBending + order]);
+          }
+          totals.weight += weight * (1000 * scales[order] * scales[order]);  // the stencil magnifies rounding errors
+        }
+      }
+    }
+  };
+};
+
+}  // namespace bezier::BT_TARGET

@@ -1,0 +1,191 @@
+// Euler steps along geodesics of the Sasaki metric, with both derivatives.
+//
+// These are row programs: each row of the arrays is a problem of its own. A launcher calls `run` with `rows`,
+// which loads and stores one row per lane, and with an arena of `bytes()`.
+#pragma once
+
+#include "geometry/registry.h"
+#include "math/storage.h"
+#include "math/tape.h"
+
+namespace bezier::BT_TARGET {
+
+// A state is a point p, its vector u, and the horizontal and vertical velocities v and w, in that order.
+template <class G, class V>
+struct SasakiSteps {
+  using T = typename V::Real;
+  static constexpr int kSize = kStatic<decltype(G::size)>, kStored = kStatic<decltype(G::stored)>;
+  template <class S>
+  using State = Buffer<S, 4 * kSize>;
+  template <class S>
+  using RawState = Buffer<S, 4 * kStored>;
+
+  G geometry;
+  SasakiCall call;
+
+  BT_INLINE int64_t at(int field) const { return int64_t(field) * geometry.size; }
+  BT_INLINE int64_t raw_at(int field) const { return int64_t(field) * geometry.stored; }
+
+  template <class S>
+  BT_INLINE int64_t state_bytes() const {
+    return RawState<S>::bytes(raw_at(4)) + State<S>::bytes(at(4)) + Buffer<S, 2 * kSize>::bytes(at(2));
+  }
+
+  BT_INLINE void enter(auto raw, auto state) const {
+    geometry.enter(raw, state);
+    repeat<(kSize > 0)>(3, [&](int i) BT_INLINE_LAMBDA {
+      geometry.enter_tangent(state, raw + raw_at(i + 1), state + at(i + 1));
+    });
+  }
+
+  BT_INLINE void leave(auto state, auto raw) const {
+    if constexpr (G::kConverts) {
+      geometry.leave(state, raw);
+      repeat<true>(3, [&](int i) BT_INLINE_LAMBDA {
+        geometry.leave_tangent(state, state + at(i + 1), raw + raw_at(i + 1));
+      });
+    } else {
+      copy(at(4), state, raw);
+    }
+  }
+
+  template <class S>
+  BT_INLINE void step(auto state, const S& length, Arena arena) const {
+    Buffer<S, 2 * kSize> scratch(arena, at(2));
+    auto u = state + at(1), v = state + at(2), w = state + at(3);
+    auto force = scratch + 0, move = scratch + at(1);
+    geometry.curvature(state, u, w, v, force);
+    for (int i = 0; i < geometry.size; ++i) {
+      move[i] = length * v[i];
+      u[i] += length * w[i];
+      v[i] -= length * force[i];
+    }
+    geometry.advance(state, move);
+  }
+
+  template <class S>
+  BT_INLINE void integrate(auto raw, const S& length, Arena arena) const {
+    State<S> state(arena, at(4));
+    enter(raw, state + 0);
+    for (int i = 0; i < call.steps; ++i) step(state + 0, length, arena);
+    leave(state + 0, raw);
+  }
+
+  BT_INLINE void load(const auto& rows, const void* const* arrays, auto raw) const {
+    rows.load(static_cast<const T*>(arrays[0]), count_of<2 * kStored>(raw_at(2)), raw);
+    rows.load(static_cast<const T*>(arrays[1]), count_of<2 * kStored>(raw_at(2)), raw + raw_at(2));
+  }
+
+  BT_INLINE void store(const auto& rows, auto raw) const {
+    rows.store(static_cast<T*>(call.out[0]), count_of<2 * kStored>(raw_at(2)), raw);
+    rows.store(static_cast<T*>(call.out[1]), count_of<2 * kStored>(raw_at(2)), raw + raw_at(2));
+  }
+
+  BT_INLINE V load_length(const auto& rows) const {
+    V length = *static_cast<const T*>(call.inputs[2]);
+    if (!call.shares_step) rows.load(static_cast<const T*>(call.inputs[2]), Int<1>(), &length);
+    return length;
+  }
+};
+
+template <class G, class V>
+struct SasakiValue : SasakiSteps<G, V> {
+  BT_INLINE int64_t bytes() const { return this->template state_bytes<V>(); }
+
+  BT_INLINE void run(const auto& rows, Arena arena) const {
+    typename SasakiSteps<G, V>::template RawState<V> raw(arena, this->raw_at(4));
+    this->load(rows, this->call.inputs, raw + 0);
+    this->integrate(raw + 0, this->load_length(rows), arena);
+    this->store(rows, raw + 0);
+  }
+};
+
+template <class G, class V>
+struct SasakiPushforward : SasakiSteps<G, V> {
+  BT_INLINE int64_t bytes() const { return this->template state_bytes<V>() + this->template state_bytes<Dual<V>>(); }
+
+  BT_DEVICE void run(const auto& rows, Arena arena) const {
+    int64_t size = this->raw_at(4);
+    typename SasakiSteps<G, V>::template RawState<V> plain(arena, size);
+    typename SasakiSteps<G, V>::template RawState<Dual<V>> raw(arena, size);
+    this->load(rows, this->call.inputs, plain + 0);
+    for (int64_t i = 0; i < size; ++i) raw[i].primal = plain[i];
+    this->load(rows, this->call.tangents, plain + 0);
+    for (int64_t i = 0; i < size; ++i) raw[i].tangent = plain[i];
+    Dual<V> length(this->load_length(rows));
+    rows.load(static_cast<const typename V::Real*>(this->call.tangents[2]), Int<1>(), &length.tangent);
+    this->integrate(raw + 0, length, arena);
+    for (int64_t i = 0; i < size; ++i) plain[i] = raw[i].tangent;
+    this->store(rows, plain + 0);
+  }
+};
+
+// Keeps the state before each step, then tapes and sweeps one step at a time, from the last to the first.
+template <class G, class V>
+struct SasakiPullback : SasakiSteps<G, V> {
+  using Nodes = Span<Node<V>>;
+  using S = Taped<V, Nodes>;
+
+  BT_INLINE int64_t bytes() const {
+    int64_t raw = this->raw_at(4);
+    return Arena::bytes<V>(this->at(4) * (this->call.steps + 1)) + 2 * Arena::bytes<V>(raw) +
+           2 * Arena::bytes<S>(raw) + Arena::bytes<Node<V>>(this->geometry.tape_size()) +
+           this->template state_bytes<S>();
+  }
+
+  BT_DEVICE void run(const auto& rows, Arena arena) const {
+    int64_t size = this->at(4), raw_size = this->raw_at(4), capacity = this->geometry.tape_size();
+    int steps = this->call.steps;
+    Span<V> states = arena.take<V>(size * (steps + 1)), raw = arena.take<V>(raw_size);
+    Span<V> gradient = arena.take<V>(raw_size);
+    Span<S> in = arena.take<S>(raw_size), out = arena.take<S>(raw_size);
+    Tape<V, Nodes> tape{arena.take<Node<V>>(capacity), capacity};
+
+    V length = this->load_length(rows), by_length = 0;
+    this->load(rows, this->call.inputs, raw);
+    this->load(rows, this->call.tangents, gradient);
+    this->enter(raw, states);
+    for (int i = 0; i < steps; ++i) {
+      copy(size, states + i * size, states + (i + 1) * size);
+      this->step(states + (i + 1) * size, length, arena);
+    }
+
+    // Replaces the gradient in the results of `function` with that in its arguments, which the tape starts with.
+    auto pull_back = [&](Span<V> arguments, int64_t inputs, int64_t outputs, auto function) {
+      tape.restart();
+      for (int64_t i = 0; i < inputs; ++i) in[i] = S(arguments[i], tape);
+      S taped_length(length, tape);
+      function(taped_length);
+      for (int64_t i = 0; i < outputs; ++i) out[i].adjoint(tape) += gradient[i];
+      tape.sweep();
+      for (int64_t i = 0; i < inputs; ++i) gradient[i] = tape.overflowed ? V(NAN) : in[i].adjoint(tape);
+      by_length += taped_length.adjoint(tape);
+    };
+    pull_back(states + steps * size, size, raw_size, [&](const S&) { this->leave(in, out); });
+    for (int i = steps - 1; i >= 0; --i) {
+      pull_back(states + i * size, size, size, [&](const S& taped_length) {
+        copy(size, in, out);
+        this->step(out, taped_length, arena);
+      });
+    }
+    pull_back(raw, raw_size, size, [&](const S&) { this->enter(in, out); });
+
+    this->store(rows, gradient);
+    rows.store(static_cast<typename V::Real*>(this->call.out[2]), Int<1>(), &by_length);
+  }
+};
+
+// A call that only the programs of one pass serve, so that passes can be compiled apart.
+template <template <class, class> class Program>
+struct SasakiPass : SasakiCall {};
+
+template <template <class, class> class Program, class Visitor>
+void with_program(const SasakiPass<Program>& call, Visitor visit) {
+  with_lanes(call.is_double, [&]<class V>(V lanes) {
+    with_curved_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
+      visit(Program<G, V>{{geometry, call}}, lanes);
+    });
+  });
+}
+
+}  // namespace bezier::BT_TARGET

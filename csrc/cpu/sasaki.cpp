@@ -1,0 +1,14 @@
+#include "algorithms/sasaki.h"
+
+#include "cpu/threads.h"
+
+namespace bezier::BT_TARGET {
+
+void launch_derivative(const SasakiCall& call, Host& host);
+
+void launch(const SasakiCall& call, Host& host) {
+  if (call.pass != Pass::kValue) return launch_derivative(call, host);
+  run_rows(SasakiPass<SasakiValue>{call}, call.rows, divide_up(768, int64_t(call.size) * (call.steps + 1)), host);
+}
+
+}  // namespace bezier::BT_TARGET

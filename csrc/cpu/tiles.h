@@ -1,0 +1,222 @@
+// Cuts a run of samples into tiles of one vector each.
+#pragma once
+
+#include "algorithms/locate.h"
+#include "cpu/transpose.h"
+
+namespace bezier::BT_TARGET {
+
+// Samples anywhere, which share only their degree. Lanes that are off repeat one that is on.
+template <class V>
+struct MixedTile {
+  int degree;
+  V t;
+  Rows rows;  // the positions that the tile covers
+  bool is_dense;  // whether lane l is on, and is sample rows.first + l, for all l below rows.count
+  bool is_on[V::kWidth];
+  int64_t samples[V::kWidth], firsts[V::kWidth];
+};
+
+// Consecutive samples that, as far as their times allow, lie in one segment.
+template <class V>
+class Run {
+ public:
+  using T = typename V::Real;
+  static constexpr int W = V::kWidth;
+
+  Place place;
+
+  BT_INLINE Run(const CurveCall& call, int64_t first, int64_t end) : call_(call), next_(first) {
+    Sample sample(call, first);
+    curve_ = sample.curve;
+    offset_ = sample.offset(call);
+    end_ = call.index ? end : lesser(end, first - sample.column + call.times_per_curve);
+    place = locate(call, curve_, call.segments > 1 ? segment_at(call, time_at(call, offset_)) : 0);
+    is_direct_ = call.times_are_double != V::kSingle && call.time_stride == 1 && place.segment < (1 << 24);
+  }
+
+  BT_INLINE int64_t position() const { return next_; }
+
+  // Steps to the next tile, unless it leaves the segment or, at the start of the run, is mostly empty.
+  BT_INLINE bool advance(bool is_first, Rows& rows, V& t, bool& is_inside) {
+    int count = int(lesser(end_ - next_, int64_t(W)));
+    if (count == 0 || (is_first && 2 * count <= W)) return false;
+    if (call_.index) {
+      int64_t differs = 0;
+      for (int lane = 0; lane < count; ++lane) differs |= call_.index[next_ + lane] ^ curve_;
+      if (differs) return false;
+    }
+    if (is_direct_ && count == W) {
+      t = load_vector(static_cast<const T*>(call_.times) + offset_) - place.segment;
+    } else {
+      t = convert_times(count);
+    }
+    is_inside = !any((t < 0) | (t >= 1));
+    if (!is_inside) {
+      bool is_before = place.segment > 0 && any(t < 0), is_after = place.segment + 1 < call_.segments && any(t >= 1);
+      if (is_before || is_after) return false;
+      is_inside = !any((t < 0) | (t > 1));
+    }
+    rows = {next_, count};
+    next_ += count;
+    offset_ += count * call_.time_stride;
+    return true;
+  }
+
+ private:
+  BT_INLINE V convert_times(int count) const {
+    T times[W];
+    if (call_.times_are_double && call_.time_stride == 1 && count == W) {
+      const double* from = static_cast<const double*>(call_.times) + offset_;
+      for (int lane = 0; lane < W; ++lane) times[lane] = T(from[lane] - place.segment);
+    } else {
+      for (int lane = 0; lane < W; ++lane) {
+        times[lane] = T(time_at(call_, offset_ + lesser(lane, count - 1) * call_.time_stride) - place.segment);
+      }
+    }
+    return load_vector(times);
+  }
+
+  const CurveCall& call_;
+  int64_t next_, end_, curve_, offset_;
+  bool is_direct_;
+};
+
+// The samples at up to one vector's worth of positions, as one tile for each degree among them.
+template <class V>
+class MixedTiles {
+ public:
+  static constexpr int W = V::kWidth;
+
+  // `order` lists the sample at each position, or is null.
+  BT_OUTLINE MixedTiles(const CurveCall& call, const int64_t* order, Rows rows) : pending_((1u << rows.count) - 1) {
+    int64_t curves[W], *samples = all_.samples;
+    double times[W];
+    for (int lane = 0; lane < W; ++lane) samples[lane] = rows.first + lesser(lane, rows.count - 1);
+    for (int lane = 0; lane < W && order; ++lane) samples[lane] = order[samples[lane]];
+    if (call.index || call.times_per_curve == 1) {
+      int64_t stride = call.index ? call.time_stride : call.curve_stride;
+      for (int lane = 0; lane < W; ++lane) curves[lane] = call.index ? call.index[samples[lane]] : samples[lane];
+      for (int lane = 0; lane < W; ++lane) times[lane] = time_at(call, samples[lane] * stride);
+    } else {
+      Sample sample(call, rows.first);
+      for (int lane = 0; lane < W; ++lane) {
+        curves[lane] = sample.curve;
+        times[lane] = time_at(call, sample.offset(call));
+        if (lane + 1 < rows.count && ++sample.column == call.times_per_curve) sample.column = 0, ++sample.curve;
+      }
+    }
+
+    int64_t segments[W];
+    typename V::Real local[W];
+    for (int lane = 0; lane < W; ++lane) {
+      segments[lane] = segment_at(call, times[lane]);
+      local[lane] = times[lane] - segments[lane];
+      all_.firsts[lane] = curves[lane] * call.points_per_curve + segments[lane] * call.degree;
+      all_.is_on[lane] = lane < rows.count;
+    }
+    for (int lane = 0; lane < W && call.offsets; ++lane) {
+      Place place = locate(call, curves[lane], segments[lane]);
+      all_.firsts[lane] = place.first;
+      degrees_[lane] = place.degree;
+    }
+    all_.t = load_vector(local);
+    all_.degree = call.degree;
+    all_.rows = rows;
+    all_.is_dense = !order;
+    has_one_degree_ = !call.offsets;
+  }
+
+  // The next tile, or null.
+  BT_INLINE const MixedTile<V>* next() {
+    if (pending_ == 0) return nullptr;
+    if (!has_one_degree_) return next_degree();
+    pending_ = 0;
+    return &all_;
+  }
+
+ private:
+  BT_OUTLINE const MixedTile<V>* next_degree() {
+    int leader = __builtin_ctz(pending_);
+    part_ = all_;
+    part_.degree = degrees_[leader];
+    part_.is_dense = false;
+    for (int lane = 0; lane < W; ++lane) {
+      part_.is_on[lane] = (pending_ >> lane & 1) && degrees_[lane] == part_.degree;
+      if (part_.is_on[lane]) {
+        pending_ &= ~(1u << lane);
+      } else {
+        part_.samples[lane] = all_.samples[leader];
+        part_.firsts[lane] = all_.firsts[leader];
+        part_.t.set(lane, all_.t[leader]);
+      }
+    }
+    return &part_;
+  }
+
+  MixedTile<V> all_, part_;
+  int degrees_[W];
+  unsigned pending_;
+  bool has_one_degree_;
+};
+
+// Hands the positions from begin to end to worker.shared(run), which takes as many tiles of one segment as it
+// can, and otherwise to worker.mixed(tile).
+template <class V, class Worker>
+void walk(const CurveCall& call, const int64_t* order, int64_t begin, int64_t end, const Worker& worker) {
+  bool has_runs = !order && (call.index || 2 * call.times_per_curve > V::kWidth);
+  for (int64_t position = begin; position < end;) {
+    int64_t reached = has_runs ? worker.shared(position, end) : position;
+    if (reached == position) {
+      Rows rows{position, int(lesser(end - position, int64_t(V::kWidth)))};
+      MixedTiles<V> tiles(call, order, rows);
+      while (const MixedTile<V>* tile = tiles.next()) worker.mixed(*tile);
+      reached += rows.count;
+    }
+    position = reached;
+  }
+}
+
+// How many samples make a block: enough to outweigh starting a thread, and whole curves where they fit.
+inline int64_t block_size(const CurveCall& call, int64_t at_least) {
+  int64_t cost = int64_t(call.size) * (call.degree * (call.degree + 1) / 2 + 1);
+  int64_t size = greater(greater(at_least, 100000 / cost), divide_up(call.samples, 256));
+  int64_t unit = !call.index && call.times_per_curve <= size ? call.times_per_curve : 1;
+  if (unit < 16) unit *= 16;
+  return divide_up(greater(size, int64_t(1)), unit) * unit;
+}
+
+// What both workers do with a tile's control points.
+template <class Algorithm, class V>
+struct TileWorker {
+  using T = typename V::Real;
+  static constexpr int W = V::kWidth;
+
+  const CurveCall& call;
+  Algorithm widest;  // for the highest degree
+  Arena arena;
+
+  static BT_INLINE void broadcast(const Algorithm& algorithm, const void* array, int64_t first, V* raw) {
+    const T* from = static_cast<const T*>(array) + first * algorithm.geometry.stored;
+    repeat<Algorithm::kFixed>(algorithm.raw_size(), [&](int i) BT_INLINE_LAMBDA { raw[i] = from[i]; });
+  }
+
+  static BT_INLINE void gather(const void* array, const int64_t* rows, int64_t row_size, int64_t count, V* to) {
+    int64_t offsets[W];
+    for (int lane = 0; lane < W; ++lane) offsets[lane] = rows[lane] * row_size;
+    gather_rows(static_cast<const T*>(array), offsets, count, to);
+  }
+
+  // Projects and aligns the control points, and returns how many terms of the series they need.
+  template <class S>
+  static BT_OUTLINE int prepare(const Algorithm algorithm, S* raw, S* controls, bool differentiated) {
+    algorithm.enter(raw, controls);
+    if constexpr (!decltype(Algorithm::geometry)::kHasSeries) return 0;
+    T widest = reduce(algorithm.align(controls), [](V a, V b) { return max(a, b); });
+    return Blend<S>::terms_for(widest, differentiated);
+  }
+
+  static BT_INLINE bool is_inside(V t) { return !any((t < 0) | (t > 1)); }
+};
+
+}  // namespace bezier::BT_TARGET

@@ -1,0 +1,49 @@
+#include "instruction_sets.h"
+
+#include <atomic>
+#include <stdexcept>
+
+namespace bezier {
+namespace {
+
+std::atomic<size_t> chosen{0};
+
+std::vector<InstructionSet> detect() {
+  std::vector<InstructionSet> sets;
+#ifdef BT_HAS_AVX
+  bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
+    sets.push_back({"avx512", avx512::launch, avx512::launch, avx512::launch, avx512::launch});
+  }
+  if (has_avx2) sets.push_back({"avx2", avx2::launch, avx2::launch, avx2::launch, avx2::launch});
+#endif
+  sets.push_back({"baseline", baseline::launch, baseline::launch, baseline::launch, baseline::launch});
+#ifdef BT_HAS_EMULATED_CUDA
+  sets.push_back({"emulated-cuda", cuda::launch, cuda::launch, cuda::launch, cuda::launch});
+#endif
+  return sets;
+}
+
+}  // namespace
+
+const std::vector<InstructionSet>& instruction_sets() {
+  static const std::vector<InstructionSet> sets = detect();
+  return sets;
+}
+
+const InstructionSet& instruction_set() { return instruction_sets()[chosen]; }
+
+void choose_instruction_set(const std::string& name) {
+  std::string names;
+  for (size_t i = 0; i < instruction_sets().size(); ++i) {
+    if (instruction_sets()[i].name == name) {
+      chosen = i;
+      return;
+    }
+    names += (i ? ", " : "") + instruction_sets()[i].name;
+  }
+  throw std::invalid_argument("The instruction set '" + name + "' is not available here. Choose from: " + names + ".");
+}
+
+}  // namespace bezier

@@ -1,0 +1,80 @@
+// What lets one header serve every instruction set and CUDA.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <type_traits>
+
+// Each target compiles the maths into a namespace of its own, so that the linker cannot hand AVX-512 code to
+// a caller that runs on an older processor.
+#ifndef BT_TARGET
+#error "Define BT_TARGET as the name of the instruction set being compiled."
+#endif
+
+#ifdef __CUDACC__
+#define BT_DEVICE __host__ __device__
+#define BT_UNROLL _Pragma("unroll")
+#else
+#define BT_DEVICE
+#define BT_UNROLL _Pragma("GCC unroll 16")
+#endif
+
+// Where speed matters less, leaving inlining to the compiler makes the build several times faster.
+#ifdef BT_QUICK_BUILD
+#define BT_INLINE_LAMBDA
+#else
+#define BT_INLINE_LAMBDA __attribute__((always_inline))
+#endif
+#define BT_INLINE BT_DEVICE inline BT_INLINE_LAMBDA
+#define BT_OUTLINE BT_DEVICE __attribute__((noinline))
+
+namespace bezier::BT_TARGET {
+
+// A count known at compile time. Code that takes `auto count` serves both this and a plain int.
+template <int N>
+struct Int {
+  BT_INLINE constexpr operator int() const { return N; }
+};
+
+// The compile-time value of a count, or 0 if it has none.
+template <class Count>
+inline constexpr int kStatic = 0;
+template <int N>
+inline constexpr int kStatic<Int<N>> = N;
+
+template <int N>
+using Count = std::conditional_t<(N > 0), Int<N>, int>;
+
+template <int N>
+BT_INLINE Count<N> count_of(int value) {
+  if constexpr (N > 0) {
+    return {};
+  } else {
+    return value;
+  }
+}
+
+// Calls body(0), ..., body(count - 1); unrolled whatever the body's size when kUnroll is set.
+template <bool kUnroll, class Body>
+BT_INLINE void repeat(int count, Body body) {
+  if constexpr (kUnroll) {
+    BT_UNROLL
+    for (int i = 0; i < count; ++i) body(i);
+  } else {
+    for (int i = 0; i < count; ++i) body(i);
+  }
+}
+
+template <class N>
+BT_INLINE constexpr N lesser(N a, N b) {
+  return b < a ? b : a;
+}
+
+template <class N>
+BT_INLINE constexpr N greater(N a, N b) {
+  return a < b ? b : a;
+}
+
+BT_INLINE constexpr int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+}  // namespace bezier::BT_TARGET

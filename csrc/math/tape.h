@@ -1,0 +1,92 @@
+// Reverse-mode derivatives: any formula run on Taped numbers can be swept backwards.
+#pragma once
+
+#include "math/lanes.h"
+
+namespace bezier::BT_TARGET {
+
+// One operation: its two arguments, the partial derivatives in them, and room for its own adjoint.
+template <class V>
+struct Node {
+  V by_first, by_second, adjoint;
+  int first, second;
+};
+
+// Node 0 stands for every constant.
+template <class V, class Nodes>
+struct Tape {
+  Nodes nodes;
+  int64_t capacity;
+  int size = 1;
+  bool overflowed = false;
+
+  BT_DEVICE int record(int first, V by_first, int second, V by_second) {
+    if (size == capacity) {
+      overflowed = true;
+      return 0;
+    }
+    nodes[size] = {by_first, by_second, V(0), first, second};
+    return size++;
+  }
+
+  BT_DEVICE void restart() {
+    size = 1;
+    nodes[0].adjoint = 0;
+  }
+
+  BT_DEVICE void sweep() {
+    for (int i = size - 1; i > 0; --i) {
+      const Node<V>& node = nodes[i];
+      nodes[node.first].adjoint += node.adjoint * node.by_first;
+      nodes[node.second].adjoint += node.adjoint * node.by_second;
+    }
+  }
+};
+
+template <class V, class Nodes>
+struct Taped {
+  using Plain = V;
+
+  V primal;
+  Tape<V, Nodes>* tape;  // null for constants
+  int node;
+
+  Taped() = default;
+  BT_INLINE explicit Taped(V constant) : primal(constant), tape(nullptr), node(0) {}
+  BT_INLINE Taped(V input, Tape<V, Nodes>& on) : primal(input), tape(&on), node(on.record(0, 0, 0, 0)) {}
+
+  BT_INLINE V& adjoint(Tape<V, Nodes>& on) const { return on.nodes[node].adjoint; }
+
+  static BT_OUTLINE Taped derived(V result, const Taped& a, V by_a, const Taped& b, V by_b) {
+    Taped made(result);
+    made.tape = a.tape ? a.tape : b.tape;
+    if (made.tape) made.node = made.tape->record(a.node, by_a, b.node, by_b);
+    return made;
+  }
+
+  using In = const Taped&;
+  friend BT_INLINE Taped operator+(In a, In b) { return derived(a.primal + b.primal, a, 1, b, 1); }
+  friend BT_INLINE Taped operator-(In a, In b) { return derived(a.primal - b.primal, a, 1, b, -1); }
+  friend BT_INLINE Taped operator*(In a, In b) { return derived(a.primal * b.primal, a, b.primal, b, a.primal); }
+  friend BT_INLINE Taped operator*(In a, V b) { return derived(a.primal * b, a, b, a, 0); }
+  friend BT_INLINE Taped operator*(V a, In b) { return b * a; }
+  friend BT_INLINE Taped operator-(In a) { return a * V(-1); }
+  friend BT_INLINE Taped operator+(Taped a, V b) {
+    a.primal += b;
+    return a;
+  }
+  friend BT_INLINE Taped operator+(V a, In b) { return b + a; }
+  friend BT_INLINE Taped operator-(In a, V b) { return a + -b; }
+  friend BT_INLINE Taped operator-(V a, In b) { return -b + a; }
+  friend BT_INLINE Taped operator/(V a, In b) {
+    V inverse = 1 / b.primal;
+    return derived(a * inverse, b, -a * inverse * inverse, b, 0);
+  }
+  friend BT_INLINE Taped sqrt(In a) {
+    V root = sqrt(a.primal);
+    return derived(root, a, 0.5 / root, a, 0);
+  }
+  friend BT_INLINE V value(In a) { return a.primal; }
+};
+
+}  // namespace bezier::BT_TARGET

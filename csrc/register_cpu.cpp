@@ -1,0 +1,56 @@
+// The operators' schemas, and their CPU implementations.
+#include "cpu/heap_host.h"
+#include "instruction_sets.h"
+#include "operators/all.h"
+
+namespace bezier {
+namespace {
+
+class Cpu final : public HeapHost {
+ public:
+  explicit Cpu(const Tensor&) {}
+
+  void parallel_for(int64_t count, Task task, void* context) override {
+    // An exception cannot cross torch's C interface with its message, so it is carried round.
+    std::exception_ptr failure;
+    std::once_flag first;
+    torch::stable::parallel_for(0, count, 1, [&](int64_t begin, int64_t end) {
+      try {
+        task(begin, end, context);
+      } catch (...) {
+        std::call_once(first, [&] { failure = std::current_exception(); });
+      }
+    });
+    if (failure) std::rethrow_exception(failure);
+  }
+
+  const int64_t* upload(const std::vector<int64_t>& table) { return table.data(); }
+
+  void launch(const auto& call) { instruction_set().launch(call, *this); }
+};
+
+}  // namespace
+
+#define BT_CURVE "Tensor points, Tensor times, Tensor? index, Tensor? offsets, int geometry, int degree"
+#define BT_SASAKI "Tensor positions, Tensor velocities, Tensor lengths, int geometry, int steps"
+
+STABLE_TORCH_LIBRARY(bezier_torch, library) {
+  library.def("curve(" BT_CURVE ") -> Tensor");
+  library.def("curve_pushforward(Tensor? point_tangents, Tensor? time_tangents, " BT_CURVE ") -> Tensor");
+  library.def("curve_pullback(Tensor cotangents, " BT_CURVE ") -> Tensor");
+  library.def("sasaki(" BT_SASAKI ") -> (Tensor, Tensor)");
+  library.def("sasaki_pushforward(Tensor position_tangents, Tensor velocity_tangents, Tensor length_tangents, " BT_SASAKI
+              ") -> (Tensor, Tensor)");
+  library.def("sasaki_pullback(Tensor position_cotangents, Tensor velocity_cotangents, " BT_SASAKI
+              ") -> (Tensor, Tensor, Tensor)");
+  library.def("nearest_quaternion(Tensor matrices) -> Tensor");
+  library.def("symmetric_eigen(Tensor matrices) -> Tensor");
+  library.def(
+      "least_squares(Tensor points, Tensor progress, Tensor times, Tensor weights, Tensor targets, Tensor starts, "
+      "Tensor lengths, Tensor penalties, Tensor rule, Tensor order, int[] degrees, int continuity, bool closed, "
+      "int iterations, float tolerance, float rank_tolerance) -> (Tensor, Tensor)");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(bezier_torch, CPU, library) { implement_operators<Cpu>(library); }
+
+}  // namespace bezier

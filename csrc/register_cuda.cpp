@@ -1,0 +1,48 @@
+// The operators' CUDA implementations. This is a library of its own, loaded only where torch has CUDA.
+#include <torch/csrc/stable/accelerator.h>
+
+#include "operators/all.h"
+
+namespace bezier {
+namespace {
+
+class Cuda final : public Host {
+ public:
+  explicit Cuda(const Tensor& like) : like_(like), guard_(like.get_device_index()) {}
+
+  // Torch's allocator is ordered by stream, so this memory may be released while the kernels still run.
+  void* allocate(int64_t bytes) override {
+    return held_.emplace_back(torch::stable::new_empty(like_, {bytes}, ScalarType::Byte)).mutable_data_ptr();
+  }
+
+  void parallel_for(int64_t count, Task task, void* context) override { task(0, count, context); }
+
+  void* stream() override {
+    void* current = nullptr;
+    TORCH_ERROR_CODE_CHECK(aoti_torch_get_current_cuda_stream(like_.get_device_index(), &current));
+    return current;
+  }
+
+  const int64_t* upload(const std::vector<int64_t>& table) {
+    int64_t count = table.size();
+    Tensor on_host = torch::stable::from_blob(const_cast<int64_t*>(table.data()), {count}, {1},
+                                              torch::stable::Device(torch::headeronly::DeviceType::CPU),
+                                              ScalarType::Long);
+    Tensor& on_device = held_.emplace_back(torch::stable::new_empty(like_, {count}, ScalarType::Long));
+    torch::stable::copy_(on_device, on_host);
+    return data_of<int64_t>(on_device);
+  }
+
+  void launch(const auto& call) { cuda::launch(call, *this); }
+
+ private:
+  Tensor like_;
+  torch::stable::accelerator::DeviceGuard guard_;
+  std::vector<Tensor> held_;
+};
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_IMPL(bezier_torch, CUDA, library) { implement_operators<Cuda>(library); }
+
+}  // namespace bezier

@@ -1,0 +1,85 @@
+"""Builds the kernels with CMake and Ninja. docs/installation.md lists the environment variables."""
+
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pybind11
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+ROOT = Path(__file__).resolve().parent
+ADVICE = (
+    "bezier-torch could not build its kernels. They need GCC 12 or later and the Python headers "
+    "(on Debian or Ubuntu: apt install g++ python3-dev). "
+    "To install the slower plain-torch path alone, set BEZIER_TORCH_NATIVE=0."
+)
+
+
+def find_nvcc() -> str | None:
+    home = os.environ.get("CUDA_HOME", "/usr/local/cuda")
+    return shutil.which(os.environ.get("CUDACXX", "nvcc")) or shutil.which(f"{home}/bin/nvcc")
+
+
+def cuda_architectures() -> str:
+    """TORCH_CUDA_ARCH_LIST in CMake's spelling: "8.0 9.0+PTX" becomes "80-real;90"."""
+    names = []
+    for entry in re.split(r"[\s;,]+", os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or "8.0+PTX"):
+        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry)
+        if not match:
+            sys.exit(f"TORCH_CUDA_ARCH_LIST holds {entry!r}. Give numbers, as in '8.0 9.0+PTX'.")
+        names.append(match[1] + match[2] + ("" if match[3] else "-real"))
+    return ";".join(names)
+
+
+class CMakeBuild(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        destination = Path(self.get_ext_fullpath(extension.name))
+        try:
+            self.cmake("cpu", "_C", destination.name, destination.parent)
+        except (OSError, subprocess.CalledProcessError):
+            sys.exit(ADVICE)
+
+        wanted, nvcc = os.environ.get("BEZIER_TORCH_CUDA", ""), find_nvcc()
+        if wanted == "1" and not nvcc:
+            sys.exit("BEZIER_TORCH_CUDA=1 asks for the CUDA kernels, but nvcc was not found. Set CUDA_HOME.")
+        if wanted == "0" or not nvcc:
+            return
+        options = [f"-DCMAKE_CUDA_COMPILER={nvcc}", f"-DBEZIER_CUDA_ARCHITECTURES={cuda_architectures()}"]
+        try:
+            self.cmake("cuda", "_cuda", "lib_cuda.so", destination.parent, *options)
+        except subprocess.CalledProcessError:
+            if wanted == "1":
+                raise
+            warnings.warn("The CUDA kernels failed to build. Installing the CPU kernels alone.", stacklevel=1)
+
+    def cmake(self, name: str, target: str, product: str, destination: Path, *options: str) -> None:
+        torch = importlib.util.find_spec("torch")
+        if torch is None or torch.origin is None:
+            sys.exit("Building bezier-torch needs torch>=2.10. Install it, or let pip isolate the build.")
+        folder = Path(os.environ.get("BEZIER_TORCH_BUILD_DIR", self.build_temp)).resolve() / name
+        # An isolated build has new paths each time, which a cache from the last one would contradict.
+        configure = ["cmake", "--fresh", "-S", ROOT, "-B", folder, "-G", "Ninja", *options]
+        configure += [
+            f"-DBEZIER_TORCH_ROOT={Path(torch.origin).parent}",
+            f"-DBEZIER_PYBIND11_INCLUDE={pybind11.get_include()}",
+            f"-DPython_EXECUTABLE={sys.executable}",
+        ]
+        environment = {**os.environ, "PATH": os.pathsep.join([os.environ["PATH"], str(Path(sys.executable).parent)])}
+        jobs = os.environ.get("MAX_JOBS", str(os.cpu_count() or 2))
+        subprocess.run(configure, check=True, env=environment)
+        subprocess.run(["cmake", "--build", folder, "--target", target, "-j", jobs], check=True, env=environment)
+        # Running processes keep the old file, which an overwrite would corrupt.
+        for package in {destination, *([ROOT / "bezier_torch"] if self.editable_mode else [])}:
+            package.mkdir(parents=True, exist_ok=True)
+            (package / product).unlink(missing_ok=True)
+            shutil.copy2(folder / product, package / product)
+
+
+native = os.environ.get("BEZIER_TORCH_NATIVE") != "0"
+setup(ext_modules=[Extension("bezier_torch._C", [])] if native else [], cmdclass={"build_ext": CMakeBuild})
