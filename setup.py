@@ -64,7 +64,8 @@ class CMakeBuild(build_ext):
             sys.exit("Building bezier-torch needs torch>=2.10. Install it, or let pip isolate the build.")
         folder = Path(os.environ.get("BEZIER_TORCH_BUILD_DIR", self.build_temp)).resolve() / name
         # An isolated build has new paths each time, which a cache from the last one would contradict.
-        configure = ["cmake", "--fresh", "-S", ROOT, "-B", folder, "-G", "Ninja", *options]
+        configure = ["cmake", "-S", ROOT, "-B", folder, "-G", "Ninja", *options]
+        configure += [] if "BEZIER_TORCH_BUILD_DIR" in os.environ else ["--fresh"]
         configure += [
             f"-DBEZIER_TORCH_ROOT={Path(torch.origin).parent}",
             f"-DBEZIER_PYBIND11_INCLUDE={pybind11.get_include()}",

@@ -22,8 +22,10 @@ def download_table() -> str:
 
 def main() -> None:
     lines = ["id,minutes_since_1970,lat,lon,wind_kt"]
-    for row in csv.DictReader(download_table().splitlines()):  # pandas would read the basin "NA" as missing.
-        if row["basin"] == "NA" and 2010 <= int(row["season"]) <= 2021:
+    rows = list(csv.DictReader(download_table().splitlines()))  # pandas would read the basin "NA" as missing.
+    storms = {row["track_id"] for row in rows if row["basin"] == "NA" and 2010 <= int(row["season"]) <= 2021}
+    for row in rows:
+        if row["track_id"] in storms:  # whole tracks, also where they cross into the Pacific
             minutes = int(datetime.datetime.fromisoformat(row["time"] + "+00:00").timestamp()) // 60
             lines.append(f"{row['track_id']},{minutes},{row['lat']},{row['lon']},{row['wind']}")
     TARGET.write_bytes(gzip.compress("\n".join(lines).encode(), mtime=0))

@@ -14,7 +14,14 @@ def is_transformed() -> bool:
 
 def is_traced() -> bool:
     """Whether values are out of reach of Python's control flow."""
-    return torch.compiler.is_compiling() or is_transformed()
+    if torch.compiler.is_compiling():
+        return True
+    is_faked = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return is_faked or _levels(torch._C._functorch.TransformType.Vmap) > 0
+
+
+def _levels(transform: object) -> int:
+    return sum(level.key() == transform for level in torch._C._functorch.get_interpreter_stack() or [])
 
 
 def is_tracked(*arguments: object) -> bool:
@@ -30,8 +37,7 @@ def is_tracked(*arguments: object) -> bool:
 
 def is_nested_forward_mode() -> bool:
     """Whether two forward-mode transforms are running. The outer one cannot see into a Function's `jvp`."""
-    stack = torch._C._functorch.get_interpreter_stack() or []
-    return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1
+    return _levels(torch._C._functorch.TransformType.Jvp) > 1
 
 
 def is_autocasting() -> bool:

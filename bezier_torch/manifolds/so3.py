@@ -64,9 +64,6 @@ class SO3(Composite):
         error = float((x.mT @ x - identity(3, x)).abs().max())
         return f"is not a rotation: RᵀR differs from the identity by {error:.3g}. Project with SO3().projx."
 
-    def _random(self, noise: Tensor) -> Tensor:
-        return self._projx(noise)
-
     def _geometry(self, points: Tensor) -> int:
         return ROTATION_MATRICES
 

@@ -1,0 +1,54 @@
+# Every target does its own set-up, into .venv.
+PYTHON ?= python3
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+SOURCES := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
+NATIVE_CODE = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+
+.PHONY: demo test build bench docs lint format check-cuda check-sanitizers check-arm check-install clean
+
+demo: build
+	.venv/bin/python examples/demo.py
+
+test: build
+	.venv/bin/pytest -n auto --maxprocesses 4 --dist worksteal
+
+bench: build
+	.venv/bin/python -m benchmarks $(ROWS)
+
+docs: .venv/.tools
+	.venv/bin/mkdocs build --strict --quiet
+
+lint: .venv/.tools
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/clang-format --dry-run --Werror $(NATIVE_CODE)
+
+format: .venv/.tools
+	.venv/bin/ruff format .
+	.venv/bin/ruff check --fix .
+	.venv/bin/clang-format -i $(NATIVE_CODE)
+
+check-cuda check-sanitizers check-arm: build
+	.venv/bin/python scripts/check_kernels.py $(@:check-%=%)
+
+check-install: .venv/.tools
+	.venv/bin/python scripts/check_install.py $(WAYS)
+
+build: .venv/.built
+
+.venv/.tools: requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet -r requirements-dev.txt
+	touch $@
+
+# The CUDA kernels are built only where torch finds a GPU.
+.venv/.built: .venv/.tools $(SOURCES)
+	@echo "Building the kernels. The first time, this takes a few minutes."
+	BEZIER_TORCH_BUILD_DIR=build/kernels \
+	BEZIER_TORCH_CUDA=$${BEZIER_TORCH_CUDA-$$(python -c "import torch; print('' if torch.cuda.is_available() else 0)")} \
+	.venv/bin/python -m pip install --quiet --no-build-isolation --no-deps --editable .
+	touch $@
+
+clean:
+	rm -rf build dist site out bezier_torch/*.so .venv/.built

@@ -1,0 +1,51 @@
+"""What all pictures share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.tensors import ArrayLike, as_real
+from ..splines.spline import BezierSpline
+
+
+def array(values: ArrayLike) -> np.ndarray:
+    return as_real(values, "The data").detach().cpu().double().numpy()
+
+
+def axes(ax: Any, dimensions: int) -> Any:
+    if ax is None:
+        return plt.figure(layout="constrained").add_subplot(projection="3d" if dimensions == 3 else None)
+    if (ax.name == "3d") != (dimensions == 3):
+        raise ValueError(f"This picture needs axes {'with' if dimensions == 3 else 'without'} projection='3d'.")
+    return ax
+
+
+def sampled(spline: BezierSpline, count: int) -> Tensor:
+    """(..., count, *P), evenly in time from the first knot to the last."""
+    knots = spline.knots
+    fractions = torch.linspace(0, 1, count, dtype=knots.dtype, device=knots.device)
+    return spline.detach()(torch.lerp(knots[..., :1], knots[..., -1:], fractions))
+
+
+def traced(spline: BezierSpline) -> Tensor:
+    """Finely enough to look smooth."""
+    return sampled(spline, 40 * len(spline.degrees) + 1)
+
+
+def check_single(spline: BezierSpline) -> None:
+    if spline.batch_shape:
+        raise ValueError(f"This picture shows one spline, but the batch shape is {tuple(spline.batch_shape)}. Index it.")
+
+
+def fit_limits(ax: Any, points: np.ndarray) -> None:
+    """Widens the limits to hold the points, with equal units on all axes."""
+    columns = points.reshape(-1, points.shape[-1]).T
+    if ax.name == "3d":
+        ax.auto_scale_xyz(*columns, had_data=ax.has_data())
+    else:
+        ax.update_datalim(columns.T)
+        ax.autoscale_view()
+    ax.set_aspect("equal")

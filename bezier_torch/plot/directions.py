@@ -1,0 +1,120 @@
+"""Splines on the 2-sphere."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Circle
+
+from .._support.tensors import ArrayLike
+from ..io.tracks import from_latlon, to_latlon
+from ..manifolds.sphere import Sphere
+from ..splines.spline import BezierSpline
+from ._canvas import array, axes, fit_limits, traced
+
+# Unit vectors (..., 3) to positions (..., 2), which are NaN where they are hidden.
+_Projection = Callable[[np.ndarray], np.ndarray]
+
+
+def _middle(spline: BezierSpline, center: tuple[float, float] | None) -> tuple[float, float]:
+    if spline.control_points.shape[-1] != 3 or spline.manifold.ndim != 1:
+        raise ValueError(f"This picture needs unit vectors in three dimensions, not {spline}.")
+    latitude, longitude = center or to_latlon(traced(spline).reshape(-1, 3).nanmean(0))
+    return float(latitude), float(longitude)
+
+
+def _lines(ax: Any, project: _Projection, paths: ArrayLike, **style: Any) -> np.ndarray:
+    points = project(array(paths))
+    points = points.reshape(-1, *points.shape[-2:])
+    points[:, 1:][np.abs(np.diff(points[..., 0])) > 180] = np.nan  # where a path leaves a map at its edge
+    ax.add_collection(LineCollection(list(points), **style), autolim=False)
+    return points
+
+
+def _draw(
+    ax: Any, project: _Projection, spline: BezierSpline, data: ArrayLike | None, polygon: bool, style: dict[str, Any]
+) -> np.ndarray:
+    """Returns the positions of all that it drew."""
+    drawn = [_lines(ax, project, traced(spline), **{"color": "C0", "zorder": 3, **style})]
+    if data is not None:
+        drawn.append(project(array(data).reshape(-1, 3)))
+        ax.scatter(*drawn[-1].T, s=5, color="0.3", linewidths=0, zorder=2)
+    for corners in spline.detach().segments() if polygon else ():
+        times = torch.linspace(0, 1, 20, device=corners.device)
+        legs = Sphere().geodesic(times, corners[..., :-1, None, :], corners[..., 1:, None, :])
+        drawn.append(_lines(ax, project, legs, color="C1", linewidth=0.8, linestyle="--", zorder=4))
+        ax.scatter(*project(array(corners).reshape(-1, 3)).T, s=16, color="C1", marker="s", zorder=4)
+    points = np.concatenate([each.reshape(-1, 2) for each in drawn])
+    return points[np.isfinite(points).all(1)]
+
+
+def globe(
+    spline: BezierSpline,
+    data: ArrayLike | None = None,
+    *,
+    polygon: bool = False,
+    center: tuple[float, float] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draws a batch of splines on a globe, seen from far away. The far side is hidden.
+
+    Args:
+        spline: Splines on the sphere in three dimensions.
+        data: Points `(..., 3)` to draw as dots.
+        polygon: Whether to draw the control polygons.
+        center: The latitude and longitude in the middle, in degrees. By default, that of the first splines on `ax`.
+        ax: Two-dimensional axes.
+        style: For matplotlib's `LineCollection`, such as `color` or `linewidth`.
+    """
+    ax = axes(ax, 2)
+    is_new = not hasattr(ax, "_bezier_center")
+    latitude, longitude = ax._bezier_center = _middle(spline, center or getattr(ax, "_bezier_center", None))
+    view = array(from_latlon([0, latitude + 90, latitude], [longitude + 90, longitude, longitude]))
+
+    def project(points: np.ndarray) -> np.ndarray:
+        seen = points @ view.T
+        return np.where(seen[..., 2:] >= 0, seen[..., :2], np.nan)
+
+    if is_new:
+        coarse, fine = np.arange(-180, 180, 15)[:, None], np.linspace(-180, 180, 181)
+        ax.add_patch(Circle((0, 0), 1, facecolor="#f3f7fb", edgecolor="0.6", zorder=0))
+        for grid in (from_latlon(coarse[7:18], fine), from_latlon(fine / 2, coarse)):
+            _lines(ax, project, grid, color="0.82", linewidth=0.5, zorder=1)
+        ax.set(xlim=(-1.02, 1.02), ylim=(-1.02, 1.02), aspect="equal")
+        ax.set_axis_off()
+    _draw(ax, project, spline, data, polygon, style)
+    return ax
+
+
+def map(
+    spline: BezierSpline,
+    data: ArrayLike | None = None,
+    *,
+    polygon: bool = False,
+    center: tuple[float, float] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draws a batch of splines over longitude and latitude. The arguments are those of `globe`.
+
+    The map is cut opposite `center`, so a track that crosses the date line stays whole.
+    """
+    ax = axes(ax, 2)
+    _, middle = ax._bezier_center = _middle(spline, center or getattr(ax, "_bezier_center", None))
+
+    def project(points: np.ndarray) -> np.ndarray:
+        latitude, longitude = (array(each) for each in to_latlon(points))
+        return np.stack([(longitude - middle + 180) % 360 + middle - 180, latitude], -1)
+
+    fit_limits(ax, _draw(ax, project, spline, data, polygon, style))
+    ax.xaxis.set_major_formatter(lambda degrees, _: _label((degrees + 180) % 360 - 180, "EW"))
+    ax.yaxis.set_major_formatter(lambda degrees, _: _label(degrees, "NS"))
+    ax.grid(True, color="0.9", zorder=0)
+    return ax
+
+
+def _label(degrees: float, sides: str) -> str:
+    return f"{abs(degrees):g}°{sides[int(degrees < 0)] if degrees % 180 else ''}"

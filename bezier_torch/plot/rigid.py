@@ -1,0 +1,43 @@
+"""Splines of rotations and poses."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..manifolds.quaternions import UnitQuaternions
+from ..manifolds.se3 import SE3
+from ..manifolds.so3 import SO3
+from ..splines.spline import BezierSpline
+from ._canvas import array, axes, check_single, fit_limits, sampled, traced
+
+
+def frames(
+    spline: BezierSpline, *, count: int = 12, size: float | None = None, scalar_first: bool = True, ax: Any = None
+) -> Any:
+    """Draws the x, y and z axes, in red, green and blue, along a spline of poses. Rotations are set in a row.
+
+    Args:
+        spline: One spline on `SE3`, `SO3` or `UnitQuaternions`.
+        count: How many frames to draw, evenly in time.
+        size: The length of an axis. By default a tenth of the picture.
+        scalar_first: Whether quaternions are wxyz, and not xyzw.
+        ax: Axes with `projection="3d"`.
+    """
+    check_single(spline)
+    if not isinstance(spline.manifold, SE3 | SO3 | UnitQuaternions):
+        raise ValueError(f"Frames need rotations or poses, not a spline on {spline.manifold}.")
+    ax, matrices = axes(ax, 3), array(sampled(spline, count))
+    if isinstance(spline.manifold, UnitQuaternions):
+        matrices = Rotation.from_quat(np.roll(matrices, -1, 1) if scalar_first else matrices).as_matrix()
+    if isinstance(spline.manifold, SE3):
+        origins, path = matrices[:, :3, 3], array(traced(spline))[:, :3, 3]
+    else:
+        origins = path = np.linspace([0, 0, 0], [1, 0, 0], count)
+    ax.plot(*path.T, color="0.3", linewidth=1)
+    tips = origins[:, None] + matrices[:, :3, :3].transpose(0, 2, 1) * (size or np.ptp(path, axis=0).max() / 10 or 1)
+    for origin, ends in zip(origins, tips):
+        for end, color in zip(ends, ("tab:red", "tab:green", "tab:blue")):
+            ax.plot(*np.stack([origin, end], 1), color=color)
+    fit_limits(ax, tips)
+    return ax

@@ -1,0 +1,49 @@
+"""Principal modes."""
+
+from typing import Any
+
+import matplotlib
+import torch
+
+from ..bezierfolds.integral_bezierfold import IntegralBezierfold
+from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
+from ..manifolds.differential_coordinates import DifferentialCoordinates
+from ..manifolds.foreign import as_space
+from ..manifolds.kendall import Kendall
+from ..manifolds.sphere import Sphere
+from ..splines.spline import BezierSpline
+from ..stats.pga import PGAResult
+from . import directions
+from ._canvas import array
+from .shapes import draw_meshes, draw_outlines
+
+
+def modes(result: PGAResult, mode: int = 0, *, spread: float = 2.0, count: int = 5, at: float = 1.0, ax: Any = None) -> Any:
+    """Draws the mean moved along one mode, from blue at `-spread` standard deviations to red at `spread`.
+
+    Args:
+        result: A PGA of directions, landmarks or meshes, or of splines of them.
+        mode: Which mode, counting from 0.
+        spread: How far to go.
+        count: How many steps to draw.
+        at: Splines of shapes are shown at this fraction of their time.
+        ax: Axes, as for `map`, `landmarks` or `meshes`.
+    """
+    if result.variances.ndim != 1 or not 0 <= mode < len(result.variances):
+        raise ValueError(f"There is no single mode {mode}: the variances have the shape {tuple(result.variances.shape)}.")
+    scores = result.variances.new_zeros(count, mode + 1)
+    scores[:, mode] = torch.linspace(-spread, spread, count).to(scores) * result.variances[mode].sqrt()
+    space, points, splines = result.manifold, result.inverse_transform(scores), None
+    if isinstance(space, SasakiBezierfold | IntegralBezierfold):
+        splines = space.decode(points)
+        space, points = splines.manifold, splines(at * len(splines.degrees))
+    if isinstance(space, Kendall):
+        return draw_outlines(space.geodesic(1.0, points[count // 2], points), "coolwarm", True, ax)
+    if isinstance(space, DifferentialCoordinates):
+        return draw_meshes(space, points, "coolwarm", ax)
+    if not isinstance(as_space(space), Sphere):
+        raise ValueError(f"Modes can be drawn for directions, landmarks and meshes, but not on {space}.")
+    if splines is None:
+        splines = BezierSpline(space, torch.stack([points[:-1], points[1:]], 1), 1)
+    colors = matplotlib.colormaps["coolwarm"](array(torch.linspace(0, 1, len(splines))))
+    return directions.map(splines, ax=ax, color=colors, linewidth=2.5)

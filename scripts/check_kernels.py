@@ -1,0 +1,97 @@
+"""Builds and checks the kernels for what this machine cannot run as it is: `cuda`, `sanitizers` or `arm`."""
+
+import ctypes
+import importlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pybind11
+import torch
+
+ROOT = Path(__file__).resolve().parents[1]
+TORCH = [
+    f"-DBEZIER_TORCH_ROOT={Path(torch.__file__).parent}",
+    f"-DBEZIER_PYBIND11_INCLUDE={pybind11.get_include()}",
+    f"-DPython_EXECUTABLE={sys.executable}",
+]
+ARCHITECTURES = ("80", "90", "120")
+KERNEL_REPORT = re.compile(
+    r"Compiling entry function '(\w+)' for 'sm_(\d+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads"
+    r".*?Used (\d+) registers",
+    re.DOTALL,
+)
+
+
+def output(*command: object) -> str:
+    result = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if result.returncode:
+        sys.exit(result.stdout)
+    return result.stdout
+
+
+def build(name: str, target: str, *options: str) -> tuple[Path, str]:
+    folder = ROOT / "build" / name
+    output("cmake", "-S", ROOT, "-B", folder, "-G", "Ninja", *options)
+    return folder, output("cmake", "--build", folder, "--target", target, "-j", os.cpu_count())
+
+
+def cuda() -> None:
+    """Compiles for three architectures, forbids spills in the float32 cubics, and registers the CUDA key."""
+    shutil.rmtree(ROOT / "build/cuda", ignore_errors=True)  # Only a full build reports on every kernel.
+    architectures = ";".join(f"{each}-real" for each in ARCHITECTURES)
+    folder, log = build("cuda", "_cuda", *TORCH, f"-DBEZIER_CUDA_ARCHITECTURES={architectures}", "-DCMAKE_CUDA_FLAGS=-Xptxas=-v")
+    seen = set()
+    for symbol, architecture, stores, loads, registers in KERNEL_REPORT.findall(log):
+        name = output("c++filt", symbol).replace("bezier::cuda::", "")
+        if cubic := re.search(r"entry<(\w+<DeCasteljau<[\w<>]+, 3>, (Dual<)?Lanes<float>)", name):
+            print(f"sm_{architecture} {cubic[1]}: {registers} registers")
+            seen.add((architecture, cubic[1]))
+            if int(stores) or int(loads):
+                sys.exit("That kernel spills registers.")
+    if len(seen) != 9 * len(ARCHITECTURES):  # three geometries and three passes
+        sys.exit(f"ptxas reported on {len(seen)} cubic kernels only.")
+
+    # The CPU build of torch lacks the function for the current stream, so it must stay unresolved until first use.
+    importlib.import_module("bezier_torch._C")
+    if not importlib.import_module("bezier_torch").build_info().cuda:
+        loader = ctypes.CDLL(None).dlopen
+        loader.restype = ctypes.c_void_p
+        if not loader(bytes(folder / "lib_cuda.so"), os.RTLD_LAZY):
+            sys.exit("The CUDA library does not load.")
+    operators = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("bezier_torch::")]
+    missing = [name for name in operators if not torch._C._dispatch_has_kernel_for_dispatch_key(name, "CUDA")]
+    if missing or not operators:
+        sys.exit(f"These operators have no CUDA kernel: {missing}")
+    print(f"All {len(operators)} operators are registered for CUDA.")
+
+
+def sanitizers() -> None:
+    """Runs the kernels' tests under ASan and UBSan, with the CUDA kernels on an emulated grid among them."""
+    folder, _ = build("sanitizers", "_C", *TORCH, "-DBEZIER_SANITIZE=ON", "-DBEZIER_EMULATE_CUDA=ON")
+    package = folder / "site/bezier_torch"
+    shutil.rmtree(package, ignore_errors=True)
+    shutil.copytree(ROOT / "bezier_torch", package, ignore=shutil.ignore_patterns("*.so"))
+    shutil.copy(next(folder.glob("_C.*.so")), package)
+    runtimes = " ".join(output("g++", f"-print-file-name={name}.so").strip() for name in ("libasan", "libstdc++"))
+    environment = {**os.environ, "LD_PRELOAD": runtimes, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": str(package.parent)}
+    tests = [ROOT / "tests/ops" / name for name in ("test_twins.py", "test_misuse.py")]
+    proof = "import bezier_torch as bt; assert 'emulated-cuda' in bt.build_info().instruction_sets"
+    for arguments in (["-c", proof], ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", *tests]):
+        subprocess.run([sys.executable, *arguments], env=environment, cwd=package.parent, check=True)
+
+
+def arm() -> None:
+    """Cross-compiles the NEON kernels and runs their own test under QEMU."""
+    if not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")):
+        sys.exit("This check needs the Debian packages g++-aarch64-linux-gnu and qemu-user.")
+    system = ["-DCMAKE_SYSTEM_NAME=Linux", "-DCMAKE_SYSTEM_PROCESSOR=aarch64", "-DCMAKE_EXE_LINKER_FLAGS=-static"]
+    folder, _ = build("arm", "host_test", *system, "-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++")
+    print(output("qemu-aarch64", folder / "host_test"), end="")
+
+
+if __name__ == "__main__":
+    {"cuda": cuda, "sanitizers": sanitizers, "arm": arm}[sys.argv[1]]()

@@ -1,0 +1,43 @@
+import contextlib
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import bezier_torch as bt
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True, params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    """Every test runs on every device present, seeded, with float64 as the default dtype."""
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    with contextlib.nullcontext() if request.param == "cpu" else torch.device(request.param):
+        yield request.param
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=["native", "reference"])
+def backend(request):
+    with bt.backend(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=bt.build_info().instruction_sets)
+def instruction_set(request):
+    with bt.backend("native", instruction_set=request.param):
+        yield request.param
+
+
+@pytest.fixture(params=[torch.float64, torch.float32], ids=["float64", "float32"])
+def dtype(request):
+    return request.param

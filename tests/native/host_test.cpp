@@ -1,0 +1,152 @@
+// The kernels without torch, against closed forms and differences. This is what runs on Arm, under emulation.
+#include <cmath>
+#include <cstdio>
+#include <random>
+#include <vector>
+
+#include "cpu/heap_host.h"
+#include "fit_tables.h"
+#include "instruction_sets.h"
+
+using namespace bezier;
+using Numbers = std::vector<double>;
+
+namespace {
+
+struct SerialHost final : HeapHost {
+  void parallel_for(int64_t count, Task task, void* context) override { task(0, count, context); }
+};
+
+std::mt19937 generator;
+int checks = 0, failures = 0;
+
+void expect(const char* what, double actual, double expected, double tolerance) {
+  ++checks;
+  if (std::abs(actual - expected) <= tolerance) return;
+  if (++failures < 20) std::printf("%s: %.17g, not %.17g\n", what, actual, expected);
+}
+
+Numbers uniform(size_t count, double low, double high) {
+  Numbers numbers(count);
+  for (double& each : numbers) each = std::uniform_real_distribution<>(low, high)(generator);
+  return numbers;
+}
+
+Numbers plus(Numbers a, double factor, const Numbers& b) {
+  for (size_t i = 0; i < a.size(); ++i) a[i] += factor * b[i];
+  return a;
+}
+
+double dot(const Numbers& a, const Numbers& b) { return std::inner_product(a.begin(), a.end(), b.begin(), 0.0); }
+
+template <class Call>
+void launch(const Call& call) {
+  SerialHost host;
+  instruction_set().launch(call, host);
+}
+
+// The point at an angle along one fixed geodesic.
+Numbers on_geodesic(Geometry geometry, double angle) {
+  double c = std::cos(angle), s = std::sin(angle), a = c / std::sqrt(2), b = s / std::sqrt(6);
+  switch (geometry) {
+    case Geometry::kFlat:
+      return {angle, 1, -angle};
+    case Geometry::kSphere:
+      return {c, 0, s};
+    case Geometry::kQuaternions:
+      return {c, 0, s, 0};
+    case Geometry::kRotationMatrices:
+      return {c, -s, 0, s, c, 0, 0, 0, 1};
+    case Geometry::kKendall2:
+      return {-a, -b, a, -b, 0, 2 * b};
+    default:
+      return {-a, -b, 0, a, -b, 0, 0, 2 * b, 0};
+  }
+}
+
+Numbers along_geodesic(Geometry geometry, const Numbers& angles) {
+  Numbers all;
+  for (double angle : angles) {
+    for (double coordinate : on_geodesic(geometry, angle)) all.push_back(coordinate);
+  }
+  return all;
+}
+
+// Two cubics. `given` holds tangents or cotangents.
+template <class T>
+Numbers curves(Pass pass, Geometry geometry, const Numbers& points, const Numbers& times, const Numbers& given = {}) {
+  int size = int(points.size() / 8);
+  int64_t samples = times.size();
+  std::vector<T> own(points.begin(), points.end()), extra(given.begin(), given.end());
+  std::vector<T> out(pass == Pass::kPullback ? points.size() : samples * size);
+  launch(CurveCall{pass, geometry, sizeof(T) == 8, size, own.data(), 2, 4, 1, 3, nullptr, times.data(), true, samples,
+                   samples / 2, samples / 2, 1, nullptr, extra.data(), nullptr, extra.data(), out.data()});
+  return Numbers(out.begin(), out.end());
+}
+
+// On a geodesic the angle is a flat Bezier curve.
+template <class T>
+void check_curves(Geometry geometry, int count, double tolerance) {
+  Numbers angles = uniform(8, 0.2, 1.3), times = uniform(2 * count, 0, 1), expected;
+  for (int i = 0; i < 2 * count; ++i) {
+    double t = times[i], s = 1 - t, *a = &angles[i / count * 4];
+    expected.push_back(s * s * (s * a[0] + 3 * t * a[1]) + t * t * (3 * s * a[2] + t * a[3]));
+  }
+  Numbers points = along_geodesic(geometry, angles), values = curves<T>(Pass::kValue, geometry, points, times);
+  expected = along_geodesic(geometry, expected);
+  for (size_t i = 0; i < values.size(); ++i) expect("value", values[i], expected[i], tolerance);
+
+  Numbers direction = uniform(points.size(), -1, 1), weights = uniform(values.size(), -1, 1);
+  auto moved = [&](double by) { return curves<double>(Pass::kValue, geometry, plus(points, by, direction), times); };
+  double slope = dot(plus(moved(1e-6), -1, moved(-1e-6)), weights) / 2e-6, allowed = 1e-7 + 50 * tolerance;
+  expect("pushforward", dot(curves<T>(Pass::kPushforward, geometry, points, times, direction), weights), slope, allowed);
+  expect("pullback", dot(curves<T>(Pass::kPullback, geometry, points, times, weights), direction), slope, allowed);
+}
+
+// With no vector and no vertical velocity, Euler steps follow the base's geodesic exactly.
+void check_sasaki(Geometry geometry) {
+  Numbers position = on_geodesic(geometry, 0.3), velocity = on_geodesic(geometry, 0.3 + M_PI / 2);
+  int size = int(position.size());
+  if (geometry == Geometry::kRotationMatrices) velocity[8] = 0;
+  position.resize(2 * size);
+  velocity.resize(2 * size);
+  Numbers end(2 * size), turned(2 * size);
+  double length = 0.1;
+  launch(SasakiCall{
+      Pass::kValue, geometry, true, size, 1, 5, {position.data(), velocity.data(), &length}, true, {}, {end.data(), turned.data()}});
+  for (int i = 0; i < size; ++i) expect("sasaki", end[i], on_geodesic(geometry, 0.8)[i], 1e-13);
+}
+
+// The best geodesic through points on a geodesic is the regression line of their angles.
+void check_fit() {
+  Numbers times{0, 0, 1, 1}, ones(4, 1), targets = along_geodesic(Geometry::kSphere, {-0.1, 0.3, 0.7, 0.9});
+  Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), progress{0, 0, 0, INFINITY, 0};
+  int64_t starts[] = {0, 4}, order = 0;
+  FitCall call{Geometry::kSphere, 1, 1};
+  FitTables tables({1}, 0, false, call);
+  tables.attach(tables.entries().data(), call);
+  call.samples = 4, call.active = 1, call.iterations = 50, call.tolerance = 1e-12;
+  call.times = times.data(), call.targets = targets.data(), call.starts = starts, call.order = &order;
+  call.weights = call.lengths = ones.data(), call.penalties = zeros.data();
+  call.points = points.data(), call.progress = progress.data();
+  launch(call);
+  for (int i = 0; i < 6; ++i) expect("fit", points[i], along_geodesic(Geometry::kSphere, {0.1, 0.8})[i], 1e-10);
+}
+
+}  // namespace
+
+int main() {
+  for (const InstructionSet& set : instruction_sets()) {
+    choose_instruction_set(set.name);
+    for (int number = 0; number <= int(Geometry::kKendall3); ++number) {
+      for (int count : {1, 7, 100}) {
+        check_curves<double>(Geometry(number), count, 1e-13);
+        check_curves<float>(Geometry(number), count, 2e-6);
+      }
+      if (Geometry(number) != Geometry::kFlat) check_sasaki(Geometry(number));
+    }
+    check_fit();
+    std::printf("%s: %d failures in %d checks\n", set.name.c_str(), failures, checks);
+  }
+  return failures > 0;
+}

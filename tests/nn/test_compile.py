@@ -1,0 +1,133 @@
+"""torch.compile, torch.export and AOTInductor."""
+
+import geoopt
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+from zoo import BASES, FOREIGN, PLANAR, POSES, QUATERNIONS, ROTATIONS, SPATIAL, SPHERE, close, over
+
+import bezier_torch as bt
+
+# Inductor takes long over each graph. The rest are traced as completely, but their graphs run eagerly.
+WITH_INDUCTOR = [SPHERE, POSES, PLANAR]
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def check(case, function, inputs, leaves):
+    compiled = torch.compile(function, fullgraph=True, backend="inductor" if case in WITH_INDUCTOR else "aot_eager")
+    ours, theirs = compiled(*inputs), function(*inputs)
+    close(ours, theirs, 1e-11)
+    for pair in zip(*(torch.autograd.grad(value.sin().sum(), leaves) for value in (ours, theirs))):
+        close(*pair, 1e-10)
+
+
+@over([*BASES, FOREIGN[0]])
+def test_curves_splines_and_losses(case):
+    points, t, y = case.walk(2, 6).requires_grad_(), torch.rand(5).requires_grad_(), case.point()
+
+    def loss(points, t):
+        spline = bt.BezierSpline(case.manifold, points, (3, 3), knots=torch.tensor([0, 0.4, 1]))
+        return case.manifold.dist(spline(t), y) + bt.de_casteljau(case.manifold, points, t).flatten(2).sum(2)
+
+    check(case, loss, (points, t), (points, t))
+
+
+@pytest.mark.parametrize(("degrees", "options"), [((3, 4), {"closed": True}), ((5, 5), {"continuity": 2})])
+def test_a_spline_as_an_argument(degrees, options):
+    spline, index = QUATERNIONS.spline(degrees, 3, **options), torch.tensor([2, 0, 0, 1])
+    points = spline.control_points.requires_grad_()
+    check(QUATERNIONS, lambda s, t: s(t, index=index) + s.velocity(t, index=index), (spline, 2 * torch.rand(4)), points)
+
+
+@over([SPHERE, ROTATIONS, SPATIAL, POSES])
+def test_sasaki_steps(case):
+    p, bundle = case.point(3), bt.TangentBundle(case.manifold)
+    inputs = [torch.stack([first, case.tangent(p)], 1).requires_grad_() for first in (p, case.tangent(p))]
+    check(case, lambda x, u: torch.stack(bundle.euler_step(x, u, 0.1, steps=3)), inputs, inputs)
+
+
+@over(BASES)
+def test_layers(case):
+    head = bt.nn.SplineHead(8, case.manifold, case.shape, (3, 3))
+    learnable = bt.nn.LearnableSpline(case.spline((3, 2), knots=[0.0, 0.5, 2]))
+    leaves = [*head.parameters(), *learnable.parameters()]
+    check(case, lambda x, t: head(x, t) + learnable(t), (torch.randn(4, 8), torch.rand(5)), leaves)
+
+
+@over([SPHERE, ROTATIONS, SPATIAL])
+def test_dynamic_shapes_compile_once(case):
+    head = bt.nn.SplineHead(8, case.manifold, case.shape, (3, 3))
+    counter = CompileCounterWithBackend("inductor" if case is SPHERE else "aot_eager")
+
+    def model(features, t, points):
+        return case.manifold.dist2(head(features, t), bt.de_casteljau(case.manifold, points, t))
+
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=counter)
+    for batch, count in ((7, 11), (13, 5), (40, 90)):
+        inputs = torch.randn(batch, 8), torch.rand(count), case.walk(batch, 4)
+        close(compiled(*inputs), model(*inputs), 1e-11)
+        compiled(*inputs).sum().backward()
+    assert counter.frame_count == 1
+
+
+def test_fits_inside_a_compiled_model():
+    layer, t, y = bt.nn.SplineFit(bt.Sphere(), 2), torch.rand(9), SPHERE.walk(3, 9, step=0.1).requires_grad_()
+
+    def model(y):
+        y = bt.Sphere().projx(y + 0.1)
+        return layer(t, y).sum(1) + bt.fit(bt.Sphere(), t, y, 1).spline(0.5)
+
+    ours, theirs = torch.compile(model, backend="aot_eager")(y), model(y)
+    close(ours, theirs, 1e-10)
+    close(*(torch.autograd.grad(value.sum(), y)[0] for value in (ours, theirs)), 1e-9)
+
+
+@pytest.mark.parametrize("optimizer", [geoopt.optim.RiemannianAdam, geoopt.optim.RiemannianSGD])
+@pytest.mark.parametrize("is_guarded", [False, True])
+def test_a_compiled_optimizer_step_stays_on_the_manifold(optimizer, is_guarded):
+    start, target, results = SPHERE.spline(3), SPHERE.point(), []
+    for wrap in (lambda step: step, lambda step: torch.compile(step, backend="aot_eager")):
+        layer = bt.nn.LearnableSpline(start)
+        own = optimizer(layer.parameters(), lr=0.1)
+        step = wrap(torch.compiler.disable(own.step) if is_guarded else own.step)
+        for _ in range(3):
+            own.zero_grad()
+            bt.Sphere().dist2(layer(0.4), target).backward()
+            step()
+        results.append(layer.control_points)
+    close(results[1].norm(dim=1), 1, 1e-12)
+    close(*results, 1e-12)
+
+
+class Network(torch.nn.Module):
+    def __init__(self, case):
+        super().__init__()
+        self.body = torch.nn.Linear(5, 8)
+        self.head = bt.nn.SplineHead(8, case.manifold, case.shape, (3, 2), knots=[0.0, 0.3, 1.0])
+
+    def forward(self, x, t):
+        return self.head(10 * self.body(x).tanh(), t)
+
+
+def exported(model, strict=False):
+    sizes = ({0: torch.export.Dim("batch", min=2)}, {0: torch.export.Dim("times", min=2)})
+    return torch.export.export(model, (torch.randn(6, 5), torch.rand(7)), dynamic_shapes=sizes, strict=strict)
+
+
+@over(BASES)
+def test_export(case, tmp_path):
+    model, x, t = Network(case), torch.randn(9, 5, requires_grad=True), torch.rand(4)
+    torch.export.save(exported(model), tmp_path / "model.pt2")
+    ours, theirs = torch.export.load(tmp_path / "model.pt2").module()(x, t), model(x, t)
+    close(ours, theirs, 1e-12)
+    close(*(torch.autograd.grad(value.sin().sum(), x)[0] for value in (ours, theirs)), 1e-10)
+
+
+def test_aot_inductor(tmp_path):
+    model, inputs = Network(ROTATIONS), (torch.randn(9, 5), torch.rand(4))
+    path = torch._inductor.aoti_compile_and_package(exported(model), package_path=str(tmp_path / "model.pt2"))
+    close(torch._inductor.aoti_load_package(path)(*inputs), model(*inputs), 1e-12)

@@ -1,0 +1,131 @@
+"""Derivatives against finite differences, and `torch.func` against the reference."""
+
+import pytest
+import torch
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
+from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
+from torch.utils.checkpoint import checkpoint
+from zoo import BASES, CURVED, MATRICES, MESHES, POSES, ROTATIONS, SPATIAL, SPHERE, close, over
+
+import bezier_torch as bt
+
+
+def state(case, rows):
+    p = case.point(rows)
+    return torch.stack([p, case.tangent(p, 0.5)], 1), torch.stack([case.tangent(p), case.tangent(p, 0.7)], 1)
+
+
+@over(BASES)
+@pytest.mark.parametrize("step", [0.0, 0.5])
+def test_gradcheck_of_splines(case, step):
+    inputs = case.walk(2, 5, step=step).requires_grad_(), (2 * torch.rand(2, 3)).requires_grad_()
+
+    def evaluate(points, t):
+        return bt.BezierSpline(case.manifold, points, (3, 2))(t)
+
+    assert gradcheck(evaluate, inputs, check_forward_ad=True, fast_mode=True)
+    assert gradgradcheck(evaluate, inputs, check_fwd_over_rev=True, fast_mode=True)
+
+
+@over([*CURVED, POSES, MESHES])
+def test_gradcheck_of_sasaki_steps(case):
+    inputs = [each.requires_grad_() for each in (*state(case, 2), torch.tensor([0.1, 0.2]))]
+
+    def step(x, u, length):
+        return bt.TangentBundle(case.manifold).euler_step(x, u, length, steps=2)
+
+    assert gradcheck(step, inputs, check_forward_ad=True, fast_mode=True)
+    assert gradgradcheck(step, inputs, fast_mode=True)
+
+
+@over([SPHERE, ROTATIONS, SPATIAL, MATRICES])
+def test_gradcheck_of_velocity(case):
+    inputs = case.walk(4).requires_grad_(), torch.rand(3).requires_grad_()
+    assert gradcheck(lambda x, t: bt.BezierSpline(case.manifold, x, 3).velocity(t), inputs, fast_mode=True)
+
+
+TRANSFORMS = {
+    "grad": lambda f, x: grad(lambda x: f(x).sin().sum())(x),
+    "vmap": lambda f, x: vmap(f)(torch.stack([x, x.flip(0)])),
+    "vmap of grad": lambda f, x: vmap(grad(lambda x: f(x).sin().sum()), in_dims=1)(torch.stack([x, x.flip(0)], 1)),
+    "jvp": lambda f, x: jvp(f, (x,), (x.cos(),))[1],
+    "jacrev": lambda f, x: jacrev(f)(x),
+    "jacfwd": lambda f, x: jacfwd(f)(x),
+    "hessian": lambda f, x: hessian(lambda x: f(x).sin().sum())(x),
+    "forward over forward": lambda f, x: jvp(lambda x: jvp(f, (x,), (x.cos(),))[1], (x,), (x.sin(),))[1],
+    "reverse over forward": lambda f, x: grad(lambda x: jvp(f, (x,), (x.cos(),))[1].sin().sum())(x),
+}
+
+
+@over([SPHERE, ROTATIONS, SPATIAL])
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("subject", ["points", "times", "ragged", "sasaki"])
+def test_transforms_match_the_reference(case, transform, subject):
+    points, t, (x, u) = case.walk(2, 4), torch.rand(3), state(case, 2)
+    function, argument = {
+        "points": (lambda x: bt.de_casteljau(case.manifold, x, t), points),
+        "times": (lambda t: bt.de_casteljau(case.manifold, points, t), t),
+        "ragged": (lambda x: bt.de_casteljau(case.manifold, x, t, index=torch.tensor([1, 0, 1])), points),
+        "sasaki": (lambda u: bt.TangentBundle(case.manifold).euler_step(x, u, 0.1)[0], u),
+    }[subject]
+    with bt.backend("reference"):
+        expected = TRANSFORMS[transform](function, argument)
+    assert expected.abs().max() > 1e-3
+    close(TRANSFORMS[transform](function, argument), expected, 1e-10)
+
+
+def test_dual_tensors_give_the_velocity():
+    spline, t = SPHERE.spline(3), torch.rand(5)
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(spline(forward_ad.make_dual(t, torch.ones(5)))).tangent
+    close(tangent, (spline(t + 1e-6) - spline(t - 1e-6)) / 2e-6, 1e-8)
+
+
+@over(BASES)
+def test_inference_mode_and_checkpointing(case):
+    points, t = case.walk(6).requires_grad_(), 2 * torch.rand(5)
+
+    def evaluate(points):
+        return bt.BezierSpline(case.manifold, points, (3, 3))(t)
+
+    with torch.inference_mode():
+        inferred = evaluate(points.detach())
+        velocity = bt.BezierSpline(case.manifold, points.detach(), (3, 3)).velocity(t)
+        acceleration = bt.BezierSpline(case.manifold, points.detach(), (3, 3)).acceleration(t)
+    close(evaluate(points), inferred, 1e-13)
+    close(bt.BezierSpline(case.manifold, points, (3, 3)).velocity(t), velocity, 1e-12)
+    close(bt.BezierSpline(case.manifold, points, (3, 3)).acceleration(t), acceleration, 1e-11)
+    (expected,) = torch.autograd.grad(evaluate(points).sum(), points)
+    for is_reentrant in (False, True):
+        points.grad = None
+        checkpoint(evaluate, points, use_reentrant=is_reentrant).sum().backward()
+        close(points.grad, expected, 1e-13)
+
+
+def operator_calls():
+    points, t, index = SPHERE.walk(2, 7), 2 * torch.rand(2, 5), torch.tensor([1, 0, 1, 1, 0])
+    x, u = state(SPHERE, 3)
+    lengths, sasaki = torch.rand(3), (x, u, torch.rand(3), 1, 2)
+    fit = [SPHERE.walk(1, 1, 2), torch.zeros(1, 1, 5), torch.rand(5), torch.ones(5), SPHERE.point(5, 1)]
+    fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 4), torch.rand(2, 3), torch.arange(1)]
+    return {
+        "curve": (points, t[0], index, torch.tensor([0, 2, 6]), 1, 4),
+        "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 1, 3),
+        "curve_pullback": (torch.randn(2, 5, 3), points, t, None, None, 1, 3),
+        "sasaki": sasaki,
+        "sasaki_pushforward": (u.clone(), x.clone(), lengths, *sasaki),
+        "sasaki_pullback": (u.clone(), x.clone(), *sasaki),
+        "nearest_quaternion": (torch.randn(4, 3, 3),),
+        "symmetric_eigen": (MATRICES.point(4),),
+        "least_squares": (*fit, [1], 0, False, 5, 1e-9, 0.0),
+    }
+
+
+@pytest.mark.parametrize("name", [op.split("::")[1] for op in torch._C._dispatch_get_all_op_names() if "bezier" in op])
+def test_opcheck(name):
+    arguments = [each.clone() if isinstance(each, torch.Tensor) else each for each in operator_calls()[name]]
+    for each in arguments:
+        if name.startswith(("curve", "sasaki")) and isinstance(each, torch.Tensor) and each.is_floating_point():
+            each.requires_grad_()
+    results = torch.library.opcheck(getattr(torch.ops.bezier_torch, name).default, arguments)
+    assert set(results.values()) == {"SUCCESS"}

@@ -1,0 +1,90 @@
+"""Called directly with nonsense, an operator raises or returns NaN. CI runs this file under sanitizers too."""
+
+import random
+
+import pytest
+import torch
+
+ops = torch.ops.bezier_torch
+SIZES = [3, 3, 4, 9, 8, 12]  # coordinates that suit each geometry
+
+
+def curve_call(rng, geometry):
+    points, t = torch.randn(3, 7, SIZES[geometry]), 2 * torch.rand(20)
+    call = [points, t, torch.randint(3, (20,)), torch.tensor([0, 2, 6]), geometry, 4]
+    if rng.random() < 0.5:
+        call = [points, t.expand(3, 20), None, None, geometry, 3]
+    like = torch.randn(*call[1].shape, SIZES[geometry])
+    return rng.choice(
+        [(ops.curve, call), (ops.curve_pullback, [like, *call]), (ops.curve_pushforward, [points, call[1], *call])]
+    )
+
+
+def sasaki_call(rng, geometry):
+    x, lengths = torch.randn(5, 2, SIZES[geometry]), torch.rand(5)
+    call = [x, x.flip(0), lengths, geometry, 2]
+    return rng.choice(
+        [(ops.sasaki, call), (ops.sasaki_pullback, [x, x, *call]), (ops.sasaki_pushforward, [x, x, lengths, *call])]
+    )
+
+
+def matrix_call(rng, _):
+    return rng.choice([ops.nearest_quaternion, ops.symmetric_eigen]), [torch.randn(5, 3, 3)]
+
+
+def fit_call(rng, _):
+    tensors = [torch.randn(2, 1, 6, 3), torch.zeros(2, 1, 5), 2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, 3)]
+    tensors += [torch.tensor([0, 8, 15, 22, 30]), torch.ones(2, 2), torch.rand(2, 4), torch.rand(2, 5), torch.arange(2)]
+    return ops.least_squares, [*tensors, [3, 3], 1, False, 3, 1e-9, 1e-13]
+
+
+def spoil(rng, value):
+    if isinstance(value, list):
+        return [rng.choice([-1, 0, 1, 3, 65]) for _ in range(rng.randrange(4))]
+    if type(value) is int:
+        return rng.choice([-1, 0, 1, 2, 5, 6, 65, -(2**62)])
+    if not isinstance(value, torch.Tensor) or value.numel() == 0 or value.ndim == 0:
+        return value
+    axis, kind = rng.randrange(value.ndim), rng.randrange(6)
+    if kind == 0:
+        return value.narrow(axis, 0, rng.randrange(value.shape[axis]))
+    if kind == 1:
+        return rng.choice([torch.cat([value, value], axis), value[0], value[None]])
+    if kind == 2:
+        return value.to(rng.choice([torch.float16, torch.float32, torch.int32, torch.int64]))
+    if kind == 3:
+        return rng.choice([torch.stack([value, value], -1)[..., 0], value.narrow(axis, 0, 1).expand_as(value)])
+    wild = [torch.nan, torch.inf, -torch.inf, 1e30, -1e30, 0] if value.is_floating_point() else [-1, 7, 2**30, -(2**30)]
+    return torch.where(torch.rand(value.shape) < 0.3, torch.tensor(rng.choice(wild)).to(value.dtype), value)
+
+
+@pytest.mark.parametrize("make", [curve_call, sasaki_call, matrix_call, fit_call])
+def test_spoilt_arguments_raise_or_return(instruction_set, make):
+    rng, refused = random.Random(0), 0
+    for _ in range(400):
+        operator, arguments = make(rng, rng.randrange(6))
+        for place in rng.choices(range(len(arguments)), k=rng.randint(1, 2)):
+            arguments[place] = spoil(rng, arguments[place])
+        try:
+            operator(*arguments)
+        except (RuntimeError, ValueError, IndexError):
+            refused += 1
+    assert 40 < refused < 360  # Both the checks and the kernels were reached.
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({0: torch.zeros(2, 5, 3)}, "whole segments"),
+        ({0: torch.zeros(2, 4, 3, dtype=torch.int64)}, "float32 or float64"),
+        ({2: torch.tensor([0, 2])}, r"index\[1\] is 2"),
+        ({2: torch.tensor([0, -(2**63)])}, r"index\[1\]"),
+        ({3: torch.tensor([0, 9])}, "offsets"),
+        ({4: 2}, "cannot have 3 coordinates"),
+        ({5: 65}, "0 to 64"),
+    ],
+)
+def test_errors_name_the_argument(change, message):
+    arguments = [torch.ones(2, 4, 3, device="cpu"), torch.ones(2, device="cpu"), torch.arange(2, device="cpu")]
+    with pytest.raises((RuntimeError, IndexError), match=message):
+        ops.curve(*[change.get(place, value) for place, value in enumerate([*arguments, None, 1, 3])])

@@ -1,0 +1,111 @@
+"""Each kernel against its plain-torch twin, on every instruction set. CI runs this file under sanitizers too."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from zoo import CURVED, KERNELS, QUATERNIONS, SPHERE, close, over
+
+import bezier_torch as bt
+
+
+def derivatives(function, inputs, directions, cotangents):
+    leaves = [each.clone().requires_grad_() for each in inputs]
+    value = function(*leaves)
+    gradients = torch.autograd.grad(value, leaves, cotangents.to(value), materialize_grads=True)
+    return value, *gradients, torch.func.jvp(function, tuple(inputs), tuple(directions))[1]
+
+
+def check_against_reference(function, inputs, dtype):
+    """The value and both derivatives. Errors in derivatives are relative, since they are sums over many samples."""
+    inputs = [each.to(dtype) for each in inputs]
+    directions, cotangents = [torch.randn_like(each) for each in inputs], torch.randn_like(function(*inputs))
+    with bt.backend("reference"):
+        expected = derivatives(function, [x.double() for x in inputs], [x.double() for x in directions], cotangents)
+    for name in bt.build_info().instruction_sets:
+        with bt.backend("native", instruction_set=name):
+            for ours, theirs in zip(derivatives(function, inputs, directions, cotangents), expected):
+                scale = max(float(theirs.detach().abs().max()), 1) if theirs.numel() else 1
+                assert ours.dtype == dtype
+                close(ours, theirs, scale * (1e-11 if dtype == torch.float64 else 1e-5))
+
+
+@over(KERNELS)
+@pytest.mark.parametrize(("degree", "step"), [(0, 0.3), (1, 0.3), (3, 0.0), (3, 0.2), (3, 0.9), (6, 0.3)])
+def test_curves(case, dtype, degree, step):
+    points = case.walk(3, degree + 1, step=step)
+    points = 1.2 * points + 0.01 * step * torch.randn_like(points)  # Both back ends project first.
+    check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), [points, torch.rand(3, 150)], dtype)
+
+
+@over([SPHERE, QUATERNIONS])
+def test_wide_legs(case, dtype):
+    points = case.walk(4, 4, step=2.6)
+    check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), [points, torch.rand(4, 33)], dtype)
+
+
+@over(KERNELS)
+@given(
+    degrees=st.sampled_from([(3,), (3, 3, 3), (2, 4, 3), (1, 2), (5,)]),
+    curves=st.integers(1, 19),
+    count=st.sampled_from([0, 1, 3, 9, 16, 37, 300]),
+    kind=st.sampled_from(["shared", "own", "strided", "ragged", "shuffled"]),
+    is_sorted=st.booleans(),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_splines_of_any_shape(case, degrees, curves, count, kind, is_sorted, dtype):
+    torch.manual_seed(count + curves)
+    points = case.spline(degrees, curves, continuity=0).control_points
+    t = torch.rand(*((curves, 2 * count) if kind in ("own", "strided") else (count,))) * (len(degrees) + 0.2) - 0.1
+    t = t.sort().values if is_sorted else t
+    index = torch.randint(curves, (count,)) if kind in ("ragged", "shuffled") else None
+    index = index.sort().values if kind == "ragged" else index
+
+    def evaluate(points, t):
+        if kind == "strided":
+            points, t = points.transpose(0, -1).contiguous().transpose(0, -1), t[:, ::2]
+        return bt.BezierSpline(case.manifold, points, degrees, continuity=0)(t, index=index)
+
+    check_against_reference(evaluate, [points, t], dtype)
+
+
+@over(CURVED)
+@pytest.mark.parametrize(("rows", "steps"), [(1, 1), (37, 3), (5, 0)])
+def test_sasaki_steps(case, dtype, rows, steps):
+    p = case.point(rows)
+    x, u = torch.stack([p, case.tangent(p, 0.5)], 1), torch.stack([case.tangent(p), case.tangent(p, 0.7)], 1)
+    bundle = bt.TangentBundle(case.manifold)
+
+    def step(x, u, length):
+        return torch.stack(bundle.euler_step(x, u, length, steps=steps))
+
+    check_against_reference(step, [x, u, 0.2 * torch.rand(rows if rows > 5 else ())], dtype)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_matrix_logarithms(dtype, size):
+    spd = bt.SPD()
+    x = torch.cat([spd.random(40, size, size), torch.eye(size)[None]]).as_subclass(torch.Tensor)
+    check_against_reference(lambda x, y: spd.logmap(x, y), [x, x.flip(0)], dtype)
+
+
+@over([SPHERE, QUATERNIONS])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"degrees": 2},
+        {"degrees": (3, 3)},
+        {"degrees": (4, 3), "knots": [0, 0.4, 1], "smoothing": 0.01},
+        {"degrees": (1, 2), "continuity": 0},
+        {"degrees": (3, 3, 3), "closed": True, "domain": (0, 1.2)},
+    ],
+)
+def test_fits(case, options):
+    t = torch.rand(11, 40)
+    y, weights = case.move(case.spline(3, 11)(t), 0.05), torch.rand(11, 40) * (torch.rand(11, 40) > 0.2)
+    with bt.backend("reference"):
+        expected = bt.fit(case.manifold, t, y, weights=weights, **options)
+    for name in bt.build_info().instruction_sets:
+        with bt.backend("native", instruction_set=name):
+            result = bt.fit(case.manifold, t, y, weights=weights, **options)
+        close(result.spline.control_points, expected.spline.control_points, 1e-7 if "smoothing" in options else 1e-9)
