@@ -27,8 +27,7 @@ class Case(NamedTuple):
 
     def tangent(self, x, length=1.0):
         u = self.manifold.proju(x, torch.randn_like(x))
-        size = self.manifold.inner(x, u, u).sqrt()
-        return u * length / size.reshape(size.shape + (1,) * len(self.shape))
+        return u * length / self.manifold.inner(x, u, u, keepdim=True).sqrt()
 
     def move(self, x, length):
         return self.manifold.projx(self.manifold.retr(x, self.tangent(x, length)))

@@ -95,10 +95,10 @@ class IntegralSpace(Space):
         gradient = flatten_last(self.base._egrad2rgrad(x, covector), self.base.ndim)
         return self._proju(x, (self._inverse_gram.to(x) @ gradient).reshape(covector.shape))
 
-    def _rows(self, *tensors: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
-        """The batch shape, and the tensors with one batch dimension in float64."""
-        batch = split_shape(torch.broadcast_tensors(*tensors)[0], self.ndim)[0]
-        return batch, [merge_batch(tensor.double(), batch, self.ndim) for tensor in tensors]
+    def _rows(self, x: Tensor, other: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
+        """The batch shape, and both with one batch dimension in float64, where x is projected again."""
+        batch = split_shape(torch.broadcast_tensors(x, other)[0], self.ndim)[0]
+        return batch, [merge_batch(tensor, batch, self.ndim) for tensor in (self._projx(x.double()), other.double())]
 
     def _solve(self, residual: Callable[..., Tensor], start: Tensor, *rows: Tensor) -> Tensor:
         solution, errors = find_root(residual, start.detach(), *(each.detach() for each in rows), tolerance=1e-13)
@@ -109,6 +109,8 @@ class IntegralSpace(Space):
     def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         batch, (given, covector) = self._rows(x, u)
         points, covector = self._align(self.base._chain(given), given, covector)
+        # Any part of it that tangent vectors do not see would drown the small residuals in rounding errors.
+        covector = self.base._lower(points, self.base._egrad2rgrad(points, covector))
         gradient, _ = conjugate_gradient(
             lambda v: self._lower(points, v), lambda v: self._precondition(points, v), covector, 1e-12, 100
         )
@@ -129,7 +131,7 @@ class IntegralSpace(Space):
         batch, (given, end) = self._rows(x, y)
         start, steps = self.base._chain(given), self.steps
         times = pad(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=x.device), self.ndim)
-        path = self.base._geodesic(times, start.unsqueeze(1), end.unsqueeze(1))
+        path = self.base._geodesic(times, start.unsqueeze(1), self._projx(end).unsqueeze(1))
         if steps > 1 and not self._is_flat and len(path):
             places = torch.arange(1, steps, dtype=torch.float64, device=x.device)
             green = torch.minimum(places, places[:, None]) * (steps - torch.maximum(places, places[:, None])) / steps
@@ -170,7 +172,7 @@ class IntegralSpace(Space):
     def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         """Each next curve is the one that makes the last the regression of its neighbours."""
         batch, (given, velocity) = self._rows(x, u)
-        before, velocity = self._align(self.base._chain(given), given, velocity)
+        before, velocity = self._align(self.base._chain(given), given, self._proju(given, velocity))
         last = self.base._expmap(before, velocity / self.steps)
 
         def extended(move: Tensor, pair: Tensor) -> Tensor:

@@ -134,6 +134,7 @@ class SasakiSpace(Space):
         return target - self._chart(x, self._flow(x, tangent)[0]) + tangent - velocity
 
     def _shoot(self, x: Tensor, y: Tensor) -> tuple[Tensor]:
+        x, y = self._projx(x), self._projx(y)  # Points that came in float32 are too rough for the tolerance.
         target = self._chart(x, y)
         fixed_x, fixed_target = x.detach(), target.detach()
         velocity, errors = find_root(self._miss, fixed_target, fixed_x, fixed_target, tolerance=1e-12, iterations=30)

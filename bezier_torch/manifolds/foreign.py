@@ -63,7 +63,9 @@ class Foreign(Space):
         return self.manifold.proju(*torch.broadcast_tensors(x, u)).to(x.dtype)
 
     def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return self.manifold.inner(*torch.broadcast_tensors(x, u, v)).to(x.dtype)
+        # Without keepdim, geoopt's stereographic models broadcast the batch against itself.
+        x, u, v = torch.broadcast_tensors(x, u, v)
+        return self.manifold.inner(x, u, v, keepdim=True).reshape(x.shape[: x.ndim - self.ndim]).to(x.dtype)
 
     def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(x, u.clone()).to(x.dtype)  # Lorentz writes to its argument.

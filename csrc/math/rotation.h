@@ -33,7 +33,7 @@ BT_INLINE Vector<S, 3> pure_part(Q q, R r) {
 }
 
 // The quaternion of the rotation R that maximises tr(R^T m): the top eigenvector of Horn's matrix, by repeated
-// squaring. That needs no branch per lane, takes one round for a rotation, and survives repeated eigenvalues.
+// squaring. That needs no branch per lane, takes two rounds for a rotation, and survives repeated eigenvalues.
 template <class V>
 BT_OUTLINE Quaternion<V> top_quaternion(const Matrix<V, 3>& m) {
   // A shift just above the singular values' root mean square makes the top eigenvalue the largest in magnitude.
@@ -45,6 +45,7 @@ BT_OUTLINE Quaternion<V> top_quaternion(const Matrix<V, 3>& m) {
   Matrix<V, 4> a = {{ww, wx, wy, wz, wx, xx, xy, xz, wy, xy, yy, yz, wz, xz, yz, zz}};
 
   // With tr(a) = 1, 1 - tr(a^2) is twice the weight of the other eigenvectors. What follows the test cubes it.
+  // That holds only once squaring has made all eigenvalues positive.
   for (int round = 0; round < (V::kSingle ? 20 : 46); ++round) {
     Matrix<V, 4> square;
     BT_UNROLL
@@ -54,7 +55,7 @@ BT_OUTLINE Quaternion<V> top_quaternion(const Matrix<V, 3>& m) {
     }
     V trace = square[0] + square[5] + square[10] + square[15];
     a = square * (1 / trace);
-    if (!any(abs(trace - 1) > (V::kSingle ? 2e-2 : 1e-4))) break;
+    if (round > 0 && !any(trace < 1 - (V::kSingle ? 2e-2 : 1e-4))) break;
   }
 
   Quaternion<V> column = Quaternion<V>::load(a.at);

@@ -53,7 +53,7 @@ TRANSFORMS = {
     "jacfwd": lambda f, x: jacfwd(f)(x),
     "hessian": lambda f, x: hessian(lambda x: f(x).sin().sum())(x),
     "forward over forward": lambda f, x: jvp(lambda x: jvp(f, (x,), (x.cos(),))[1], (x,), (x.sin(),))[1],
-    "reverse over forward": lambda f, x: grad(lambda x: jvp(f, (x,), (x.cos(),))[1].sin().sum())(x),
+    "reverse over forward": lambda f, x: grad(lambda x: jvp(f, (x,), ((9 * x).cos(),))[1].square().sum())(x),
 }
 
 

@@ -26,10 +26,17 @@ def recursion(geodesic, points, t):
 @pytest.mark.parametrize(("size", "degree"), [(3, 1), (3, 3), (3, 5), (4, 3), (11, 2)])
 def test_sphere_matches_extended_precision(instruction_set, dtype, step, size, degree):
     points, t = Case("", bt.Sphere(), (size,)).walk(2, degree + 1, step=step).to(dtype), torch.rand(19).to(dtype)
-    exact = array(points).astype(np.longdouble)
-    exact /= np.sqrt((exact**2).sum(-1, keepdims=True))
-    expected = [[recursion(textbook_slerp, list(own), time) for time in array(t)] for own in exact]
-    close(bt.de_casteljau(bt.Sphere(), points, t), expected, 1e-12 if dtype == torch.float64 else 2e-6)
+
+    def exact(points):
+        units = array(points).astype(np.longdouble)
+        units /= np.sqrt((units**2).sum(-1, keepdims=True))
+        return array([[recursion(textbook_slerp, list(own), time) for time in array(t)] for own in units])
+
+    tolerance = 1e-12 if dtype == torch.float64 else 2e-6
+    if step == 3.0 and degree == 5:  # Five levels near antipodes magnify even the last digit of the input beyond that.
+        nudged = (torch.nextafter(points, torch.randn_like(points) * 1e9) for _ in range(5))
+        tolerance = max(tolerance, *(np.abs(exact(each) - exact(points)).max() for each in nudged))
+    close(bt.de_casteljau(bt.Sphere(), points, t), exact(points), tolerance)
 
 
 @pytest.mark.parametrize("step", [1e-7, 0.4, 3.1])

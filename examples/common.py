@@ -1,0 +1,38 @@
+"""The command line and the saving of pictures, for all examples."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import bezier_torch as bt
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    made.add_argument("--output", type=Path, default=Path("out"), help="the folder for results (default: out)")
+    return made
+
+
+def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentParser) -> None:
+    """Bad input ends the script with its message."""
+    arguments = options.parse_args()
+    try:
+        arguments.output.mkdir(parents=True, exist_ok=True)
+        main(arguments)
+    except (OSError, ValueError) as error:
+        sys.exit(f"error: {error}")
+
+
+def storms(path: Path | None) -> bt.io.Tracks:
+    tracks = bt.datasets.hurricanes() if path is None else bt.io.read_hurdat2(path)
+    source = "the HURDAT2 file" if path else "the embedded extract of NOAA's IBTrACS"
+    print(f"{len(tracks)} storms with {len(tracks.t):,} fixes, from {source}.")
+    return tracks
+
+
+def save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=110)
+    print(f"Saved {path}.")
