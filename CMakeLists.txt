@@ -15,7 +15,7 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 # Torch is imported first, so its libraries need no search path, and the binary keeps no trace of where it was built.
 set(CMAKE_SKIP_RPATH ON)
-set(host_options -Wall -Wno-psabi -Wno-maybe-uninitialized -Wno-unknown-warning-option -fno-math-errno
+set(host_options -Wall -Wno-psabi -Wno-maybe-uninitialized -Wno-unknown-warning-option -fno-math-errno -fno-trapping-math
                  -ffp-contract=fast "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=")
 if(BEZIER_SANITIZE)
   list(APPEND host_options -O1 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)

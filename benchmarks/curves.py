@@ -25,6 +25,7 @@ class Rival(NamedTuple):
     evaluate: Evaluate
     targets: tuple[float | None, float | None] = (None, None)
     curves: int | None = None  # it gets only so many
+    gradient_tolerance: float = 2e-2
 
 
 def both_passes(
@@ -58,7 +59,7 @@ def both_passes(
             rival.targets[1],
             len(leaf) / len(points),
             lambda gradient: manifold.proju(leaf, gradient),  # Off the manifold, all extend the curve differently.
-            tolerance=2e-2,
+            tolerance=rival.gradient_tolerance,
         )
 
     yield from compare(workload, lambda: ours(points, t), [*map(forward, rivals), *others(False, values)])
@@ -88,7 +89,7 @@ def sphere() -> Iterator[Line]:
     rivals = [
         Rival("compiled torch", plain.compiled(plain.sphere), (6, 10)),
         Rival("eager torch", plain.sphere),
-        Rival("geoopt", _stacked(_geoopt), curves=256),
+        Rival("geoopt", _stacked(_geoopt), curves=256, gradient_tolerance=0.1),  # Its clamps bias short legs.
     ]
 
     def others(is_backward: bool, values: Tensor) -> list[Peer]:

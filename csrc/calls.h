@@ -11,7 +11,7 @@ inline constexpr int kMaxDegree = 64;
 // The same numbers as in bezier_torch/_ops/geometry.py.
 enum class Geometry { kFlat, kSphere, kQuaternions, kRotationMatrices, kKendall2, kKendall3 };
 
-enum class Pass { kValue, kPushforward, kPullback };
+enum class Pass { kValue, kPushforward, kPullback, kLogarithm };  // The last is for a SasakiCall alone.
 
 // Splines whose segment i covers the times [i, i + 1] and shares its last control point with the next.
 struct CurveCall {
@@ -35,7 +35,7 @@ struct CurveCall {
   void* out;                                   // (samples, size) or, for the pullback, like points and zeroed
 };
 
-// Euler steps on the tangent bundle.
+// Euler steps on the tangent bundle. The logarithm takes positions and targets, and gives velocities and misses.
 struct SasakiCall {
   Pass pass;
   Geometry geometry;

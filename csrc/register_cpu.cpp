@@ -43,6 +43,7 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
               ") -> (Tensor, Tensor)");
   library.def("sasaki_pullback(Tensor position_cotangents, Tensor velocity_cotangents, " BT_SASAKI
               ") -> (Tensor, Tensor, Tensor)");
+  library.def("sasaki_logarithm(Tensor positions, Tensor targets) -> (Tensor, Tensor)");
   library.def("nearest_quaternion(Tensor matrices) -> Tensor");
   library.def("symmetric_eigen(Tensor matrices) -> Tensor");
   library.def(

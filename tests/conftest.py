@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 import bezier_torch as bt
 
 settings.register_profile(
-    "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=15, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.

@@ -8,14 +8,13 @@ from torch import Tensor
 from .extension import is_native
 from .operator import by_rows, register
 
-_nearest = register("nearest_quaternion", lambda m: m.new_empty((m.shape[0], 4)), by_rows("nearest_quaternion"))
 _eigen = register(
     "symmetric_eigen", lambda m: m.new_empty((m.shape[0], m.shape[1] + 1, m.shape[1])), by_rows("symmetric_eigen")
 )
 
 
-def _as_rows(matrices: Tensor) -> Tensor:
-    return matrices.detach().reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
+def as_rows(matrices: Tensor) -> Tensor:
+    return matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
 
 
 def _lapack_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,14 +28,12 @@ def symmetric_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
     size = matrices.shape[-1]
     if size not in (2, 3) or not is_native(matrices):
         return _lapack_eigen(matrices)
-    both = _eigen(_as_rows(matrices)).reshape(*matrices.shape[:-2], size + 1, size)
+    both = _eigen(as_rows(matrices.detach())).reshape(*matrices.shape[:-2], size + 1, size)
     return both[..., 0, :], both[..., 1:, :]
 
 
 def top_quaternion(matrices: Tensor) -> Tensor:
     """The quaternion (w, x, y, z) of the nearest rotation, with its largest entry positive (Horn 1987)."""
-    if is_native(matrices):
-        return _nearest(_as_rows(matrices)).reshape(*matrices.shape[:-2], 4)
     xx, xy, xz, yx, yy, yz, zx, zy, zz = matrices.flatten(-2).unbind(-1)
     horn = [
         *(xx + yy + zz, zy - yz, xz - zx, yx - xy),

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .geometry import as_points, twins
-from .operator import Arguments, Operator, by_rows, pull_back, push_forward
+from .operator import Arguments, Operator, by_rows, pull_back, push_forward, register
 
 
 def _reference(x: Tensor, u: Tensor, lengths: Tensor, geometry: int, steps: int) -> tuple[Tensor, ...]:
@@ -42,6 +42,8 @@ class _Sasaki(Operator):
 _value = _Sasaki("sasaki", _reference, _like_state, by_rows("sasaki"))
 _pushforward = Operator("sasaki_pushforward", _reference_pushforward, _like_state, by_rows("sasaki_pushforward"))
 _pullback = Operator("sasaki_pullback", _reference_pullback, _like_inputs, by_rows("sasaki_pullback"))
+
+native_logarithm = register("sasaki_logarithm", lambda x, _: (x.new_empty(x.shape), x.new_empty(x.shape[0])), None)
 
 
 @torch.compiler.allow_in_graph

@@ -70,11 +70,16 @@ def in_full_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
     return result.to(dtype) if isinstance(result, Tensor) else type(result)(part.to(dtype) for part in result)
 
 
+def is_same_shape(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Tuples compare their entries before their lengths, which would tie a trace to unrelated sizes."""
+    return len(first) == len(second) and tuple(first) == tuple(second)
+
+
 def broadcast_batches(names: str, *shapes: Sequence[int]) -> tuple[int, ...]:
     """`torch.broadcast_shapes`, quick where there is nothing to do, and with an error that names the arguments."""
     result = tuple(shapes[0])
     for shape in shapes[1:]:
-        if len(result) == 0 or tuple(shape) == result:
+        if len(result) == 0 or is_same_shape(shape, result):
             result = tuple(shape)
         elif len(shape) > 0:
             try:
@@ -93,7 +98,7 @@ def split_shape(tensor: Tensor, trailing: int) -> tuple[tuple[int, ...], tuple[i
 def merge_batch(tensor: Tensor, batch: tuple[int, ...], trailing: int) -> Tensor:
     """Broadcasts all but the trailing dimensions to `batch`, and merges them into one."""
     own, rest = split_shape(tensor, trailing)
-    if own != batch:
+    if not is_same_shape(own, batch):
         tensor = tensor.expand((*batch, *rest))
     return tensor if len(batch) == 1 else tensor.reshape((math.prod(batch), *rest))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._ops.sasaki import native_logarithm
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.roots import attach_root, find_root
 from .._support.tensors import choose, extrapolation_weights, flatten_last, merge_batch, pad, split_shape
@@ -16,7 +17,7 @@ from ..manifolds.space import Space
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
 _WEIGHTS = extrapolation_weights([1 / count for count in _COUNTS])
 _ERROR_WEIGHTS = [a - b for a, b in zip(_WEIGHTS, [0.0, *extrapolation_weights([1 / count for count in _COUNTS[1:]])])]
-_STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.7, 2e-9, 400
+_STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.7, 1e-9, 100
 _HOMOTOPY_STAGES = 8
 
 # (state (rows, fields, *P), lengths (rows,), steps) to the state after those steps.
@@ -133,11 +134,26 @@ class SasakiSpace(Space):
         tangent = self._proju(x, velocity)
         return target - self._chart(x, self._flow(x, tangent)[0]) + tangent - velocity
 
+    def _approach(self, rows: Tensor, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Where curvature is strong, reaches the targets in stages. Returns the rows that get through them all."""
+        before, guess = torch.zeros_like(target[rows]), target[rows] / _HOMOTOPY_STAGES
+        for stage in range(1, _HOMOTOPY_STAGES + 1):
+            partial, tolerance = target[rows] * (stage / _HOMOTOPY_STAGES), 1e-12 if stage == _HOMOTOPY_STAGES else 1e-3
+            found, misses = find_root(self._miss, guess, x[rows], partial, tolerance=tolerance, iterations=30)
+            is_near = misses < 1e-2
+            rows, before, guess, misses = (each[is_near] for each in (rows, found, 2 * found - before, misses))
+        return rows, before, misses
+
     def _shoot(self, x: Tensor, y: Tensor) -> tuple[Tensor]:
         x, y = self._projx(x), self._projx(y)  # Points that came in float32 are too rough for the tolerance.
         target = self._chart(x, y)
         fixed_x, fixed_target = x.detach(), target.detach()
-        velocity, errors = find_root(self._miss, fixed_target, fixed_x, fixed_target, tolerance=1e-12, iterations=30)
+        velocity, errors = fixed_target.clone(), torch.full_like(x.flatten(1)[:, 0], torch.inf).detach()
+        if self.base._is_small_sphere(x):
+            velocity, errors = native_logarithm(fixed_x, fixed_target)
+        if len(rows := (errors > 1e-11).nonzero().squeeze(1)):
+            own = fixed_x[rows], fixed_target[rows]
+            velocity[rows], errors[rows] = find_root(self._miss, own[1], *own, tolerance=1e-12, iterations=30)
 
         def has_failed() -> Tensor:
             # The chart's straight line is a path too, so the shortest geodesic is no longer.
@@ -145,15 +161,8 @@ class SasakiSpace(Space):
             return ((errors > 1e-9) | (length > bound * (1 + 1e-6) + 1e-16)) & bound.isfinite()
 
         if len(rows := has_failed().nonzero().squeeze(1)):
-            # Where curvature is strong, the target is approached in stages, from the start.
-            before, guess = torch.zeros_like(velocity[rows]), fixed_target[rows] / _HOMOTOPY_STAGES
-            for stage in range(1, _HOMOTOPY_STAGES + 1):
-                partial = fixed_target[rows] * (stage / _HOMOTOPY_STAGES)
-                tolerance = 1e-12 if stage == _HOMOTOPY_STAGES else 1e-3
-                found, misses = find_root(self._miss, guess, fixed_x[rows], partial, tolerance=tolerance, iterations=50)
-                before, guess = found, 2 * found - before
-            is_better = (misses < errors[rows]) | (misses <= 1e-9)
-            velocity[rows], errors[rows] = choose(is_better, found, velocity[rows]), misses.where(is_better, errors[rows])
+            rows, found, misses = self._approach(rows, fixed_x, fixed_target)
+            velocity[rows], errors[rows] = found, misses
             if (failed := has_failed()).any():
                 warn(
                     f"The logarithm on {self} did not converge to a shortest geodesic for {int(failed.sum())} of "

@@ -1,5 +1,7 @@
 """The tangent bundle with the Sasaki metric."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Manifolds that are isometric to weighted products of others, and inherit their maps and kernels."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import torch

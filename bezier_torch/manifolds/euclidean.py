@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._ops.geometry import FLAT, twins
+from .._support.tensors import is_same_shape
 from .manifold import Manifold
 
 
@@ -24,7 +25,7 @@ class Euclidean(Manifold):
         return x
 
     def _proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return u if u.shape == x.shape else u + torch.zeros_like(x)
+        return u if is_same_shape(u.shape, x.shape) else u + torch.zeros_like(x)
 
     def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return self._proju(x, u * v).sum(-1)

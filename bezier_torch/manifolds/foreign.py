@@ -15,6 +15,8 @@ from .space import Space
 
 # Hyperbolic models lose all precision in float32 not far beyond this distance.
 _REACH = 4.0
+# Over a step this short, curvature changes a map by far less than this share.
+_SHORT, _SHARE = 2e-4, 1e-3
 
 
 def as_space(manifold: Any) -> Space:
@@ -33,6 +35,7 @@ def as_space(manifold: Any) -> Space:
 class Foreign(Space):
     """Many manifolds' derivatives are NaN at a zero vector or at coincident points, which every curve meets at its
     ends. There the maps are replaced by their linear terms, and the manifold is shown harmless arguments instead.
+    The linear terms also serve for short steps that a manifold gets wrong, as `geoopt.Lorentz` does by clamping.
     """
 
     _precision = 1e-12
@@ -48,6 +51,11 @@ class Foreign(Space):
 
     def _is_zero(self, u: Tensor) -> Tensor:
         return pad(flatten_last(u == 0, self.ndim).all(-1), self.ndim)
+
+    def _is_misjudged(self, x: Tensor, linear: Tensor, own: Tensor) -> Tensor:
+        x, linear, own = x.detach(), linear.detach(), own.detach()
+        error, size = (flatten_last(each, self.ndim).square().sum(-1) for each in (own - linear, linear))
+        return pad((self._inner(x, linear, linear) < _SHORT**2) & ~(error <= _SHARE**2 * size), self.ndim)
 
     def _harmless(self, x: Tensor) -> Tensor:
         x = x.detach()
@@ -74,14 +82,22 @@ class Foreign(Space):
         x, u = torch.broadcast_tensors(x, u)
         is_zero = self._is_zero(u)
         shown = torch.where(is_zero, self._harmless(x), u) if is_tracked(x, u) else u
-        return torch.where(is_zero, x + u, self.manifold.expmap(x, shown).to(x.dtype))
+        y = self.manifold.expmap(x, shown).to(x.dtype)
+        return torch.where(is_zero | self._is_misjudged(x, u, y - x), x + u, y)
 
     def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
         x, y = torch.broadcast_tensors(x, y)
         is_zero, shown = self._is_zero(y - x), y
         if is_tracked(x, y):
             shown = torch.where(is_zero, self._expmap(x.detach(), self._harmless(x)), y)
-        return torch.where(is_zero, y - x, self.manifold.logmap(x, shown).to(x.dtype))
+        u, chord = self.manifold.logmap(x, shown).to(x.dtype), self._proju(x, y - x)
+        return torch.where(is_zero | self._is_misjudged(x, chord, u), chord, u)
+
+    def _geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        if is_tracked(t):  # Linear terms have no acceleration, so the start is reached from the other end.
+            is_early = t.abs() < 0.01
+            t, x, y = torch.where(is_early, 1 - t, t), torch.where(is_early, y, x), torch.where(is_early, x, y)
+        return super()._geodesic(t, x, y)
 
     def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         y = self._expmap(x, u)

@@ -1,5 +1,7 @@
 """The geoopt interface that all our manifolds share."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar

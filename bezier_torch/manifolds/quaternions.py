@@ -25,6 +25,7 @@ class UnitQuaternions(RoundManifold):
     """
 
     _has_gauge = True
+    _metric_scale = 4.0
 
     def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return 4 * (u * v).sum(-1) + x.new_zeros(x.shape[:-1])

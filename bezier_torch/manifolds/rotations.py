@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._ops.factorize import top_quaternion
+from .._ops.extension import is_native
+from .._ops.factorize import as_rows, top_quaternion
+from .._ops.operator import Arguments, Operator, by_rows
 from .._support.tracing import is_tracked
 from .unit_vectors import dot, normalize
 
@@ -75,10 +77,8 @@ def apply(matrix: Tensor, spin: Tensor) -> Tensor:
     return (matrix * spin.unsqueeze(-2)).sum(-1)
 
 
-def nearest_quaternion(matrices: Tensor) -> Tensor:
-    """The rotation R that maximises tr(Rᵀ m).
-
-    Its derivatives come from Newton steps of length zero on the condition that Rᵀ m is symmetric. Those of an SVD
+def _reference_quaternion(matrices: Tensor) -> Tensor:
+    """Derivatives come from Newton steps of length zero on the condition that Rᵀ m is symmetric. Those of an SVD
     would be NaN on rotations and on symmetric shapes.
     """
     q = top_quaternion(matrices)
@@ -87,6 +87,36 @@ def nearest_quaternion(matrices: Tensor) -> Tensor:
         imbalance = spin_of(seen)
         q = normalize(q + times_pure(q, apply(symmetric_inverse(inertia(seen)), imbalance - imbalance.detach()) / 2))
     return q
+
+
+class _Nearest(Operator):
+    def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Tensor]:
+        q = self(*arguments)
+        rotation = to_matrix(q)
+        solver = symmetric_inverse(inertia(rotation.mT @ arguments[0]))
+        return [turn(rotation, apply(solver, pure_part(q, cotangents[0])) / 2)]
+
+    def push_forward(self, arguments: Arguments, tangents: Arguments) -> Tensor:
+        q = self(*arguments)
+        inverse = to_matrix(q).mT
+        return times_pure(q, apply(symmetric_inverse(inertia(inverse @ arguments[0])), spin_of(inverse @ tangents[0])) / 2)
+
+
+_nearest = _Nearest(
+    "nearest_quaternion", _reference_quaternion, lambda m: m.new_empty((m.shape[0], 4)), by_rows("nearest_quaternion")
+)
+
+
+@torch.compiler.allow_in_graph
+def _traced_nearest(rows: Tensor) -> Tensor:
+    return _nearest(rows)
+
+
+def nearest_quaternion(matrices: Tensor) -> Tensor:
+    """The rotation R that maximises tr(Rᵀ m)."""
+    if not is_native(matrices):
+        return _reference_quaternion(matrices)
+    return _traced_nearest(as_rows(matrices)).reshape(*matrices.shape[:-2], 4)
 
 
 def nearest_rotation(matrices: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """What the library asks of a geometry, without the checks and casts that face the user."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from .._ops.curve import Samples, native_change, native_curve, reference_curve
 from .._ops.extension import is_native
-from .._ops.geometry import FLAT
+from .._ops.geometry import FLAT, QUATERNIONS, SPHERE
 from .._ops.operator import push_forward
 from .._ops.sasaki import native_euler
 from .._support.smooth import root
@@ -43,6 +45,7 @@ class Space:
     _parts: tuple[Part, ...] = ()  # see Composite
     _is_flat = False  # geodesics are straight lines in the coordinates
     _has_plain_metric = False  # the metric is a constant multiple of the coordinates' dot product
+    _metric_scale = 1.0  # that multiple
     _has_gauge = False  # several arrays stand for one point
     _injectivity_radius = math.inf
     _precision = 1e-14  # of the maps, in float64
@@ -111,6 +114,8 @@ class Space:
 
     def _lower(self, x: Tensor, u: Tensor) -> Tensor:
         """The array whose dot product with a tangent vector is the inner product with u."""
+        if self._has_plain_metric:
+            return u if self._metric_scale == 1 else self._metric_scale * u
         return torch.func.grad(lambda v: self._inner(x, u, v).sum())(torch.zeros_like(u))
 
     def _tame(self, x: Tensor, u: Tensor) -> Tensor:
@@ -190,6 +195,11 @@ class Space:
 
     def _kernel(self, points: Tensor) -> int | None:
         return self._geometry(points) if is_native(points) else None
+
+    def _is_small_sphere(self, points: Tensor) -> bool:
+        """Whether the solvers have kernels for such points."""
+        geometry = self._kernel(points)
+        return geometry == QUATERNIONS or (geometry == SPHERE and points.shape[-1] == 3)
 
     def _curve(self, points: Tensor, at: Samples) -> Tensor:
         geometry = self._kernel(points)

@@ -1,5 +1,6 @@
 """The sphere's formulas on the last axis, which rotations and shapes also use."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,10 @@ from .._support.smooth import atan_ratio, sinc, versine
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+    product = a * b
+    if torch.compiler.is_compiling() or not product.is_cpu or product.shape[-1] > 4 or product.numel() < 3000:
+        return product.sum(-1, keepdim=True)
+    return functools.reduce(torch.add, product.unbind(-1)).unsqueeze(-1)  # Eager sums over short rows are slow.
 
 
 def normalize(x: Tensor) -> Tensor:

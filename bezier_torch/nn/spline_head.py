@@ -88,7 +88,7 @@ class SplineHead(SplineModule):
         def control_points(moves: Tensor, anchor: Tensor) -> Tensor:
             anchor = space._projx(anchor)
             moves = moves if space._is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-            return space._projx(space._expmap(anchor, space._tame(anchor, space._proju(anchor, moves))))
+            return space._expmap(anchor, space._tame(anchor, space._proju(anchor, moves)))
 
         moves = self.linear(features).unflatten(-1, (self._layout.count, *self.anchor.shape))
         return self._spline(in_full_precision(control_points, moves, self.anchor))

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._ops import least_squares as native
-from .._ops.geometry import QUATERNIONS, SPHERE
 from .._support.linear import conjugate_gradient
 from .._support.smooth import root
 from .._support.tensors import choose, scaled
@@ -24,13 +23,13 @@ class Descent(NamedTuple):
     converged: Tensor  # each of these is (curves,)
     iterations: Tensor
     is_deficient: Tensor  # such curves are left as they were
+    cost: Tensor | None = None  # (curves, copies): the objective, where the kernel has computed it anyway
 
 
 def has_kernel(problem: Problem) -> bool:
-    geometry, layout = problem.space._kernel(problem.y), problem.layout
-    is_served = geometry == QUATERNIONS or (geometry == SPHERE and problem.y.shape[2] == 3)
+    layout = problem.layout
     is_simple = layout.is_banded and (layout.continuity < 2 or not layout.has_joints)
-    return is_served and is_simple and not problem.ranks.are_many
+    return problem.space._is_small_sphere(problem.y) and is_simple and not problem.ranks.are_many
 
 
 def descend(
@@ -61,11 +60,12 @@ def _descend_natively(problem: Problem, points: Tensor, tolerance: float, checks
             *(layout.closed, stride, tolerance, RANK_TOLERANCE if checks_rank and done == 0 else 0.0),
         )
         status = progress[..., native.STATUS]
-        order = order[(status == native.RUNNING).any(1)[order]]
-        if len(order) == 0:
+        if status.all():
             break
+        order = order[(status == native.RUNNING).any(1)[order]]
     counts = progress[..., native.ITERATIONS].amax(1).long()
-    return Descent(points, (status == native.CONVERGED).all(1), counts, (status == native.RANK_DEFICIENT).any(1))
+    cost = progress[..., native.COST] * problem.space._metric_scale
+    return Descent(points, (status == native.CONVERGED).all(1), counts, (status == native.RANK_DEFICIENT).any(1), cost)
 
 
 def _newton_step(problem: Problem, points: Tensor, descent: Tensor, matrix: NormalMatrix, damping: Tensor) -> Tensor:

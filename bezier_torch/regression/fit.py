@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support.ranks import Ranks
 from .._support.reporting import ConvergenceWarning, UnderdeterminedWarning, progress_bar, some_of, warn
-from .._support.tensors import ArrayLike, broadcast_batches, flatten_last
+from .._support.tensors import ArrayLike, broadcast_batches, flatten_last, scaled
 from ..manifolds.foreign import as_space
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
 from ..splines.clock import Clock
@@ -21,7 +21,7 @@ from .mean import first_samples, solve_mean
 from .observations import Chunk, Observations
 from .problem import Problem
 from .result import SplineFitResult
-from .solve import solve_all, squared_distances
+from .solve import solve_all
 
 _CHUNK = 3 << 17  # coordinates fitted at a time: enough to hide Python's overhead, few enough to stay in cache
 
@@ -93,20 +93,25 @@ class _Task:
         first, tolerance = problems[0], 1e-11 if dtype == torch.float64 else 1e-8
         with torch.no_grad():
             results = solve_all(parts, problems, tolerance, self.huber_scale)
-            means = [solve_mean(problem, 1e-7)[0] for problem in problems]
+            means = [solve_mean(problem, 1e-7) for problem in problems]
             is_too_long = torch.zeros_like(results[0].converged)
             for problem, result in zip(problems, results):
                 is_too_long |= _has_long_leg(problem, result.points)
         points = [result.points for result in results]
-        if weights.requires_grad or ys[0].requires_grad:
+        if is_tracked := weights.requires_grad or ys[0].requires_grad:
             points = implicit.attach(parts, problems, results, self.huber_scale, weights, ys)
             problems = [replace(problem, y=y) for problem, y in zip(problems, ys)]
 
-        sse = first.sum(weights * squared_distances(parts, problems, points))
-        spreads = [part.weigh(part.space._dist2(mean[first.index], y)) for part, mean, y in zip(parts, means, ys)]
-        variance, weight = first.sum(weights * sum(spreads[1:], spreads[0])), first.sum(weights.detach())
-        sizes = [part.weigh(flatten_last(mean, part.space.ndim).square().sum(-1)) for part, mean in zip(parts, means)]
-        is_constant = variance <= 1e-28 * weight * sum(sizes[1:], sizes[0])
+        sse, variance, size, weight = (*first.lengths.new_zeros((3, first.curves)), first.total_weights)
+        for part, problem, own, result, mean in zip(parts, problems, points, results, means):
+            misfit, spread = result.cost, mean.cost
+            if misfit is None or is_tracked or self.smoothing > 0:
+                misfit = problem.sum(scaled(weights, problem.distances(problem.expand(own))))
+            if spread is None or is_tracked:
+                spread = problem.sum(scaled(weights, part.space._dist2(mean.points[problem.index], problem.y)))
+            sse, variance = sse + part.weigh(misfit), variance + part.weigh(spread)
+            size = size + part.weigh(flatten_last(mean.points, part.space.ndim).square().sum(-1))
+        is_constant = variance <= 1e-28 * weight * size
         r2 = torch.where(is_constant, 1, 1 - sse / variance.where(~is_constant, 1))
 
         jets = [(_aligned(problem, own).transpose(1, 2),) for problem, own in zip(problems, points)]

@@ -1,7 +1,7 @@
 """The Fréchet mean."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import geoopt
 import torch
@@ -22,6 +22,12 @@ from .problem import Problem
 _CHUNK = 1 << 22
 
 
+class Mean(NamedTuple):
+    points: Tensor  # (curves, copies, *P)
+    converged: Tensor  # (curves,)
+    cost: Tensor | None = None  # (curves, copies): as in Descent
+
+
 def first_samples(problem: Problem, y: Tensor) -> Tensor:
     """Of each curve, over all ranks. Results are aligned with these, which makes their arrays well defined."""
     curves = torch.arange(problem.curves, device=y.device)
@@ -32,8 +38,9 @@ def first_samples(problem: Problem, y: Tensor) -> Tensor:
 
 
 def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
-    space, anchor = problem.space, first_samples(problem, problem.y)
-    if not space._has_plain_metric:
+    space = problem.space
+    anchor = first_samples(problem, problem.y) if space._has_gauge or not space._has_plain_metric else problem.y
+    if not (space._has_plain_metric or space._is_flat):
         return anchor
     (aligned,) = space._align(anchor[problem.index], problem.y) if space._has_gauge else (problem.y,)
     mean = problem.sum(scaled(shares, aligned))
@@ -46,24 +53,24 @@ def _pull(problem: Problem, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return problem.sum(scaled(shares, directions)), problem.sum(scaled(shares, squared))
 
 
-def solve_mean(problem: Problem, tolerance: float = 0.0) -> tuple[Tensor, Tensor]:
-    """The means (curves, copies, *P) of a problem's samples, and whether each curve's converged.
+def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
+    """The mean of each curve's samples.
 
     Steps have the length of Barzilai and Borwein, and are halved while they do harm: unit steps oscillate where
     the curvature is negative and crawl where it is positive.
     """
-    space, shares = problem.space, problem.weights / problem.sum(problem.weights)[problem.index]
+    space, shares = problem.space, problem.weights / problem.total_weights[problem.index]
     x, tolerance = _initial_mean(problem, shares), max(tolerance, 10 * space._precision)
     converged = torch.ones(problem.curves, dtype=torch.bool, device=x.device)
     if space._is_flat:
-        return x, converged
+        return Mean(x, converged)
     times, lengths = torch.zeros_like(problem.times), torch.ones_like(problem.lengths[:, :1])
     problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=0 * problem.penalties)
     if has_kernel(problem):
         constant = descend(problem, x.unsqueeze(2), tolerance, iterations=50)
         x = constant.points.squeeze(2)
         if constant.converged.all():
-            return x, converged
+            return Mean(x, converged, constant.cost)
 
     result, active = x.clone(), torch.arange(problem.curves, device=x.device)
     pull, cost = _pull(problem, shares, x)
@@ -91,7 +98,7 @@ def solve_mean(problem: Problem, tolerance: float = 0.0) -> tuple[Tensor, Tensor
         idle = torch.where(is_better & (is_lower | (trial_size < 0.9 * size)), 0, idle + 1)
         x, pull = choose(is_better, trial, x), choose(is_better, trial_pull, pull)
         cost, size = trial_cost.where(is_better, cost), trial_size.where(is_better, size)
-    return result, converged
+    return Mean(result, converged)
 
 
 def _attached(problem: Problem, mean: Tensor, weights: Tensor, y: Tensor) -> Tensor:
@@ -140,7 +147,7 @@ def frechet_mean(
             blank, plain = y.new_zeros((chunk.count, 4)), chunk.weights.detach()
             problem = Problem(leaf, layout_of(0), chunk.index, 0 * plain, plain, y.detach(), blank[:, :1], blank, ranks)
             with torch.no_grad():
-                mean, is_converged = solve_mean(problem)
+                mean, is_converged, _ = solve_mean(problem)
             if torch.is_grad_enabled() and (y.requires_grad or chunk.weights.requires_grad):
                 mean = _attached(problem, mean, chunk.weights, y)
             jets.append(leaf._align(first_samples(problem, y), mean))

@@ -121,7 +121,7 @@ class Observations:
 
         t, y, kept = take(self.t), take(self.y, self.space.ndim), None
         if self.index is None:
-            index = torch.arange(count, device=self.device).unsqueeze(1).expand(count, self.shape[-1]).flatten()
+            index = torch.arange(count, device=self.device).unsqueeze(1).expand(count, self.shape[-1]).flatten().contiguous()
         else:
             index = self.index[rows] - curves.start
 

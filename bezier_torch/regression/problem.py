@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._ops.least_squares import BENDING, MATRIX_BENDING, STRETCHING
 from .._support.ranks import Ranks
-from .._support.tensors import flatten_last, gauss_legendre, generic, scaled
+from .._support.tensors import flatten_last, gauss_legendre, generic, pad, scaled
 from ..manifolds.composite import copied
 from ..manifolds.space import Space
 from ..splines.layout import Layout
@@ -50,6 +50,19 @@ class Problem:
         """curve * L + segment for each sample."""
         return self.index * self.layout.segments + self.times.clamp(0, self.layout.segments - 1).long()
 
+    @functools.cached_property
+    def total_weights(self) -> Tensor:
+        return self.sum(self.weights)
+
+    @functools.cached_property
+    def needs_stretching(self) -> Tensor:
+        """Without bending a C¹ spline is a geodesic, which two distinct times determine."""
+        if self.layout.has_joints and self.layout.continuity == 0:
+            return torch.ones_like(self.lengths[:, 0], dtype=torch.bool)
+        both, empty = torch.stack([self.times, -self.times], 1), torch.full_like(self.penalties[:, :2], -torch.inf)
+        extremes = empty.scatter_reduce(0, self.index.unsqueeze(1).expand_as(both), both, "amax")
+        return self.ranks.max(extremes).sum(1) < 1e-6
+
     def select(self, curves: Tensor) -> "Problem":
         """The curves of a mask."""
         if curves.all():
@@ -60,7 +73,9 @@ class Problem:
         return replace(self, index=index, lengths=self.lengths[curves], penalties=self.penalties[curves], **samples)
 
     def local_sum(self, values: Tensor) -> Tensor:
-        return values.new_zeros((self.curves, *values.shape[1:])).index_add(0, self.index, values)
+        # On the CPU index_add takes rows one at a time, which is slow for short ones.
+        index = pad(self.index, values.ndim - 1).expand_as(values)
+        return values.new_zeros((self.curves, *values.shape[1:])).scatter_add(0, index, values)
 
     def sum(self, values: Tensor) -> Tensor:
         """Over each curve's samples, on all ranks."""
@@ -130,7 +145,7 @@ class Problem:
         """The total weight of the objective's terms, each by the square of how much it magnifies rounding errors."""
         bending, stretching = self.node_weights(0)
         stencils = (bending / self.spacing**2 + stretching) * (7 / self.spacing**2)
-        return (self.sum(self.weights) + stencils.reshape(self.curves, -1).sum(1)).unsqueeze(1)
+        return (self.total_weights + stencils.reshape(self.curves, -1).sum(1)).unsqueeze(1)
 
     def initial_points(self) -> Tensor:
         """Each control point on the geodesic between the samples around its own time.

@@ -1,5 +1,7 @@
 """Which control points of a spline are independent, and how the others follow from them."""
 
+from __future__ import annotations  # Dynamo cannot evaluate those of inner functions.
+
 import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple

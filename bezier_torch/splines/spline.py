@@ -1,5 +1,7 @@
 """The spline value."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +17,7 @@ from .._support.tensors import (
     as_real,
     broadcast_batches,
     in_full_precision,
+    is_same_shape,
     merge_batch,
     scaled,
     split_shape,
@@ -137,7 +140,7 @@ class BezierSpline:
         space, own = as_space(self._manifold), self._batch
         flat = merge_batch(points, own, space.ndim + 1)
         expanded = self._layout.expand(space, flat, self._clock.merged(own).lengths())
-        return expanded if batch == own else merge_batch(expanded.reshape(own + expanded.shape[1:]), batch, space.ndim + 1)
+        return expanded if is_same_shape(batch, own) else merge_batch(expanded.reshape(own + expanded.shape[1:]), batch, space.ndim + 1)
 
     def _evaluate(self, t: Any, index: ArrayLike | None, compute: Callable[[Tensor, Samples, Any], Tensor]) -> Tensor:
         times, is_dated = read_times(t, "t", self.device)

@@ -1,7 +1,7 @@
 // De Casteljau's algorithm and its adjoint, for any geometry and number type.
 #pragma once
 
-#include "math/slerp.h"
+#include "algorithms/short_triangle.h"
 #include "math/storage.h"
 
 namespace bezier::BT_TARGET {
@@ -11,6 +11,8 @@ template <class G, int K>
 struct DeCasteljau {
   static constexpr int kSize = kStatic<decltype(G::size)>, kStored = kStatic<decltype(G::stored)>;
   static constexpr bool kFixed = K > 0;
+  template <class S>
+  static constexpr bool kHasShortTriangle = kFixed && Blend<S>::kMaxTerms > 0;
 
   // Buffers of the control points, in the geometry's and in the caller's coordinates, and of the triangle.
   template <class S>
@@ -57,7 +59,11 @@ struct DeCasteljau {
 
   // The curve's point, in the caller's coordinates.
   template <class S>
-  BT_INLINE void evaluate(const Blend<S>& blend, auto controls, auto out, Arena arena) const {
+  BT_INLINE void evaluate(const Blend<S>& given, auto controls, auto out, Arena arena) const {
+    if constexpr (kHasShortTriangle<S>) {
+      if (given.is_narrow()) return leave(ShortTriangle<kSize, K, S, false>(given, controls).point().at, out);
+    }
+    const Blend<S> blend = kFixed ? Blend<S>(given.t) : given;
     Level<S> level(arena, at(degree));
     blend_level(blend, degree, controls, level + 0);
     repeat<kFixed>(degree - 1, [&](int done) BT_INLINE_LAMBDA {
@@ -75,6 +81,50 @@ struct DeCasteljau {
     return Level<S>::bytes(at(degree));
   }
 
+  // Calls use(point, ascend) with the curve's point, if it is wanted, and a function that turns the gradient in that
+  // point, at the front of an array, into those in all control points.
+  template <bool kWantsPoint, class V>
+  BT_INLINE void with_triangle(const Blend<V>& given, auto controls, Arena arena, auto use) const {
+    if constexpr (kHasShortTriangle<V>) {
+      if (given.is_narrow()) {
+        ShortTriangle<kSize, K, V, true> triangle(given, controls);
+        return use(triangle.point().at, [&](auto gradients) BT_INLINE_LAMBDA { triangle.ascend(gradients); });
+      }
+    }
+    const Blend<V> blend = kFixed ? Blend<V>(given.t) : given;
+    Triangle<V> triangle(arena, triangle_size());
+    descend(blend, controls, triangle + 0, kWantsPoint ? int(degree) : degree - 1);
+    auto back = [&](auto gradients) BT_INLINE_LAMBDA { ascend(blend, controls, triangle + 0, gradients); };
+    if constexpr (kFixed) {
+      use(triangle + start(degree), back);
+    } else {
+      use(degree > 0 ? triangle + start(degree) : controls, back);
+    }
+  }
+
+  // The gradients in the control points, from a cotangent in the caller's coordinates. Nothing of the forward
+  // pass is kept: recomputing the triangle is cheaper than reading it back from memory.
+  template <class V>
+  BT_INLINE void pull_back(const Blend<V>& blend, auto controls, auto cotangent, auto gradients, Arena arena) const {
+    with_triangle<G::kConverts>(blend, controls, arena, [&](auto point, auto back) BT_INLINE_LAMBDA {
+      if constexpr (G::kConverts) {
+        geometry.leave_adjoint(point, cotangent, gradients);
+      } else {
+        copy(geometry.size, cotangent, gradients);
+      }
+      back(gradients);
+    });
+  }
+
+  template <class V>
+  BT_INLINE int64_t pull_back_bytes() const {
+    return Triangle<V>::bytes(triangle_size());
+  }
+
+ private:
+  // Where a level, from 1 to the degree, starts in the triangle.
+  BT_INLINE int64_t start(int level) const { return at((level - 1) * (2 * degree + 2 - level) / 2); }
+
   // Fills the first `levels` levels below the control points. Level `degree` is the curve's point.
   template <class V>
   BT_INLINE void descend(const Blend<V>& blend, auto controls, auto triangle, int levels) const {
@@ -84,7 +134,6 @@ struct DeCasteljau {
     });
   }
 
-  // Turns the gradient in the curve's point, at the front of `gradients`, into those in all control points.
   template <class V>
   BT_INLINE void ascend(const Blend<V>& blend, auto controls, auto triangle, auto gradients) const {
     repeat<kFixed>(degree - 1, [&](int done) BT_INLINE_LAMBDA {
@@ -93,31 +142,6 @@ struct DeCasteljau {
     if (degree > 0) spread_level(blend, degree, controls, gradients);
   }
 
-  // The gradients in the control points, from a cotangent in the caller's coordinates. Nothing of the forward
-  // pass is kept: recomputing the triangle is cheaper than reading it back from memory.
-  template <class V>
-  BT_INLINE void pull_back(const Blend<V>& blend, auto controls, auto cotangent, auto gradients, Arena arena) const {
-    Triangle<V> triangle(arena, triangle_size());
-    descend(blend, controls, triangle + 0, G::kConverts ? int(degree) : degree - 1);
-    if constexpr (!G::kConverts) {
-      copy(geometry.size, cotangent, gradients);
-    } else if (degree > 0) {
-      geometry.leave_adjoint(triangle + start(degree), cotangent, gradients);
-    } else {
-      geometry.leave_adjoint(controls, cotangent, gradients);
-    }
-    ascend(blend, controls, triangle + 0, gradients);
-  }
-
-  template <class V>
-  BT_INLINE int64_t pull_back_bytes() const {
-    return Triangle<V>::bytes(triangle_size());
-  }
-
-  // Where a level, from 1 to the degree, starts in the triangle.
-  BT_INLINE int64_t start(int level) const { return at((level - 1) * (2 * degree + 2 - level) / 2); }
-
- private:
   BT_INLINE void leave(auto point, auto out) const {
     if constexpr (G::kConverts) {
       geometry.leave(point, out);

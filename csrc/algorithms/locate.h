@@ -32,7 +32,7 @@ struct Sample {
 
 // The end segments extend outwards, and NaN falls in the first.
 BT_INLINE int64_t segment_at(const CurveCall& call, double time) {
-  return time >= 1 ? int64_t(lesser(time, double(call.segments - 1))) : 0;
+  return int64_t(lesser(greater(0.0, time), double(call.segments - 1)));
 }
 
 // CUDA cannot check indices and offsets before the launch without a round trip, so they are checked here too.

@@ -134,12 +134,24 @@ struct NormalEquations {
       values(next).store(controls + D);
     }
 
-    // The derivative of <direction, curve point> in the window's coordinates.
-    BT_INLINE void differentiate(const Blend<V>& blend, auto triangle, const Point& direction, auto row,
-                                 Arena arena) const {
-      typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
-      direction.store(gradients + 0);
-      algorithm.ascend(blend, controls, triangle, gradients + 0);
+    // The curve's point and, as rows in the window's coordinates, the derivatives of its components in a frame.
+    template <bool kSetsFrame>
+    BT_INLINE Point linearize(const Blend<V>& blend, Frame& frame, auto rows, auto gradients, Arena arena) const {
+      Point point;
+      algorithm.template with_triangle<true>(blend, controls, arena, [&](auto top, auto ascend) BT_INLINE_LAMBDA {
+        point = Point::load(top);
+        if constexpr (kSetsFrame) frame = fit.geometry.frame(point);
+        BT_KEEP_LOOP
+        for (int axis = 0; axis < N; ++axis) {
+          frame[axis].store(gradients);
+          ascend(gradients);
+          to_window(gradients, rows + axis * columns());
+        }
+      });
+      return point;
+    }
+
+    BT_INLINE void to_window(auto gradients, auto row) const {
       repeat<kFixed>(columns(), [&](int column) BT_INLINE_LAMBDA {
         int point = column / N, axis = column % N;
         if (is_dependent && point < 2) {
@@ -151,16 +163,14 @@ struct NormalEquations {
       });
     }
 
-    BT_INLINE Point descend(const Blend<V>& blend, auto triangle) const {
-      algorithm.descend(blend, controls, triangle, algorithm.degree);
-      return algorithm.degree > 0 ? Point::load(triangle + algorithm.start(algorithm.degree)) : Point::load(controls);
-    }
-
-    BT_INLINE void add_row(auto row, V pull, V weight) const {
+    BT_INLINE void add_rows(auto rows, const Vector<V, N>& pull, V weight) const {
+      auto column = [&](int a) BT_INLINE_LAMBDA {
+        return Vector<V, N>::of([&](int axis) BT_INLINE_LAMBDA { return rows[axis * columns() + a]; });
+      };
       repeat<kFixed>(columns(), [&](int a) BT_INLINE_LAMBDA {
-        descent[a] += pull * row[a];
-        V weighted = weight * row[a];
-        repeat<kFixed>(a + 1, [&](int b) BT_INLINE_LAMBDA { block[a * (a + 1) / 2 + b] += weighted * row[b]; });
+        descent[a] += dot(N, pull.at, column(a).at);
+        Vector<V, N> weighted = column(a) * weight;
+        repeat<kFixed>(a + 1, [&](int b) BT_INLINE_LAMBDA { block[a * (a + 1) / 2 + b] += dot(N, weighted.at, column(b).at); });
       });
     }
 
@@ -174,8 +184,8 @@ struct NormalEquations {
         most = greater(most, count[lane]);
       }
       V counts = gather([&](int lane) { return double(count[lane]); });
-      typename Algorithm::template Triangle<V> triangle(arena, algorithm.triangle_size());
-      Buffer<V, kColumns> row(arena, columns());
+      typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
+      Buffer<V, N * kColumns> rows(arena, N * columns());
       typename Blend<V>::Coefficients room;
 
       for (int64_t i = 0; i < most; ++i) {
@@ -185,7 +195,8 @@ struct NormalEquations {
         V t = select(is_sample, gather([&](int lane) { return call.times[samples[lane]]; }) - index, V(0));
         V weight = select(is_sample, gather([&](int lane) { return call.weights[samples[lane]]; }), V(0));
         Blend<V> blend(t, any((t < 0) | (t > 1)) ? 0 : terms, room);
-        Point point = descend(blend, triangle + 0);
+        Frame frame;
+        Point point = linearize<true>(blend, frame, rows + 0, gradients + 0, arena);
         Point target = Point::of([&](int axis) BT_INLINE_LAMBDA {
           auto read = [&](int lane) { return call.targets[(samples[lane] * call.copies + fit.copies[lane]) * D + axis]; };
           return select(is_sample, gather(read), point[axis]);
@@ -197,11 +208,7 @@ struct NormalEquations {
         totals.cost += weight * chord * phi.over_sin * phi.over_sin;
         totals.weight += weight;
         Point pull = (target - point) * (weight * phi.over_sin * phi.secant);
-        Frame frame = fit.geometry.frame(point);
-        for (int axis = 0; axis < N; ++axis) {
-          differentiate(blend, triangle + 0, frame[axis], row + 0, arena);
-          add_row(row + 0, dot(D, pull.at, frame[axis].at), weight);
-        }
+        add_rows(rows + 0, Vector<V, N>::of([&](int axis) BT_INLINE_LAMBDA { return dot(D, pull.at, frame[axis].at); }), weight);
       }
     }
 
@@ -212,18 +219,20 @@ struct NormalEquations {
       const double offsets[5] = {0, -2, -1, 1, 2}, spacing = lesser(1.0 / 64, call.rule[0] / 2);
       const double stencils[2][5] = {{-30, -1, 16, 16, -1}, {0, 1, -8, 8, -1}};
       const double scales[2] = {1 / (12 * spacing * spacing), 1 / (12 * spacing)};
-      Span<V> triangle = arena.take<V>(algorithm.triangle_size()), row = arena.take<V>(columns());
+      typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
+      Span<V> own = arena.take<V>(N * columns());
+      typename Blend<V>::Coefficients room;
       Span<V> rows[2] = {arena.take<V>(N * columns()), arena.take<V>(N * columns())};
       V inverse = 1 / fit.length(index), units[2] = {inverse * inverse * inverse, inverse};
 
       for (int node = 0; node < call.nodes; ++node) {
         Point center, derivatives[2] = {Point::zero(), Point::zero()};
-        Frame frame;
+        Frame frame = frames[0];
         for (int order = 0; order < 2; ++order) clear(N * columns(), rows[order]);
         // The centre comes first for its frame, and again last for the turning of that frame.
         for (int visit = 0; visit < 6; ++visit) {
-          Blend<V> blend(V(call.rule[node] + offsets[visit % 5] * spacing));
-          Point point = descend(blend, triangle);
+          Blend<V> blend(V(call.rule[node] + offsets[visit % 5] * spacing), terms, room);
+          Point point = linearize<false>(blend, frame, own, gradients + 0, arena);
           if (visit == 0) {
             center = point;
             frame = fit.geometry.frame(center);
@@ -235,20 +244,13 @@ struct NormalEquations {
             derivatives[order] = derivatives[order] + (point - center) * factors[order];
             if (visit == 5) factors[order] -= dot(D, derivatives[order].at, center.at);
           }
-          for (int axis = 0; axis < N; ++axis) {
-            differentiate(blend, triangle, frame[axis], row, arena);
-            for (int i = 0; i < 2 * columns(); ++i) {
-              rows[i % 2][axis * columns() + i / 2] += factors[i % 2] * row[i / 2];
-            }
-          }
+          for (int i = 0; i < N * columns(); ++i) rows[0][i] += factors[0] * own[i], rows[1][i] += factors[1] * own[i];
         }
         for (int order = algorithm.degree < 2; order < 2; ++order) {
           V measure = units[order] * call.rule[call.nodes + node], weight = measure * fit.penalties[order];
-          for (int axis = 0; axis < N; ++axis) {
-            V residual = dot(D, derivatives[order].at, frame[axis].at);
-            totals.cost += weight * residual * residual;
-            add_row(rows[order] + axis * columns(), -weight * residual, measure * fit.penalties[kMatrixBending + order]);
-          }
+          auto residuals = Vector<V, N>::of([&](int axis) { return dot(D, derivatives[order].at, frame[axis].at); });
+          totals.cost += weight * dot(N, residuals.at, residuals.at);
+          add_rows(rows[order], residuals * -weight, measure * fit.penalties[kMatrixBending + order]);
           totals.weight += weight * (1000 * scales[order] * scales[order]);  // the stencil magnifies rounding errors
         }
       }

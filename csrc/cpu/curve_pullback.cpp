@@ -16,7 +16,7 @@ struct Accumulator : TileWorker<Algorithm, V> {
 
   static int64_t bytes(const Algorithm& algorithm) {
     return Arena::bytes<V>(algorithm.raw_size() + 3 * algorithm.controls_size() + algorithm.raw_at(1)) +
-           algorithm.template pull_back_bytes<V>();
+           algorithm.template pull_back_bytes<V>() + Base::gram_bytes(algorithm);
   }
 
   BT_INLINE T* destination(int64_t first) const {
@@ -57,16 +57,43 @@ struct Accumulator : TileWorker<Algorithm, V> {
     clear(size, sums);
     Buffer<V, Algorithm::kStored> cotangent(arena, algorithm.raw_at(1));
     typename Algorithm::template Controls<V> gradients(arena, size);
-    do {
-      rows.load(static_cast<const T*>(call.cotangents), algorithm.geometry.stored, cotangent + 0);
-      if (rows.count < V::kWidth) {
-        V is_on = 0;
-        for (int lane = 0; lane < rows.count; ++lane) is_on.set(lane, 1);
-        for (int i = 0; i < algorithm.geometry.stored; ++i) cotangent[i] = select(is_on > 0, cotangent[i], V(0));
-      }
-      compute(algorithm, controls, t, is_inside ? terms : 0, cotangent + 0, gradients + 0, arena);
-      repeat<Algorithm::kFixed>(size, [&](int i) BT_INLINE_LAMBDA { sums[i] += gradients[i]; });
-    } while (run.advance(false, rows, t, is_inside));
+    auto load_cotangent = [&](V* to) BT_INLINE_LAMBDA {
+      rows.load(static_cast<const T*>(call.cotangents), algorithm.geometry.stored, to);
+      if (rows.count == V::kWidth) return;
+      V is_on = 0;
+      for (int lane = 0; lane < rows.count; ++lane) is_on.set(lane, 1);
+      for (int i = 0; i < algorithm.geometry.stored; ++i) to[i] = select(is_on > 0, to[i], V(0));
+    };
+    auto add = [&](auto& own) BT_INLINE_LAMBDA {
+      repeat<Algorithm::kFixed>(size, [&](int i) BT_INLINE_LAMBDA { sums[i] += own[i]; });
+    };
+    auto by_gram = [&](auto gram) {
+      do {
+        rows.prefetch(static_cast<const T*>(call.cotangents), call.size);
+        gram.descend(t);
+        load_cotangent(cotangent + 0);
+        gram.pull_back(cotangent + 0, sums);
+      } while (run.advance(false, rows, t, is_inside));
+      gram.finish(sums);
+    };
+    if (!Base::with_gram(algorithm, controls, arena, by_gram)) {
+      do {
+        if constexpr (Algorithm::kFixed) {
+          if (is_inside && terms > 0) {  // the usual case, inlined without its branches
+            typename Blend<V>::Coefficients room;
+            typename Algorithm::template Controls<V> own(arena, size);
+            V seed[Algorithm::kStored];
+            load_cotangent(seed);
+            algorithm.pull_back(Blend<V>(t, terms, room), controls, seed + 0, own + 0, arena);
+            add(own);
+            continue;
+          }
+        }
+        load_cotangent(cotangent + 0);
+        compute(algorithm, controls, t, is_inside ? terms : 0, cotangent + 0, gradients + 0, arena);
+        add(gradients);
+      } while (run.advance(false, rows, t, is_inside));
+    }
 
     leave(algorithm, raw, controls, sums);
     T* out = destination(run.place.first);

@@ -19,7 +19,7 @@ struct Evaluator : TileWorker<Algorithm, V> {
   static int64_t bytes(const Algorithm& algorithm) {
     return Arena::bytes<V>(algorithm.raw_size()) + Arena::bytes<S>(algorithm.raw_size() + algorithm.controls_size()) +
            Arena::bytes<V>(algorithm.raw_at(1)) + Arena::bytes<S>(algorithm.raw_at(1)) +
-           algorithm.template evaluate_bytes<S>();
+           algorithm.template evaluate_bytes<S>() + Base::gram_bytes(algorithm);
   }
 
   // Loads the control points through read(array, to) and prepares them.
@@ -66,6 +66,17 @@ struct Evaluator : TileWorker<Algorithm, V> {
       Base::broadcast(algorithm, array, run.place.first, to);
     });
     Buffer<V, Algorithm::kStored> out(arena, algorithm.raw_at(1));
+    if constexpr (kIsPlain<S>) {
+      auto by_gram = [&](auto gram) {
+        do {
+          rows.prefetch(static_cast<T*>(call.out), call.size);
+          gram.descend(t);
+          gram.expand(out + 0);
+          rows.store(static_cast<T*>(call.out), call.size, out + 0);
+        } while (run.advance(false, rows, t, is_inside));
+      };
+      if (Base::with_gram(algorithm, controls, arena, by_gram)) return run.position();
+    }
     do {
       if (!kIsPlain<S> && call.time_tangents) rows.load(static_cast<const T*>(call.time_tangents), Int<1>(), &rate);
       if constexpr (Algorithm::kFixed) {

@@ -1,5 +1,4 @@
-#include "algorithms/sasaki.h"
-
+#include "algorithms/sasaki_logarithm.h"
 #include "cpu/threads.h"
 
 namespace bezier::BT_TARGET {
@@ -7,6 +6,7 @@ namespace bezier::BT_TARGET {
 void launch_derivative(const SasakiCall& call, Host& host);
 
 void launch(const SasakiCall& call, Host& host) {
+  if (call.pass == Pass::kLogarithm) return run_rows(LogarithmPass{call}, call.rows, 1, host);
   if (call.pass != Pass::kValue) return launch_derivative(call, host);
   run_rows(SasakiPass<SasakiValue>{call}, call.rows, divide_up(768, int64_t(call.size) * (call.steps + 1)), host);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "algorithms/locate.h"
+#include "algorithms/shape_gram.h"
 #include "cpu/transpose.h"
 
 namespace bezier::BT_TARGET {
@@ -89,12 +90,21 @@ class MixedTiles {
   static constexpr int W = V::kWidth;
 
   // `order` lists the sample at each position, or is null.
-  BT_OUTLINE MixedTiles(const CurveCall& call, const int64_t* order, Rows rows) : pending_((1u << rows.count) - 1) {
+  BT_OUTLINE MixedTiles(const CurveCall& __restrict call, const int64_t* order, Rows rows)
+      : pending_((1u << rows.count) - 1) {
     int64_t curves[W], *samples = all_.samples;
     double times[W];
+    BT_KEEP_LOOP  // which the compiler then vectorises
     for (int lane = 0; lane < W; ++lane) samples[lane] = rows.first + lesser(lane, rows.count - 1);
     for (int lane = 0; lane < W && order; ++lane) samples[lane] = order[samples[lane]];
-    if (call.index || call.times_per_curve == 1) {
+    if (Sample first(call, rows.first); !call.index && rows.count == W && call.time_stride == 1 &&
+                                        first.column + W <= call.times_per_curve) {  // all on one curve
+      auto read = [&](const auto* from) BT_INLINE_LAMBDA {
+        BT_KEEP_LOOP
+        for (int lane = 0; lane < W; ++lane) curves[lane] = first.curve, times[lane] = from[first.offset(call) + lane];
+      };
+      call.times_are_double ? read(static_cast<const double*>(call.times)) : read(static_cast<const float*>(call.times));
+    } else if (call.index || call.times_per_curve == 1) {
       int64_t stride = call.index ? call.time_stride : call.curve_stride;
       for (int lane = 0; lane < W; ++lane) curves[lane] = call.index ? call.index[samples[lane]] : samples[lane];
       for (int lane = 0; lane < W; ++lane) times[lane] = time_at(call, samples[lane] * stride);
@@ -109,12 +119,13 @@ class MixedTiles {
 
     int64_t segments[W];
     typename V::Real local[W];
+    BT_KEEP_LOOP
     for (int lane = 0; lane < W; ++lane) {
       segments[lane] = segment_at(call, times[lane]);
       local[lane] = times[lane] - segments[lane];
       all_.firsts[lane] = curves[lane] * call.points_per_curve + segments[lane] * call.degree;
-      all_.is_on[lane] = lane < rows.count;
     }
+    for (int lane = 0; lane < W; ++lane) all_.is_on[lane] = lane < rows.count;
     for (int lane = 0; lane < W && call.offsets; ++lane) {
       Place place = locate(call, curves[lane], segments[lane]);
       all_.firsts[lane] = place.first;
@@ -165,8 +176,10 @@ class MixedTiles {
 template <class V, class Worker>
 void walk(const CurveCall& call, const int64_t* order, int64_t begin, int64_t end, const Worker& worker) {
   bool has_runs = !order && (call.index || 2 * call.times_per_curve > V::kWidth);
-  for (int64_t position = begin; position < end;) {
-    int64_t reached = has_runs ? worker.shared(position, end) : position;
+  for (int64_t position = begin, misses = 0; position < end;) {
+    // Where no run has turned up for a while, as with unsorted times, the search for one is mostly skipped.
+    int64_t reached = has_runs && (misses < 4 || misses % 8 == 0) ? worker.shared(position, end) : position;
+    misses = reached == position ? misses + 1 : 0;
     if (reached == position) {
       Rows rows{position, int(lesser(end - position, int64_t(V::kWidth)))};
       MixedTiles<V> tiles(call, order, rows);
@@ -195,6 +208,25 @@ struct TileWorker {
   const CurveCall& call;
   Algorithm widest;  // for the highest degree
   Arena arena;
+
+  static constexpr bool kHasGram = requires { decltype(Algorithm::geometry)::kColumns; };
+
+  static int64_t gram_bytes(const Algorithm& algorithm) {
+    if constexpr (kHasGram) return ShapeGram<decltype(Algorithm::geometry)::kColumns, V>::bytes(algorithm.geometry, algorithm.degree);
+    return 0;
+  }
+
+  // Calls use(gram), and returns true, where runs are long enough to pay for the Gram matrix.
+  BT_INLINE bool with_gram(const Algorithm& algorithm, const V* controls, Arena rest, auto use) const {
+    if constexpr (kHasGram) {
+      using Gram = ShapeGram<decltype(Algorithm::geometry)::kColumns, V>;
+      if (call.samples >= 2 * W * call.curves * call.segments && Gram::pays(algorithm.geometry, algorithm.degree)) {
+        use(Gram(algorithm.geometry, algorithm.degree, controls, rest));
+        return true;
+      }
+    }
+    return false;
+  }
 
   static BT_INLINE void broadcast(const Algorithm& algorithm, const void* array, int64_t first, V* raw) {
     const T* from = static_cast<const T*>(array) + first * algorithm.geometry.stored;

@@ -168,6 +168,12 @@ struct Rows {
   int64_t first;
   int count;
 
+  // Long rows are moved in strides that the hardware's prefetcher does not follow.
+  template <class T>
+  BT_INLINE void prefetch(const T* array, int64_t size) const {
+    for (int64_t i = first * size; i < (first + count) * size; i += 64 / sizeof(T)) __builtin_prefetch(array + i, 0, 2);
+  }
+
   template <class T, class Size>
   BT_INLINE void load(const T* array, Size size, Lanes<T>* to) const {
     constexpr int W = Lanes<T>::kWidth, N = kStatic<Size>;

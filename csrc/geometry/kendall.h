@@ -6,8 +6,31 @@
 
 namespace bezier::BT_TARGET {
 
+// The geodesic's point is on_p * p + on_q * q * rotation. The weights come with their slopes in the angle's cosine.
+template <int M, class V>
+struct ShapeLeg {
+  Matrix<V, M> moments, rotation;
+  Dual<V> on_p, on_q;
+
+  // From the moments q^T p.
+  BT_INLINE ShapeLeg(const Blend<V>& blend, const Matrix<V, M>& moments)
+      : moments(moments), rotation(nearest_rotation<M>(moments)) {
+    V cos = dot(M * M, moments.at, rotation.at);
+    Weights<Dual<V>> weights = blend.wide(Dual<V>(2 - 2 * cos, -2), Dual<V>(2 + 2 * cos, 2));
+    on_p = weights.sum - weights.difference;
+    on_q = weights.sum + weights.difference;
+  }
+
+  // The gradient in the moments, from <p, g> and q^T g for the gradient g in the geodesic's point.
+  BT_INLINE Matrix<V, M> by_moments(V by_on_p, const Matrix<V, M>& by_rotation) const {
+    V by_cos = by_on_p * on_p.tangent + dot(M * M, by_rotation.at, rotation.at) * on_q.tangent;
+    return rotation * by_cos + turn_rows<M, V>(rotation, rotation_rate<M>(moments, rotation, by_rotation) * on_q.primal);
+  }
+};
+
 template <int M>
 struct Kendall : Sphere<0> {
+  static constexpr int kColumns = M;
   int landmarks;
 
   BT_INLINE explicit Kendall(int coordinates) : Sphere<0>(coordinates), landmarks(coordinates / M) {}
@@ -36,21 +59,14 @@ struct Kendall : Sphere<0> {
 
   template <class V>
   BT_OUTLINE void geodesic_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    Matrix<V, M> moments = cross_moments<M>(landmarks, q, p), rotation = nearest_rotation<M>(moments);
-    V cos = dot(M * M, moments.at, rotation.at);
-    Weights<Dual<V>> weights = blend.wide(Dual<V>(2 - 2 * cos, -2), Dual<V>(2 + 2 * cos, 2));
-    Dual<V> on_p = weights.sum - weights.difference, on_q = weights.sum + weights.difference;
-
-    Matrix<V, M> by_rotation = cross_moments<M>(landmarks, q, gradient);
-    V by_cos = dot(size, p, gradient) * on_p.tangent + dot(M * M, by_rotation.at, rotation.at) * on_q.tangent;
-    Matrix<V, M> by_moments =
-        rotation * by_cos + turn_rows<M, V>(rotation, rotation_rate<M>(moments, rotation, by_rotation) * on_q.primal);
-    Matrix<V, M> from_gradient = transposed<M>(rotation) * on_q.primal, from_p = transposed<M>(by_moments);
+    ShapeLeg<M, V> leg(blend, cross_moments<M>(landmarks, q, p));
+    Matrix<V, M> by_moments = leg.by_moments(dot(size, p, gradient), cross_moments<M>(landmarks, q, gradient));
+    Matrix<V, M> from_gradient = transposed<M>(leg.rotation) * leg.on_q.primal, from_p = transposed<M>(by_moments);
     for (int i = 0; i < size; i += M) {
       auto row = Vector<V, M>::load(gradient + i);
       auto added = row_times<M>(row.at, from_gradient) + row_times<M>(p + i, from_p);
       (Vector<V, M>::load(to_q + i) + added).store(to_q + i);
-      (row * on_p.primal + row_times<M>(q + i, by_moments)).store(gradient + i);
+      (row * leg.on_p.primal + row_times<M>(q + i, by_moments)).store(gradient + i);
     }
   }
 

@@ -31,6 +31,11 @@ struct Quaternions : Sphere<4> {
     for (int i = 0; i < 4; ++i) to_q[i] += sign * to_near[i];
   }
 
+  BT_INLINE void chart(auto from, auto to, auto out) const {
+    auto near = Vector<Element<decltype(to)>, 8>::load(to) * side(from, to);
+    Sphere<4>::chart(from, near.at + 0, out);
+  }
+
   template <class V>
   BT_INLINE Vector<Quaternion<V>, 3> frame(const Quaternion<V>& q) const {
     return {{{{-q[1], q[0], q[3], -q[2]}}, {{-q[2], -q[3], q[0], q[1]}}, {{-q[3], q[2], -q[1], q[0]}}}};

@@ -7,6 +7,35 @@
 
 namespace bezier::BT_TARGET {
 
+// 1 - cos theta. Its rounding error is absolute, which is all that the weights' series needs.
+template <class P, class Q>
+BT_INLINE Element<P> versine(auto size, P p, Q q) {
+  Element<P> rest = 1 - p[0] * q[0];
+  for (int i = 1; i < size; ++i) rest -= p[i] * q[i];
+  return rest;
+}
+
+// The adjoint of a leg that Blend::narrow weighed: see Flat::geodesic_adjoint. With `is_first`, it sets `to_q`.
+template <class V>
+BT_INLINE void spread_short_leg(auto size, const Ends<V>& weights, const Ends<V>& slopes, auto p, auto q, auto gradient,
+                                auto to_q, bool is_first) {
+  V by_versine = dot(size, gradient, p) * slopes.p + dot(size, gradient, q) * slopes.q;
+  for (int i = 0; i < size; ++i) {
+    to_q[i] = (is_first ? weights.q * gradient[i] : to_q[i] + weights.q * gradient[i]) - by_versine * p[i];
+    gradient[i] = weights.p * gradient[i] - by_versine * q[i];
+  }
+}
+
+// 1 / sqrt(square). Points are mostly on the sphere already, and then a series spares the slow divider.
+template <class S>
+BT_INLINE S inverse_root(const S& square) {
+  if constexpr (kIsPlain<S>) {
+    S excess = square - 1;
+    if (!any(!(abs(excess) < (S::kSingle ? 1e-3 : 1e-6)))) return (excess * 0.375 - 0.5) * excess + 1;
+  }
+  return 1 / sqrt(square);
+}
+
 template <int D>
 struct Sphere : Flat<D> {
   using Flat<D>::Flat;
@@ -14,7 +43,7 @@ struct Sphere : Flat<D> {
   static constexpr bool kHasSeries = D > 0;
 
   BT_INLINE void enter(auto raw, auto point) const {
-    auto scale = 1 / sqrt(dot(size, raw, raw));
+    auto scale = inverse_root(dot(size, raw, raw));
     for (int i = 0; i < size; ++i) point[i] = raw[i] * scale;
   }
 
@@ -41,36 +70,38 @@ struct Sphere : Flat<D> {
 
   template <bool kMayOppose = true, class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
-    Weights<S> weights;
     if (kHasSeries && blend.is_narrow()) {
-      weights = blend.narrow(chord(p, q));
-    } else {
-      S across = span(p, q);
-      if (kMayOppose && __builtin_expect(any(value(across) < 1e-2), 0)) {
-        if constexpr (D > 0) {  // copies, so that the call does not pin the originals to memory
-          auto from = Vector<S, D>::load(p), to = Vector<S, D>::load(q);
-          geodesic_near_antipodes(Blend<S>(blend.t), from.at, to.at, from.at);
-          from.store(out);
-        } else {
-          geodesic_near_antipodes(blend, p, q, out);
-        }
-        return;
-      }
-      weights = blend.wide(chord(p, q), across);
+      S apart = versine(size, p, q);
+      Ends<S> ends;
+      blend.template narrow<1, false>(&apart, &ends, nullptr);
+      for (int i = 0; i < size; ++i) out[i] = ends.p * p[i] + ends.q * q[i];
+      return;
     }
+    S across = span(p, q);
+    if (kMayOppose && __builtin_expect(any(value(across) < 1e-2), 0)) {
+      if constexpr (D > 0) {  // copies, so that the call does not pin the originals to memory
+        auto from = Vector<S, D>::load(p), to = Vector<S, D>::load(q);
+        geodesic_near_antipodes(Blend<S>(blend.t), from.at, to.at, from.at);
+        from.store(out);
+      } else {
+        geodesic_near_antipodes(blend, p, q, out);
+      }
+      return;
+    }
+    Weights<S> weights = blend.wide(chord(p, q), across);
     for (int i = 0; i < size; ++i) out[i] = weights.sum * (q[i] + p[i]) + weights.difference * (q[i] - p[i]);
   }
 
   template <class V>
   BT_INLINE void geodesic_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    V along = chord(p, q), across = 4 - along;
-    Weights<Dual<V>> weights;
     if (kHasSeries && blend.is_narrow()) {
-      weights = blend.narrow(Dual<V>(along, 1));
-    } else {
-      across = max(span(p, q), V(kOpposed<V>));
-      weights = blend.wide(Dual<V>(along, 1), Dual<V>(across, -1));
+      V apart = versine(size, p, q);
+      Ends<V> ends, slopes;
+      blend.template narrow<1, true>(&apart, &ends, &slopes);
+      return spread_short_leg(size, ends, slopes, p, q, gradient, to_q, false);
     }
+    V along = chord(p, q), across = max(span(p, q), V(kOpposed<V>));
+    Weights<Dual<V>> weights = blend.wide(Dual<V>(along, 1), Dual<V>(across, -1));
     V on_p = dot(size, gradient, p), on_q = dot(size, gradient, q);
     V by_chord = 0.5 * ((on_q + on_p) * weights.sum.tangent + (on_q - on_p) * weights.difference.tangent);
     // On the sphere the chord's change is minus the span's. This mix of the two has no radial part to cancel.
@@ -97,6 +128,16 @@ struct Sphere : Flat<D> {
   BT_INLINE void curvature(auto, auto u, auto v, auto w, auto out) const {
     auto on_u = dot(size, v, w), on_v = dot(size, u, w);
     for (int i = 0; i < size; ++i) out[i] = on_u * u[i] - on_v * v[i];
+  }
+
+  // The logarithm from (p, u) to (q, z) as it would be without curvature: that of q, and z carried to p, less u.
+  BT_INLINE void chart(auto from, auto to, auto out) const {
+    auto along = chord(from, to), across = span(from, to), on_sum = 2 * dot(size, to + size, from) * (1 / across);
+    auto phi = half_angle(along, across);
+    for (int i = 0; i < size; ++i) {
+      out[i] = phi.over_sin * phi.secant * (to[i] - from[i] + 0.5 * along * from[i]);
+      out[size + i] = to[size + i] - on_sum * (to[i] + from[i]) - from[size + i];
+    }
   }
 
   template <class S>

@@ -14,9 +14,11 @@
 #ifdef __CUDACC__
 #define BT_DEVICE __host__ __device__
 #define BT_UNROLL _Pragma("unroll")
+#define BT_KEEP_LOOP _Pragma("unroll 1")
 #else
 #define BT_DEVICE
 #define BT_UNROLL _Pragma("GCC unroll 16")
+#define BT_KEEP_LOOP _Pragma("GCC unroll 1")
 #endif
 
 // Where speed matters less, leaving inlining to the compiler makes the build several times faster.

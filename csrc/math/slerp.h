@@ -12,6 +12,25 @@ struct Weights {
   S sum, difference;
 };
 
+// The weights on p and on q themselves.
+template <class S>
+struct Ends {
+  S p, q;
+};
+
+// The ratio of term i of Blend's series to the one before is offset[i] - t^2 scale[i].
+template <class T, int N>
+struct SeriesRatios {
+  T scale[N + 1] = {}, offset[N + 1] = {};
+
+  constexpr SeriesRatios() {
+    for (int i = 1; i <= N; ++i) scale[i] = T(1) / T(i * (2 * i + 1)), offset[i] = T(i) / T(2 * i + 1);
+  }
+};
+
+template <class T, int N>
+inline constexpr SeriesRatios<T, N> kSeriesRatios;
+
 template <class S>
 struct HalfAngle {
   S over_sin, secant;  // phi / sin phi and 1 / cos phi
@@ -30,28 +49,30 @@ template <class S>
 struct Blend {
   using V = typename S::Plain;
   // On CUDA a data-dependent term count would diverge and keep the coefficients out of registers.
-  static constexpr int kMaxTerms = V::kWidth == 1 ? 0 : V::kSingle ? 12 : 24;
+  static constexpr int kMaxTerms = V::kWidth == 1 ? 0 : 24;
 
   S t, s;
   int terms;  // of the series; 0 asks for trigonometry
-  S* series;
+  Ends<S>* series;
 
   struct Coefficients {
-    S data[2 * kMaxTerms + 1];
+    Ends<S> data[kMaxTerms + 1];
   };
 
   BT_INLINE explicit Blend(const S& t) : t(t), s(2 * t - 1), terms(0), series(nullptr) {}
 
-  // Both weights are hypergeometric series in the chord, whose coefficients are polynomials in t (1 - t).
+  // sin(t theta) / sin theta is a hypergeometric series in 1 - cos theta, whose coefficients are polynomials in t.
   BT_INLINE Blend(const S& t, int terms, Coefficients& room) : t(t), s(2 * t - 1), terms(terms), series(room.data) {
-    S product = t * (1 - t), coefficient(0.5);
-    BT_UNROLL
-    for (int i = 1; i <= kMaxTerms; ++i) {
-      if (i > terms) break;
-      double scale = 0.25 / (i * (i - 0.5));
-      coefficient *= product * scale + i * (i - 1) * scale;
-      series[2 * i - 2] = coefficient;
-      series[2 * i - 1] = coefficient * (1.0 / (2 * i + 1));
+    if constexpr (kMaxTerms > 0) expand();
+  }
+
+  BT_INLINE void expand() {
+    const auto& ratios = kSeriesRatios<typename V::Real, kMaxTerms>;
+    Ends<S> term = series[0] = {1 - t, t}, square = {term.p * term.p, t * t};
+    for (int i = 1; i <= terms; ++i) {
+      term.p *= ratios.offset[i] - square.p * ratios.scale[i];
+      term.q *= ratios.offset[i] - square.q * ratios.scale[i];
+      series[i] = term;
     }
   }
 
@@ -67,14 +88,22 @@ struct Blend {
 
   BT_INLINE bool is_narrow() const { return kMaxTerms > 0 && terms > 0; }
 
-  template <class Z>
-  BT_INLINE Weights<Z> narrow(const Z& chord) const {
-    Z even(series[2 * terms - 2]), odd(series[2 * terms - 1]);
+  // The weights of N legs from their versines, 1 - cos theta, and if asked for the weights' slopes in those.
+  template <int N, bool kSlopes>
+  BT_INLINE void narrow(const S* versines, Ends<S>* weights, Ends<S>* slopes) const {
+    auto horner = [&](int leg, const Ends<S>& sum, const Ends<S>& term) BT_INLINE_LAMBDA {
+      return Ends<S>{sum.p * versines[leg] + term.p, sum.q * versines[leg] + term.q};
+    };
+    repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
+      if constexpr (kSlopes) slopes[leg] = series[terms];
+      weights[leg] = horner(leg, series[terms], series[terms - 1]);
+    });
     for (int i = terms - 2; i >= 0; --i) {
-      even = even * chord + series[2 * i];
-      odd = odd * chord + series[2 * i + 1];
+      repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
+        if constexpr (kSlopes) slopes[leg] = horner(leg, slopes[leg], weights[leg]);
+        weights[leg] = horner(leg, weights[leg], series[i]);
+      });
     }
-    return {even * chord + 0.5, (odd * chord + 0.5) * s};
   }
 
   template <class Z>

@@ -15,6 +15,7 @@ void implement_operators(torch::stable::detail::StableLibrary& library) {
   library.impl("sasaki", TORCH_BOX(&sasaki<Device>));
   library.impl("sasaki_pushforward", TORCH_BOX(&sasaki_pushforward<Device>));
   library.impl("sasaki_pullback", TORCH_BOX(&sasaki_pullback<Device>));
+  library.impl("sasaki_logarithm", TORCH_BOX(&sasaki_logarithm<Device>));
   library.impl("nearest_quaternion", TORCH_BOX(&nearest_quaternion<Device>));
   library.impl("symmetric_eigen", TORCH_BOX(&symmetric_eigen<Device>));
   library.impl("least_squares", TORCH_BOX(&least_squares<Device>));

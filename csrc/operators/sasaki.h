@@ -64,4 +64,22 @@ std::tuple<Tensor, Tensor, Tensor> sasaki_pullback(Tensor position_cotangents, T
   return {out[0], out[1], out[2]};
 }
 
+// The velocities whose geodesics end at `targets`, given in the chart of Sphere::chart, and by how much each misses.
+template <class Device>
+std::tuple<Tensor, Tensor> sasaki_logarithm(Tensor positions, Tensor targets) {
+  Shape shape = shape_of(positions);
+  STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2 && (shape[2] == 3 || shape[2] == 4),
+                  "positions must have the shape (rows, 2, 3 or 4).");
+  positions = checked(positions, shape, ScalarType::Double, positions, "positions");
+  targets = checked(targets, shape, ScalarType::Double, positions, "targets");
+  Tensor velocities = torch::stable::new_empty(positions, shape), misses = torch::stable::new_empty(positions, {shape[0]});
+  SasakiCall call{Pass::kLogarithm, shape[2] == 3 ? Geometry::kSphere : Geometry::kQuaternions, true, int(shape[2]), shape[0]};
+  call.inputs[0] = positions.const_data_ptr();
+  call.inputs[1] = targets.const_data_ptr();
+  call.out[0] = velocities.mutable_data_ptr();
+  call.out[1] = misses.mutable_data_ptr();
+  if (call.rows > 0) Device(positions).launch(call);
+  return {velocities, misses};
+}
+
 }  // namespace bezier

@@ -98,7 +98,7 @@ def test_gradcheck(case):
 
 
 def test_a_logarithm_that_fails_says_so():
-    x, y = pair(SPHERE, 8, apart=2.5)
+    x, y = pair(SPHERE, 2, apart=2.5)
     with pytest.warns(bt.ConvergenceWarning, match="logarithm"):
         bundle.logmap(x * torch.tensor([[1], [30]]), y * torch.tensor([[1], [30]]))
 

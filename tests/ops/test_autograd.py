@@ -103,18 +103,19 @@ def test_inference_mode_and_checkpointing(case):
 
 
 def operator_calls():
-    points, t, index = SPHERE.walk(2, 7), 2 * torch.rand(2, 5), torch.tensor([1, 0, 1, 1, 0])
+    points, t, index = SPHERE.walk(2, 4), 2 * torch.rand(2, 5), torch.tensor([1, 0, 1, 1, 0])
     x, u = state(SPHERE, 3)
-    lengths, sasaki = torch.rand(3), (x, u, torch.rand(3), 1, 2)
+    lengths, sasaki = torch.rand(3), (x, u, torch.rand(3), 1, 1)
     fit = [SPHERE.walk(1, 1, 2), torch.zeros(1, 1, 5), torch.rand(5), torch.ones(5), SPHERE.point(5, 1)]
     fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 4), torch.rand(2, 3), torch.arange(1)]
     return {
-        "curve": (points, t[0], index, torch.tensor([0, 2, 6]), 1, 4),
-        "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 1, 3),
-        "curve_pullback": (torch.randn(2, 5, 3), points, t, None, None, 1, 3),
+        "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),
+        "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 0, 1),
+        "curve_pullback": (torch.randn(2, 5, 3), points, t, None, None, 0, 1),
         "sasaki": sasaki,
         "sasaki_pushforward": (u.clone(), x.clone(), lengths, *sasaki),
         "sasaki_pullback": (u.clone(), x.clone(), *sasaki),
+        "sasaki_logarithm": (x, 0.3 * u),
         "nearest_quaternion": (torch.randn(4, 3, 3),),
         "symmetric_eigen": (MATRICES.point(4),),
         "least_squares": (*fit, [1], 0, False, 5, 1e-9, 0.0),
@@ -125,7 +126,7 @@ def operator_calls():
 def test_opcheck(name):
     arguments = [each.clone() if isinstance(each, torch.Tensor) else each for each in operator_calls()[name]]
     for each in arguments:
-        if name.startswith(("curve", "sasaki")) and isinstance(each, torch.Tensor) and each.is_floating_point():
+        if name not in ("sasaki_logarithm", "symmetric_eigen", "least_squares") and isinstance(each, torch.Tensor) and each.is_floating_point():
             each.requires_grad_()
     results = torch.library.opcheck(getattr(torch.ops.bezier_torch, name).default, arguments)
     assert set(results.values()) == {"SUCCESS"}

@@ -23,9 +23,8 @@ def curve_call(rng, geometry):
 def sasaki_call(rng, geometry):
     x, lengths = torch.randn(5, 2, SIZES[geometry]), torch.rand(5)
     call = [x, x.flip(0), lengths, geometry, 2]
-    return rng.choice(
-        [(ops.sasaki, call), (ops.sasaki_pullback, [x, x, *call]), (ops.sasaki_pushforward, [x, x, lengths, *call])]
-    )
+    derivatives = [(ops.sasaki_pullback, [x, x, *call]), (ops.sasaki_pushforward, [x, x, lengths, *call])]
+    return rng.choice([(ops.sasaki, call), *derivatives, (ops.sasaki_logarithm, [x / 2, x.flip(0) / 9])])
 
 
 def matrix_call(rng, _):

@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from zoo import CURVED, KERNELS, QUATERNIONS, SPHERE, close, over
+from zoo import CURVED, KERNELS, QUATERNIONS, SPHERE, Case, close, over
 
 import bezier_torch as bt
 
@@ -36,6 +36,25 @@ def test_curves(case, dtype, degree, step):
     points = case.walk(3, degree + 1, step=step)
     points = 1.2 * points + 0.01 * step * torch.randn_like(points)  # Both back ends project first.
     check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), [points, torch.rand(3, 150)], dtype)
+
+
+@pytest.mark.parametrize("shape", [(21, 2), (20, 3)])
+@pytest.mark.parametrize(("degrees", "step"), [((3,), 0.0), ((3,), 0.5), ((2, 5), 0.3)])
+def test_many_landmarks_at_many_times(dtype, shape, degrees, step):
+    points = Case("", bt.Kendall(), shape).spline(degrees, 2, step=step, continuity=0).control_points
+    inputs = [1.2 * points + 0.1, len(degrees) * torch.rand(2, 75).sort().values]
+    check_against_reference(lambda x, t: bt.BezierSpline(bt.Kendall(), x, degrees, continuity=0)(t), inputs, dtype)
+
+
+@over([SPHERE, QUATERNIONS])
+def test_sasaki_logarithms(case, instruction_set):
+    p, bundle = case.point(19), bt.TangentBundle(case.manifold)
+    x, u = torch.stack([p, case.tangent(p, 0.8)], 1), torch.stack([case.tangent(p), case.tangent(p, 0.7)], 1)
+    q, z = bundle.expmap(x, u).unbind(1)
+    target = torch.stack([case.manifold.logmap(p, q), case.manifold.transp(q, p, z) - x[:, 1]], 1)
+    velocities, misses = torch.ops.bezier_torch.sasaki_logarithm(x, target)
+    close(velocities, u, 1e-9)
+    close(misses, 0, 1e-12)
 
 
 @over([SPHERE, QUATERNIONS])

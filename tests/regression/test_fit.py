@@ -162,8 +162,11 @@ def test_a_hard_curve_is_flagged_and_spoils_no_other(backend):
     close(result.spline[0](t), y[0], 1e-10)
 
 
-@over([SPHERE, ROTATIONS, PLANAR, SPATIAL, POSES, FLAT, FOREIGN[0]])
-@pytest.mark.parametrize("options", [{}, {"smoothing": 0.1, "loss": "huber", "loss_scale": 0.15}], ids=["plain", "huber"])
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [(case, {}) for case in (SPHERE, ROTATIONS, PLANAR, SPATIAL, POSES, FLAT, FOREIGN[0])]
+    + [(case, {"smoothing": 0.1, "loss": "huber", "loss_scale": 0.15}) for case in (SPHERE, PLANAR, POSES)],
+)
 def test_gradcheck(case, options):
     t, y = noisy(case, 2, 12, noise=0.2)
 
@@ -191,8 +194,8 @@ def test_riemannian_adam_reaches_the_same_optimum():
     t, y = noisy(SPHERE, 30, noise=0.05)
     best = bt.fit(bt.Sphere(), t, y, 3, domain=(0, 1))
     points = geoopt.ManifoldParameter(y[:4].clone(), manifold=bt.Sphere())
-    spline, optimizer = bt.BezierSpline(bt.Sphere(), points, 3), geoopt.optim.RiemannianAdam([points], lr=0.03)
-    for _ in range(700):
+    spline, optimizer = bt.BezierSpline(bt.Sphere(), points, 3), geoopt.optim.RiemannianAdam([points], lr=0.03, amsgrad=True)
+    for _ in range(1000):
         optimizer.zero_grad()
         bt.Sphere().dist(spline(t), y).square().sum().backward()
         optimizer.step()

@@ -1,0 +1,58 @@
+// De Casteljau's triangle on a sphere, for a fixed degree and legs short enough for Blend's series.
+//
+// It sums the series of a whole level in one loop, whose independent chains keep the pipeline full, and it keeps
+// the weights, so that the way back needs no series.
+#pragma once
+
+#include "geometry/sphere.h"
+
+namespace bezier::BT_TARGET {
+
+template <int D, int K, class S, bool kHasAdjoint>
+class ShortTriangle {
+ public:
+  template <class Controls>
+  BT_INLINE ShortTriangle(const Blend<S>& blend, Controls controls) {
+    repeat<true>(K + 1, [&](int i) BT_INLINE_LAMBDA { points_[i] = Point::load(controls + i * D); });
+    descend<K>(blend);
+  }
+
+  BT_INLINE const Vector<S, D>& point() const { return points_[start(0)]; }
+
+  // Turns the gradient in the curve's point, at the front of `gradients`, into those in all control points.
+  BT_INLINE void ascend(auto gradients) const {
+    repeat<true>(K, [&](int done) BT_INLINE_LAMBDA {
+      int legs = done + 1;
+      repeat<true>(legs, [&](int from_last) BT_INLINE_LAMBDA {
+        int i = legs - 1 - from_last, at = start(legs) + i;
+        spread_short_leg(Int<D>(), weights_[at], slopes_[at], points_[at].at, points_[at + 1].at, gradients + i * D,
+                         gradients + (i + 1) * D, from_last == 0);
+      });
+    });
+  }
+
+ private:
+  using Point = Vector<S, D>;
+  static constexpr int kPoints = (K + 1) * (K + 2) / 2;
+
+  // Where the level with this many legs starts.
+  static BT_INLINE constexpr int start(int legs) { return kPoints - (legs + 1) * (legs + 2) / 2; }
+
+  template <int kLegs>
+  BT_INLINE void descend(const Blend<S>& blend) {
+    const Point* level = points_ + start(kLegs);
+    Ends<S>* weights = weights_ + start(kLegs);
+    S versines[kLegs];
+    repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA { versines[i] = versine(Int<D>(), level[i].at, level[i + 1].at); });
+    blend.template narrow<kLegs, kHasAdjoint>(versines, weights, slopes_ + start(kLegs));
+    repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA {
+      points_[start(kLegs - 1) + i] = level[i] * weights[i].p + level[i + 1] * weights[i].q;
+    });
+    if constexpr (kLegs > 1) descend<kLegs - 1>(blend);
+  }
+
+  Point points_[kPoints];
+  Ends<S> weights_[kPoints], slopes_[kPoints];  // of the leg that starts at each point
+};
+
+}  // namespace bezier::BT_TARGET
