@@ -15,20 +15,23 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 # Torch is imported first, so its libraries need no search path, and the binary keeps no trace of where it was built.
 set(CMAKE_SKIP_RPATH ON)
-set(host_options -Wall -Wno-psabi -Wno-maybe-uninitialized -Wno-unknown-warning-option -fno-math-errno -fno-trapping-math
+set(host_options -Wall -Wno-psabi -Wno-maybe-uninitialized -Wno-unknown-warning-option -fno-math-errno
                  -ffp-contract=fast "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=")
 if(BEZIER_SANITIZE)
   list(APPEND host_options -O1 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
   add_compile_definitions(BT_QUICK_BUILD)
   add_link_options(-fsanitize=address,undefined)
 else()
-  list(APPEND host_options -O2 -fpeel-loops -ftree-vectorize -fvect-cost-model=dynamic)
+  list(APPEND host_options -O2 "$<$<CXX_COMPILER_ID:GNU>:-fpeel-loops$<SEMICOLON>-fvect-cost-model=dynamic>")
 endif()
 add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:${host_options}>")
 include_directories(csrc)
 
 set(cpu_sources curve_value curve_pullback curve_pushforward sasaki solvers sasaki_derivatives)
 list(TRANSFORM cpu_sources REPLACE ".+" "csrc/cpu/\\0.cpp")
+# GCC does not interleave independent chains of operations on x86 unless it is asked to.
+set_source_files_properties(csrc/cpu/curve_value.cpp csrc/cpu/curve_pullback.cpp PROPERTIES COMPILE_OPTIONS
+                            "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns$<SEMICOLON>-fsched-pressure>")
 # The tape's memory traffic sets the pace there, and full optimisation would double the build's time.
 set_source_files_properties(csrc/cpu/sasaki_derivatives.cpp PROPERTIES COMPILE_OPTIONS "-O1;-DBT_QUICK_BUILD")
 set_source_files_properties(csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)
@@ -47,8 +50,10 @@ endfunction()
 
 add_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_instruction_set(avx2 -mavx2 -mfma)
-  add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
+  # Without the last two options GCC copies small matrices by string instructions, which are slow to start.
+  add_instruction_set(avx2 -mavx2 -mfma -fno-trapping-math "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=256$<SEMICOLON>-mstore-max=256>")
+  add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -fno-trapping-math
+                      "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=512$<SEMICOLON>-mstore-max=512>")
   target_compile_definitions(kernels PRIVATE BT_HAS_AVX)
 endif()
 

@@ -12,7 +12,7 @@ demo: build
 test: build
 	.venv/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
-bench: build
+bench: build .venv-morphomatics/.ready
 	.venv/bin/python -m benchmarks $(ROWS)
 
 docs: .venv/.tools
@@ -40,6 +40,12 @@ build: .venv/.built
 .venv/.tools: requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet -r requirements-dev.txt
+	touch $@
+
+# One peer needs JAX, and gets an environment of its own.
+.venv-morphomatics/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet morphomatics==4.2
 	touch $@
 
 # The CUDA kernels are built only where torch finds a GPU.

@@ -32,8 +32,8 @@ def de_casteljau(geodesic: Callable[..., Tensor], points: Tensor, t: Tensor, deg
     return result
 
 
-def reference_curve(geodesic: Callable[..., Tensor], points: Tensor, at: Samples) -> Tensor:
-    """Points (curves, Q, *P) to (*times.shape, *P)."""
+def reference_curve(geodesic: Callable[..., Tensor], points: Tensor, at: Samples, shift: float = 0.0) -> Tensor:
+    """Points (curves, Q, *P) to (*times.shape, *P). `shift` moves the times without changing their segments."""
     times, index, offsets, degree = at
     count, point_shape = points.shape[1], tuple(points.shape[2:])
     segments = offsets.shape[0] - 1 if offsets is not None else max((count - 1) // max(degree, 1), 1)
@@ -52,7 +52,8 @@ def reference_curve(geodesic: Callable[..., Tensor], points: Tensor, at: Samples
         curves = index if index is not None else torch.arange(points.shape[0], device=points.device).unsqueeze(1)
         controls = points.flatten(0, 1).index_select(0, (curves * count + rows).flatten())
         controls = controls.reshape(*rows.shape, *point_shape)
-    result = de_casteljau(geodesic, controls, pad(times.to(points.dtype), len(point_shape)), degrees)
+    times = (times + shift if shift else times).to(points.dtype)
+    result = de_casteljau(geodesic, controls, pad(times, len(point_shape)), degrees)
     return result if degree > 0 else result.expand(*times.shape, *point_shape).clone()
 
 

@@ -96,6 +96,23 @@ class _ImplicitRoot(torch.autograd.Function):
         return None, None, *(next(gradients) if need else None for need in needs[1:])
 
 
+class _Once(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            raise RuntimeError("This result of an iteration can be differentiated only once, without create_graph.")
+        return cotangent
+
+
+def first_order_only(value: Tensor) -> Tensor:
+    """Refuses second derivatives, where they would be silently wrong."""
+    return _Once.apply(value) if value.requires_grad else value
+
+
 def attach_root(residual: Residual, root: Tensor, *parameters: Tensor) -> Tensor:
     """The root, as a function of the parameters that can be differentiated once."""
     if torch.is_grad_enabled() and any(parameter.requires_grad for parameter in parameters):

@@ -80,8 +80,8 @@ class IntegralBezierfold(_Splines):
         continuity: As for `BezierSpline`.
 
     >>> space = bt.IntegralBezierfold(bt.Euclidean(), degrees=1)
-    >>> space.dist2(torch.zeros(2, 1), torch.tensor([[0.0], [3.0]]))
-    tensor(3.)
+    >>> space.dist2(torch.zeros(2, 1), torch.tensor([[0.0], [1.0]]))
+    tensor(0.3333)
     """
 
     def __init__(

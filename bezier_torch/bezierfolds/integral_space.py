@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._support.linear import conjugate_gradient
 from .._support.reporting import ConvergenceWarning, warn
-from .._support.roots import attach_root, find_root
+from .._support.roots import attach_root, find_root, first_order_only
 from .._support.tensors import flatten_last, gauss_legendre, merge_batch, pad, scaled, split_shape
 from ..manifolds.euclidean import Euclidean
 from ..manifolds.space import Space
@@ -159,8 +159,13 @@ class IntegralSpace(Space):
         values = self._sample(path).movedim(-self.ndim - 1, 0)
         return self.steps * self._integral(self.base._dist2(values[:-1], values[1:])).sum(0)
 
+    @torch.compiler.disable
     def _dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._energy(self._path(x, y))
+        # The energy is stationary in the inner curves, so their motion does not enter its gradient.
+        with torch.no_grad():
+            inner = self._path(x, y).narrow(-self.ndim - 1, 1, self.steps - 1)
+        start, end = (each.unsqueeze(-self.ndim - 1) for each in torch.broadcast_tensors(x, y))
+        return first_order_only(self._energy(torch.cat([start, inner, end], -self.ndim - 1)))
 
     def _attraction(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         path = self._path(x, y)

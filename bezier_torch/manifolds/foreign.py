@@ -8,13 +8,14 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._ops.curve import Samples, reference_curve
 from .._ops.geometry import SPHERE, twins
 from .._support.tensors import flatten_last, generic, pad
 from .._support.tracing import is_tracked
 from .space import Space
 
-# Hyperbolic models lose all precision in float32 not far beyond this distance.
-_REACH = 4.0
+# A dependent control point lies up to three times as far, which is about what float32 can hold of such manifolds.
+_REACH = 3.0
 # Over a step this short, curvature changes a map by far less than this share.
 _SHORT, _SHARE = 2e-4, 1e-3
 
@@ -49,8 +50,10 @@ class Foreign(Space):
     def _has(self, method: str) -> bool:
         return getattr(type(self.manifold), method) is not getattr(geoopt.Manifold, method)
 
-    def _is_zero(self, u: Tensor) -> Tensor:
-        return pad(flatten_last(u == 0, self.ndim).all(-1), self.ndim)
+    def _is_zero(self, x: Tensor, u: Tensor) -> Tensor:
+        """Up to the rounding errors of x."""
+        size, scale = (flatten_last(each.detach(), self.ndim).abs().amax(-1) for each in (u, x))
+        return pad(size <= 64 * torch.finfo(x.dtype).eps * scale, self.ndim)
 
     def _is_misjudged(self, x: Tensor, linear: Tensor, own: Tensor) -> Tensor:
         x, linear, own = x.detach(), linear.detach(), own.detach()
@@ -80,24 +83,18 @@ class Foreign(Space):
 
     def _expmap(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
-        is_zero = self._is_zero(u)
+        is_zero = self._is_zero(x, u)
         shown = torch.where(is_zero, self._harmless(x), u) if is_tracked(x, u) else u
         y = self.manifold.expmap(x, shown).to(x.dtype)
         return torch.where(is_zero | self._is_misjudged(x, u, y - x), x + u, y)
 
     def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
         x, y = torch.broadcast_tensors(x, y)
-        is_zero, shown = self._is_zero(y - x), y
+        is_zero, shown = self._is_zero(x, y - x), y
         if is_tracked(x, y):
             shown = torch.where(is_zero, self._expmap(x.detach(), self._harmless(x)), y)
         u, chord = self.manifold.logmap(x, shown).to(x.dtype), self._proju(x, y - x)
         return torch.where(is_zero | self._is_misjudged(x, chord, u), chord, u)
-
-    def _geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        if is_tracked(t):  # Linear terms have no acceleration, so the start is reached from the other end.
-            is_early = t.abs() < 0.01
-            t, x, y = torch.where(is_early, 1 - t, t), torch.where(is_early, y, x), torch.where(is_early, x, y)
-        return super()._geodesic(t, x, y)
 
     def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         y = self._expmap(x, u)
@@ -113,24 +110,28 @@ class Foreign(Space):
             return super()._curvature(x, u, v, w)
         return self.manifold.curvature(*torch.broadcast_tensors(x, u, v, w))
 
-    def _covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
-        # Subtracts the coordinates' acceleration along the geodesic with this velocity, by a five-point stencil.
-        spacing = 0.01 if x.dtype == torch.float64 else 0.2
-        speed = pad(self._inner(x, velocity, velocity), self.ndim).detach().clamp_min(1e-20).sqrt()
-        near, far = (
-            self._expmap(x, step * velocity / speed) + self._expmap(x, -step * velocity / speed) - 2 * x
-            for step in (spacing, 2 * spacing)
-        )
-        return self._proju(x, velocity_change - (16 * near - far) * (speed / spacing).square() / 12)
+    def _reference_curve(self, points: Tensor, at: Samples) -> Tensor:
+        # In float32 geoopt's hyperbolic models fall apart at moderate distances.
+        is_widened = type(self.manifold).__module__.startswith("geoopt.") and not points.is_mps
+        return super()._reference_curve(points.double() if is_widened else points, at).to(points.dtype)
+
+    def _acceleration(self, points: Tensor, at: Samples) -> tuple[Tensor, Tensor]:
+        """By a five-point stencil in normal coordinates, which needs no derivative of the manifold's maps."""
+        spacing, controls = 0.01, self._projx(points.double())
+        x, *around = (reference_curve(self._geodesic, controls, at, spacing * step) for step in (0, -1, 1, -2, 2))
+        logs = [self._logmap(x, y) for y in around]
+        bend = (16 * (logs[0] + logs[1]) - (logs[2] + logs[3])) / (12 * spacing**2)
+        return x.to(points.dtype), bend.to(points.dtype)
 
     def _tame(self, x: Tensor, u: Tensor) -> Tensor:
         return u * pad(1 + self._inner(x, u, u) / _REACH**2, self.ndim).rsqrt()
 
     def _origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         try:
-            return self.manifold.origin(*shape).detach().to(like).reshape(tuple(shape))
+            origin = self.manifold.origin(*shape).detach().to(like).reshape(tuple(shape))
         except NotImplementedError:
             return super()._origin(shape, like)
+        return self._expmap(origin, self._harmless(origin) / 10)  # At the identity itself, derivatives tend to fail.
 
     def _dimension(self, shape: Sequence[int]) -> int:
         size = math.prod(shape)

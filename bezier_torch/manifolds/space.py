@@ -104,6 +104,10 @@ class Space:
     def _dist(self, x: Tensor, y: Tensor) -> Tensor:
         return root(self._dist2(x, y))
 
+    def _local(self, x: Tensor, y: Tensor) -> Tensor:
+        """The logarithm up to terms of third order, which differences of nearby points do not see."""
+        return self._logmap(x, y)
+
     def _attraction(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Minus half the gradient of the squared distance in x, and that distance."""
         u = self._logmap(x, y)

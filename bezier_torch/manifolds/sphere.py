@@ -24,6 +24,9 @@ class RoundManifold(Manifold):
     def _proju(self, x: Tensor, u: Tensor) -> Tensor:
         return unit_vectors.tangent_part(x, u)
 
+    def _local(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._proju(x, self._align(x, y)[0] - x)  # as in the kernel, so that both minimise one objective
+
     def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         return unit_vectors.advance(x, u, *vectors)
 

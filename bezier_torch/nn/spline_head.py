@@ -28,7 +28,7 @@ class SplineHead(SplineModule):
         manifold: Where the splines lie.
         point_shape: The shape of one point, such as `(3,)`.
         degrees: As for `BezierSpline`, like `closed`, `continuity` and `knots`.
-        anchor: A point in the middle of the data. By default, `manifold.origin`.
+        anchor: A point in the middle of the data. By default `manifold.origin` or, if it is not ours, one near it.
 
     >>> head = bt.nn.SplineHead(16, bt.SO3(), (3, 3), degrees=(3, 3))
     >>> head(torch.randn(8, 16), torch.linspace(0, 2, 50)).shape

@@ -118,7 +118,7 @@ class Problem:
         """Points, covariant accelerations and velocities: differences in normal coordinates need no more of the
         manifold than the data term does."""
         x = self.at(expanded, times, index)
-        logs = [self.space._logmap(x, self.at(expanded, times + step * self.spacing, index)) for step in _OFFSETS]
+        logs = [self.space._local(x, self.at(expanded, times + step * self.spacing, index)) for step in _OFFSETS]
         second, first = (sum(map(torch.mul, logs[1:], each[1:]), logs[0] * each[0]) for each in _STENCILS)
         return x, second / self.spacing**2, first / self.spacing
 

@@ -64,9 +64,8 @@ def de_casteljau(manifold: geoopt.Manifold, points: ArrayLike, t: Any, *, index:
     Returns:
         `(..., N, *P)`, or `(T, *P)` with an index.
 
-    >>> bt.de_casteljau(bt.Sphere(), torch.eye(3), torch.tensor([0.0, 0.5]))
-    tensor([[1.0000, 0.0000, 0.0000],
-            [0.4082, 0.8165, 0.4082]])
+    >>> bt.de_casteljau(bt.Sphere(), torch.eye(3), 0.5)
+    tensor([0.4082, 0.8165, 0.4082])
     """
     space, controls = as_space(manifold), as_real(points, "points")
     space._check(controls, "points", "k + 1")

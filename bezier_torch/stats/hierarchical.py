@@ -95,8 +95,8 @@ def fit_hierarchical(
 
     >>> t = torch.linspace(0, 1, 8)
     >>> y = torch.stack([t, 3 * t])[..., None]
-    >>> bt.fit_hierarchical(bt.Euclidean(), t, y, 3, domain=(0, 1)).mean(1.0)
-    tensor([2.0000])
+    >>> bt.fit_hierarchical(bt.Euclidean(), t, y, 3, domain=(0, 1)).mean(0.6)
+    tensor([1.2000])
     """
     ranks, is_each = Ranks(process_group), isinstance(domain, str) and domain == "each"
     with ranks.failing_together():

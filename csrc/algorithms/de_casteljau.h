@@ -61,7 +61,7 @@ struct DeCasteljau {
   template <class S>
   BT_INLINE void evaluate(const Blend<S>& given, auto controls, auto out, Arena arena) const {
     if constexpr (kHasShortTriangle<S>) {
-      if (given.is_narrow()) return leave(ShortTriangle<kSize, K, S, false>(given, controls).point().at, out);
+      if (given.is_narrow()) return evaluate_short(given, controls, out);
     }
     const Blend<S> blend = kFixed ? Blend<S>(given.t) : given;
     Level<S> level(arena, at(degree));
@@ -74,6 +74,19 @@ struct DeCasteljau {
     } else {
       leave(controls, out);
     }
+  }
+
+  // As `evaluate` and `pull_back`, for a narrow blend alone. They need nothing of S but its arithmetic.
+  template <class S>
+  BT_INLINE void evaluate_short(const Blend<S>& blend, auto controls, auto out) const {
+    leave(ShortTriangle<kSize, K, S, false>(blend, controls).point().at, out);
+  }
+
+  template <class S>
+  BT_INLINE void pull_back_short(const Blend<S>& blend, auto controls, auto cotangent, auto gradients) const {
+    ShortTriangle<kSize, K, S, true> triangle(blend, controls);
+    leave_adjoint(triangle.point().at, cotangent, gradients);
+    triangle.ascend(gradients);
   }
 
   template <class S>
@@ -107,11 +120,7 @@ struct DeCasteljau {
   template <class V>
   BT_INLINE void pull_back(const Blend<V>& blend, auto controls, auto cotangent, auto gradients, Arena arena) const {
     with_triangle<G::kConverts>(blend, controls, arena, [&](auto point, auto back) BT_INLINE_LAMBDA {
-      if constexpr (G::kConverts) {
-        geometry.leave_adjoint(point, cotangent, gradients);
-      } else {
-        copy(geometry.size, cotangent, gradients);
-      }
+      leave_adjoint(point, cotangent, gradients);
       back(gradients);
     });
   }
@@ -147,6 +156,14 @@ struct DeCasteljau {
       geometry.leave(point, out);
     } else {
       copy(geometry.size, point, out);
+    }
+  }
+
+  BT_INLINE void leave_adjoint(auto point, auto cotangent, auto gradient) const {
+    if constexpr (G::kConverts) {
+      geometry.leave_adjoint(point, cotangent, gradient);
+    } else {
+      copy(geometry.size, cotangent, gradient);
     }
   }
 

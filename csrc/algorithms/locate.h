@@ -22,7 +22,7 @@ struct Sample {
   int64_t curve, column;
 
   BT_INLINE Sample(const CurveCall& call, int64_t sample)
-      : curve(call.index ? call.index[sample] : sample / call.times_per_curve),
+      : curve(call.index ? call.index[sample] : quotient(sample, call.times_per_curve)),
         column(call.index ? sample : sample - curve * call.times_per_curve) {}
 
   BT_INLINE int64_t offset(const CurveCall& call) const {

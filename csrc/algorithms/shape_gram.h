@@ -43,17 +43,32 @@ class ShapeGram {
       gram_[pair] = cross_moments<M>(geometry.landmarks, later, earlier);
       by_gram_[pair] = Block::zero();
     }
+    T widest = 0;
+    for (int i = 0; i < degree; ++i) {
+      legs_[i].align(gram_[i * degree + i]);
+      widest = greater(widest, 2 * legs_[i].versine[0]);
+    }
+    terms_ = Blend<V>::terms_for(widest, true);
     for (int i = 0; i <= degree; ++i) coefficients_[i] = Block::of([](int entry) { return V(entry % (M + 1) == 0); });
   }
 
-  BT_OUTLINE void descend(V t) {
-    Blend<V> blend(t);
+  BT_OUTLINE void descend(V t, bool is_inside) {
+    typename Blend<V>::Coefficients room;
+    Blend<V> blend(t, is_inside ? terms_ : 0, room);
     for (int level = 0; level < degree_; ++level) {
-      for (int i = 0; i < degree_ - level; ++i) {
+      // Each loop's legs are independent, so their long chains of operations overlap.
+      Leg* legs = legs_ + level * degree_;
+      for (int i = 0; i < degree_ - level && level > 0; ++i) {
         const Block *p = coefficients_ + start(level, i), *q = p + level + 1;
-        Block moments = Block::zero(), *out = coefficients_ + start(level + 1, i);
+        Block moments = Block::zero();
         for (int a = 0; a <= level; ++a) moments = moments + transposed_product<M>(q[a], gram_times(i + a, i, level, p));
-        const Leg& leg = legs_[level * degree_ + i] = Leg(blend, moments);
+        legs[i].align(moments);
+      }
+      for (int i = 0; i < degree_ - level; ++i) legs[i].weigh(blend);
+      for (int i = 0; i < degree_ - level; ++i) {
+        const Leg& leg = legs[i];
+        const Block *p = coefficients_ + start(level, i), *q = p + level + 1;
+        Block* out = coefficients_ + start(level + 1, i);
         Block on_q = leg.rotation * leg.on_q.primal;
         out[0] = Block::zero();
         for (int a = 0; a <= level; ++a) {
@@ -149,7 +164,7 @@ class ShapeGram {
   }
 
   int64_t size_;
-  int degree_;
+  int degree_, terms_;
   T* controls_;
   Block *gram_, *by_gram_;  // entry (a, b) holds the moments of the control points a + 1 and b
   Block *coefficients_, *by_coefficients_;

@@ -40,6 +40,20 @@ struct Accumulator : TileWorker<Algorithm, V> {
     algorithm.enter_adjoint(raw, controls, gradients);
   }
 
+  // The usual case: two full tiles on short legs.
+  BT_INLINE void twice(const Algorithm& algorithm, V* controls, Twice<V> t, int terms, int64_t first, V* sums) const {
+    typename Blend<Twice<V>>::Coefficients room;
+    typename Algorithm::template Controls<Twice<V>> gradients(this->arena, 0);
+    V halves[2][Algorithm::kStored];
+    repeat<true>(2, [&](int half) BT_INLINE_LAMBDA {
+      Rows rows{first + half * V::kWidth, V::kWidth};
+      rows.load(static_cast<const T*>(call.cotangents), algorithm.geometry.stored, halves[half]);
+    });
+    auto cotangent = Vector<Twice<V>, Algorithm::kStored>::of([&](int i) BT_INLINE_LAMBDA { return Twice<V>(halves[0][i], halves[1][i]); });
+    algorithm.pull_back_short(Blend<Twice<V>>(t, terms, room), controls, cotangent.at + 0, gradients + 0);
+    repeat<true>(algorithm.controls_size(), [&](int i) BT_INLINE_LAMBDA { sums[i] += gradients[i].half[0] + gradients[i].half[1]; });
+  }
+
   BT_OUTLINE int64_t shared(int64_t position, int64_t end) const {
     const CurveCall call = this->call;  // a copy, which the stores below cannot alias
     Run<V> run(call, position, end);
@@ -54,7 +68,7 @@ struct Accumulator : TileWorker<Algorithm, V> {
     V *raw = arena.take<V>(algorithm.raw_size()), *controls = arena.take<V>(size), *sums = arena.take<V>(size);
     Base::broadcast(algorithm, call.points, run.place.first, raw);
     int terms = Base::prepare(algorithm, raw, controls, true);
-    clear(size, sums);
+    repeat<Algorithm::kFixed>(size, [&](int i) BT_INLINE_LAMBDA { sums[i] = 0; });
     Buffer<V, Algorithm::kStored> cotangent(arena, algorithm.raw_at(1));
     typename Algorithm::template Controls<V> gradients(arena, size);
     auto load_cotangent = [&](V* to) BT_INLINE_LAMBDA {
@@ -64,35 +78,26 @@ struct Accumulator : TileWorker<Algorithm, V> {
       for (int lane = 0; lane < rows.count; ++lane) is_on.set(lane, 1);
       for (int i = 0; i < algorithm.geometry.stored; ++i) to[i] = select(is_on > 0, to[i], V(0));
     };
-    auto add = [&](auto& own) BT_INLINE_LAMBDA {
-      repeat<Algorithm::kFixed>(size, [&](int i) BT_INLINE_LAMBDA { sums[i] += own[i]; });
-    };
     auto by_gram = [&](auto gram) {
       do {
         rows.prefetch(static_cast<const T*>(call.cotangents), call.size);
-        gram.descend(t);
+        gram.descend(t, is_inside);
         load_cotangent(cotangent + 0);
         gram.pull_back(cotangent + 0, sums);
       } while (run.advance(false, rows, t, is_inside));
       gram.finish(sums);
     };
     if (!Base::with_gram(algorithm, controls, arena, by_gram)) {
-      do {
+      for (run.move(-rows.count);;) {
         if constexpr (Algorithm::kFixed) {
-          if (is_inside && terms > 0) {  // the usual case, inlined without its branches
-            typename Blend<V>::Coefficients room;
-            typename Algorithm::template Controls<V> own(arena, size);
-            V seed[Algorithm::kStored];
-            load_cotangent(seed);
-            algorithm.pull_back(Blend<V>(t, terms, room), controls, seed + 0, own + 0, arena);
-            add(own);
-            continue;
-          }
+          Twice<V> times;
+          for (int64_t first; terms > 0 && run.advance_twice(first, times);) twice(algorithm, controls, times, terms, first, sums);
         }
+        if (!run.advance(false, rows, t, is_inside)) break;
         load_cotangent(cotangent + 0);
         compute(algorithm, controls, t, is_inside ? terms : 0, cotangent + 0, gradients + 0, arena);
-        add(gradients);
-      } while (run.advance(false, rows, t, is_inside));
+        repeat<Algorithm::kFixed>(size, [&](int i) BT_INLINE_LAMBDA { sums[i] += gradients[i]; });
+      }
     }
 
     leave(algorithm, raw, controls, sums);

@@ -51,6 +51,17 @@ struct Evaluator : TileWorker<Algorithm, V> {
     }
   }
 
+  // The usual case: two full tiles on short legs.
+  BT_INLINE void twice(const Algorithm& algorithm, S* controls, Twice<V> t, int terms, int64_t first) const {
+    typename Blend<Twice<V>>::Coefficients room;
+    Twice<V> points[Algorithm::kStored];
+    algorithm.evaluate_short(Blend<Twice<V>>(t, terms, room), controls, points + 0);
+    repeat<true>(2, [&](int half) BT_INLINE_LAMBDA {
+      auto point = Vector<V, Algorithm::kStored>::of([&](int i) BT_INLINE_LAMBDA { return points[i].half[half]; });
+      Rows{first + half * V::kWidth, V::kWidth}.store(static_cast<T*>(call.out), algorithm.geometry.stored, point.at);
+    });
+  }
+
   BT_OUTLINE int64_t shared(int64_t position, int64_t end) const {
     const CurveCall call = this->call;  // a copy, which the stores below cannot alias
     Run<V> run(call, position, end);
@@ -70,27 +81,23 @@ struct Evaluator : TileWorker<Algorithm, V> {
       auto by_gram = [&](auto gram) {
         do {
           rows.prefetch(static_cast<T*>(call.out), call.size);
-          gram.descend(t);
+          gram.descend(t, is_inside);
           gram.expand(out + 0);
           rows.store(static_cast<T*>(call.out), call.size, out + 0);
         } while (run.advance(false, rows, t, is_inside));
       };
       if (Base::with_gram(algorithm, controls, arena, by_gram)) return run.position();
     }
-    do {
-      if (!kIsPlain<S> && call.time_tangents) rows.load(static_cast<const T*>(call.time_tangents), Int<1>(), &rate);
+    for (run.move(-rows.count);;) {
       if constexpr (Algorithm::kFixed) {
-        if (is_inside && terms > 0) {  // the usual case, inlined without its branches and in registers throughout
-          typename Blend<S>::Coefficients room;
-          V point[Algorithm::kStored];
-          algorithm.evaluate(Blend<S>(t, terms, room), controls, point + 0, arena);
-          rows.store(static_cast<T*>(call.out), algorithm.geometry.stored, point);
-          continue;
-        }
+        Twice<V> times;
+        for (int64_t first; terms > 0 && run.advance_twice(first, times);) twice(algorithm, controls, times, terms, first);
       }
+      if (!run.advance(false, rows, t, is_inside)) break;
+      if (!kIsPlain<S> && call.time_tangents) rows.load(static_cast<const T*>(call.time_tangents), Int<1>(), &rate);
       compute(algorithm, controls, t, rate, is_inside ? terms : 0, out + 0, arena);
       rows.store(static_cast<T*>(call.out), algorithm.geometry.stored, out + 0);
-    } while (run.advance(false, rows, t, is_inside));
+    }
     return run.position();
   }
 

@@ -30,7 +30,7 @@ struct Sums {
   T *heads, *tails;  // by key, from the chunk where its run starts; by chunk, for a run that continues into it
 
   BT_INLINE int64_t key_at(int64_t position) const {
-    return order.keys ? order.keys[position] : position / call.times_per_curve;
+    return order.keys ? order.keys[position] : quotient(position, call.times_per_curve);
   }
 
   // The first position from `low` to `high` whose key is at least `key`.

@@ -10,12 +10,25 @@ namespace bezier::BT_TARGET {
 template <int M, class V>
 struct ShapeLeg {
   Matrix<V, M> moments, rotation;
+  V versine;
   Dual<V> on_p, on_q;
 
   // From the moments q^T p.
-  BT_INLINE ShapeLeg(const Blend<V>& blend, const Matrix<V, M>& moments)
-      : moments(moments), rotation(nearest_rotation<M>(moments)) {
-    V cos = dot(M * M, moments.at, rotation.at);
+  BT_INLINE void align(const Matrix<V, M>& given) {
+    moments = given;
+    rotation = nearest_rotation<M>(moments);
+    versine = 1 - dot(M * M, moments.at, rotation.at);
+  }
+
+  BT_INLINE void weigh(const Blend<V>& blend) {
+    if (blend.is_narrow()) {
+      Ends<V> ends, slopes;
+      blend.template narrow<1, true>(&versine, &ends, &slopes);
+      on_p = {ends.p, -slopes.p};
+      on_q = {ends.q, -slopes.q};
+      return;
+    }
+    V cos = 1 - versine;
     Weights<Dual<V>> weights = blend.wide(Dual<V>(2 - 2 * cos, -2), Dual<V>(2 + 2 * cos, 2));
     on_p = weights.sum - weights.difference;
     on_q = weights.sum + weights.difference;
@@ -59,7 +72,9 @@ struct Kendall : Sphere<0> {
 
   template <class V>
   BT_OUTLINE void geodesic_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    ShapeLeg<M, V> leg(blend, cross_moments<M>(landmarks, q, p));
+    ShapeLeg<M, V> leg;
+    leg.align(cross_moments<M>(landmarks, q, p));
+    leg.weigh(blend);
     Matrix<V, M> by_moments = leg.by_moments(dot(size, p, gradient), cross_moments<M>(landmarks, q, gradient));
     Matrix<V, M> from_gradient = transposed<M>(leg.rotation) * leg.on_q.primal, from_p = transposed<M>(by_moments);
     for (int i = 0; i < size; i += M) {

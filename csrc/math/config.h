@@ -77,6 +77,9 @@ BT_INLINE constexpr N greater(N a, N b) {
   return a < b ? b : a;
 }
 
+// Of numbers that are not negative. A 64-bit division takes several times as long, on GPUs and on many CPUs.
+BT_INLINE constexpr int64_t quotient(int64_t a, int64_t b) { return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b); }
+
 BT_INLINE constexpr int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
 }  // namespace bezier::BT_TARGET

@@ -79,7 +79,8 @@ struct Blend {
   // How many terms reach full precision for t in [0, 1] and chords up to `widest`, or 0 if too many.
   static BT_INLINE int terms_for(typename V::Real widest, bool differentiated) {
     using T = typename V::Real;
-    T ratio = widest / 4, first_omitted = differentiated ? ratio : ratio * ratio / 4;
+    // The slopes of the omitted term are larger by the reciprocal of the angle.
+    T ratio = widest / 4, first_omitted = differentiated ? ratio * sqrt(V(ratio))[0] / 2 : ratio * ratio / 4;
     for (int terms = 1; terms <= kMaxTerms; ++terms, first_omitted *= ratio) {
       if (first_omitted < T(V::kEpsilon / 2)) return terms;
     }

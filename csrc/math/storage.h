@@ -47,7 +47,7 @@ template <class S, int N>
 struct Buffer {
   S data[N];
 
-  BT_INLINE Buffer(Arena&, int64_t) {}
+  BT_INLINE Buffer(const Arena&, int64_t) {}
   static BT_INLINE int64_t bytes(int64_t) { return 0; }
   BT_INLINE S& operator[](int64_t i) { return data[i]; }
   BT_INLINE S* operator+(int64_t i) { return data + i; }

@@ -6,6 +6,10 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include <algorithm>
 #include <optional>
 #include <vector>
@@ -58,6 +62,21 @@ inline Geometry checked_geometry(int64_t number, int64_t size) {
   STD_TORCH_CHECK(fits, "A point of geometry ", number, " cannot have ", size, " coordinates.");
   STD_TORCH_CHECK(size <= kMaxCoordinates, "A point may have at most ", kMaxCoordinates, " coordinates, not ", size, ".");
   return geometry;
+}
+
+// Faulting in a large result page by page takes longer than computing it, so like NumPy this asks for huge pages.
+inline Tensor new_result(const Tensor& like, const Shape& shape) {
+  Tensor result = torch::stable::new_empty(like, shape);
+#ifdef __linux__
+  constexpr uintptr_t kHugePage = 2 << 20;
+  uintptr_t bytes = result.numel() * result.element_size();
+  if (bytes >= 2 * kHugePage && result.is_cpu()) {
+    uintptr_t start = reinterpret_cast<uintptr_t>(result.mutable_data_ptr());
+    uintptr_t first = (start + kHugePage - 1) / kHugePage * kHugePage, last = (start + bytes) / kHugePage * kHugePage;
+    madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+  }
+#endif
+  return result;
 }
 
 template <class T>

@@ -93,7 +93,7 @@ template <class Device>
 Tensor curve(Tensor points, Tensor times, std::optional<Tensor> index, std::optional<Tensor> offsets, int64_t geometry,
              int64_t degree) {
   CurveArguments arguments(Pass::kValue, points, times, index, offsets, geometry, degree);
-  return arguments.run<Device>(torch::stable::new_empty(points, arguments.result_shape()));
+  return arguments.run<Device>(new_result(points, arguments.result_shape()));
 }
 
 template <class Device>
@@ -109,7 +109,7 @@ Tensor curve_pushforward(std::optional<Tensor> point_tangents, std::optional<Ten
     time_tangents = checked(*time_tangents, arguments.samples, points.scalar_type(), points, "time_tangents");
     arguments.call.time_tangents = time_tangents->const_data_ptr();
   }
-  return arguments.run<Device>(torch::stable::new_empty(points, arguments.result_shape()));
+  return arguments.run<Device>(new_result(points, arguments.result_shape()));
 }
 
 template <class Device>
@@ -118,7 +118,8 @@ Tensor curve_pullback(Tensor cotangents, Tensor points, Tensor times, std::optio
   CurveArguments arguments(Pass::kPullback, points, times, index, offsets, geometry, degree);
   cotangents = checked(cotangents, arguments.result_shape(), points.scalar_type(), points, "cotangents");
   arguments.call.cotangents = cotangents.const_data_ptr();
-  return arguments.run<Device>(torch::stable::new_zeros(points, shape_of(points)));
+  Tensor gradients = new_result(points, shape_of(points));
+  return arguments.run<Device>(torch::stable::zero_(gradients));
 }
 
 }  // namespace bezier

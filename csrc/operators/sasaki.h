@@ -33,7 +33,7 @@ std::vector<Tensor> run_sasaki(Pass pass, std::vector<Tensor> tangents, Tensor p
     call.tangents[i] = tangents[i].const_data_ptr();
   }
   for (int i = 0; i < results; ++i) {
-    out.push_back(torch::stable::new_empty(positions, shapes[i]));
+    out.push_back(new_result(positions, shapes[i]));
     call.out[i] = out.back().mutable_data_ptr();
   }
   if (call.rows > 0) Device(positions).launch(call);

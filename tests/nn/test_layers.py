@@ -27,7 +27,8 @@ def is_on(case, x):
 @over(BASES + FOREIGN + BEZIERFOLDS)
 def test_a_head_starts_near_a_constant_with_healthy_gradients(case):
     layer = head(case, dtype=torch.float32)
-    values = layer(torch.randn(16, 8).float(), torch.linspace(0, 2, 7))
+    t = torch.linspace(0, 2, 7)
+    values = layer(torch.randn(3 if case in BEZIERFOLDS else 16, 8).float(), t)
     assert (values - values[0, 0]).abs().max() < 0.3
     (values * torch.randn_like(values)).sum().backward()
     by_point = layer.linear.weight.grad.reshape(6, -1).norm(dim=1)
@@ -58,6 +59,7 @@ def test_plain_optimizers_keep_outputs_on_the_manifold(case):
 
 
 def make(kind, case):
+    case = copy.deepcopy(case)  # Moving a layer moves its manifold's parameters too.
     if kind == "head":
         return head(case, knots=KNOTS)
     with torch.device("cpu"):

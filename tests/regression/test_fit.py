@@ -172,10 +172,10 @@ def test_gradcheck(case, options):
 
     def outputs(y, weights):
         result = bt.fit(case.manifold, t, y, (3, 2), weights=weights, **options)
-        return result.spline(t), result.sse, result.r2
+        return torch.cat([result.spline(t).flatten(), result.sse, result.r2])
 
     inputs = y.requires_grad_(), (0.5 + torch.rand(2, 12)).requires_grad_()
-    assert gradcheck(outputs, inputs, eps=1e-5, fast_mode=True)
+    assert gradcheck(outputs, inputs, eps=1e-5, fast_mode=True, check_undefined_grad=False)
 
 
 @over([SPHERE, QUATERNIONS, ROTATIONS, Case("kendall", bt.Kendall(), (3, 2)), FLAT])

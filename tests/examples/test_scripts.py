@@ -1,0 +1,91 @@
+"""Runs each example with no arguments, and on the public data."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import pytest
+import shared_data
+import torch
+
+EXAMPLES, ATLANTIC = shared_data.ROOT / "examples", "hurricanes/hurdat2-atlantic-2010-2021.txt"
+pytestmark = pytest.mark.filterwarnings("ignore::bezier_torch.UnderdeterminedWarning")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        torch.set_default_dtype(torch.float32)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--output", str(tmp_path)])
+        with torch.device("cpu"):
+            runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        plt.close("all")
+        assert plt.imread(tmp_path / f"{name}.png").std() > 0.02
+        return capsys.readouterr().out
+
+    return run
+
+
+def figures(pattern, text):
+    return [float(each) for each in re.findall(pattern.replace("#", r"(\d[\d.e-]*\d)"), text)]
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "pattern", "least"),
+    [
+        ("demo", "embedded", "R²: mean #", 0.99),
+        ("hurricanes", "embedded", "peak wind: #", 0.5),
+        ("growth", "simulated", "degree 2: R² #", 0.8),
+        ("heartbeat", "simulated", "R² #", 0.8),
+        ("poses", "simulated", "R² #", 0.999),
+        ("walk", "simulated", "R² #", 0.98),
+    ],
+)
+def test_with_no_arguments(run, name, source, pattern, least):
+    text = run(name)
+    assert source in text
+    assert min(figures(pattern, text)) > least
+
+
+def test_loops_reach_the_solvers_results(run):
+    text = run("torch_loops")
+    assert figures("# by the loop", text) == pytest.approx(figures("# by fit", text), rel=1e-4)
+    assert figures("lies #", text)[0] < 1e-3
+
+
+def test_the_hurricane_study(run):
+    assert figures("peak wind: #", run("hurricanes", shared_data.path(ATLANTIC)))[0] == pytest.approx(0.614, abs=0.01)
+
+
+def test_a_forecast_beats_persistence(run):
+    text = run("forecast", "--steps", 300)
+    assert figures(r"SplineHead.* #\n", text)[1] < figures(r"persistence.* #\n", text)[1]
+
+
+def test_rats_and_apes(run):
+    text = run("growth", shared_data.path("landmarks/rats.csv"), "--groups", shared_data.path("landmarks/apes.csv"))
+    assert "degree 3: R² 0.8634" in text
+    assert "hotelling 32.630, p = 0.001" in text
+
+
+def test_a_real_heartbeat(run, tmp_path):
+    text = run("heartbeat", *shared_data.path("heart").glob("lv_*.obj"), "--frames", 12)
+    assert 0.3 < figures("to # ml", text)[0] / figures("from # to", text)[0] < 0.6  # an ordinary ejection fraction
+    assert len(list(tmp_path.glob("heartbeat/*.obj"))) == 12
+
+
+@pytest.mark.parametrize(("name", "path"), [("poses", "poses/freiburg1_xyz-groundtruth.txt"), ("walk", "gait/walk.bvh")])
+def test_real_motion(run, name, path):
+    assert figures("R² #", run(name, shared_data.path(path)))[0] > 0.9
+
+
+def test_two_ranks_under_torchrun(run, tmp_path):
+    (alone,) = figures("all is #", run("distributed"))
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    command += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", EXAMPLES / "distributed.py", "--output", tmp_path]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert figures("of 2 fitted 110 storms.*?all is #", result.stdout) == [alone, alone], result.stderr

@@ -1,0 +1,66 @@
+"""What the pictures hold."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+from zoo import MESHES, PLANAR, POSES, QUATERNIONS, ROTATIONS, SPATIAL, SPHERE, array, close, over
+
+import bezier_torch as bt
+
+
+@pytest.fixture(autouse=True)
+def figures():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def test_a_track_across_the_date_line_stays_whole():
+    ends = bt.io.from_latlon(0, torch.tensor([170.0, -160]))
+    ax = bt.plot.map(bt.BezierSpline(bt.Sphere(), ends, 1), ends, polygon=True)
+    (path,) = ax.collections[0].get_segments()
+    close(np.diff(path[:, 0]), 30 / 40, 1e-9)
+    assert ax.xaxis.get_major_formatter()(path[-1, 0].round()) == "160°W"
+
+
+def test_a_globe_hides_its_far_side():
+    ends, ax = bt.io.from_latlon(0, torch.tensor([0.0, 160])), plt.subplot()
+    assert bt.plot.globe(bt.BezierSpline(bt.Sphere(), ends, 1), center=(0, 0), ax=ax) is ax
+    close(ax.collections[-1].get_segments()[0][:, 0], np.sin(np.radians(np.arange(0, 90, 4))), 1e-9)
+
+
+@over([ROTATIONS, QUATERNIONS, POSES])
+def test_frames_are_orthonormal(case):
+    lines = bt.plot.frames(case.spline(3), count=2, size=1).lines
+    axes = np.stack([np.diff(line.get_data_3d())[:, 0] for line in lines[1:4]])
+    close(axes @ axes.T, np.eye(3), 1e-12)
+    assert len(lines) == 7
+
+
+@over([PLANAR, SPATIAL])
+def test_landmarks_are_aligned_with_their_spline(case):
+    spline = case.spline(3)
+    dots = bt.plot.landmarks(spline, 5 * spline([0.3]) + 1).lines[-1]
+    close(np.transpose(dots.get_data_3d() if case is SPATIAL else dots.get_data()), array(spline(0.3)), 1e-7)
+
+
+def test_meshes():
+    assert len(bt.plot.meshes(MESHES.spline(3), count=3).collections) == 3
+
+
+@over([SPHERE, PLANAR, MESHES])
+def test_modes_of_points_and_of_splines(case):
+    points = case.move(case.walk(4).expand(6, 4, *case.shape), 0.1)
+    for space, x in ((case.manifold, points[:, 0]), (bt.IntegralBezierfold(case.manifold, 3, steps=1), points)):
+        ax = bt.plot.modes(bt.pga(space, x), count=3)
+        drawn = ax.collections[0].get_segments() if case is SPHERE else [*ax.lines, *ax.collections]
+        assert len(drawn) == 3 - (space is SPHERE.manifold)
+
+
+def test_the_wrong_spline_or_axes_are_named():
+    with pytest.raises(ValueError, match="unit vectors"):
+        bt.plot.map(ROTATIONS.spline(3))
+    with pytest.raises(ValueError, match="projection='3d'"):
+        bt.plot.frames(ROTATIONS.spline(3), ax=plt.subplot())
