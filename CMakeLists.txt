@@ -35,8 +35,8 @@ set_source_files_properties(csrc/cpu/curve_value.cpp csrc/cpu/curve_pullback.cpp
 # The tape's memory traffic sets the pace there, and full optimisation would double the build's time.
 set_source_files_properties(csrc/cpu/sasaki_derivatives.cpp PROPERTIES COMPILE_OPTIONS "-O1;-DBT_QUICK_BUILD")
 set_source_files_properties(csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)
-set_source_files_properties(csrc/cuda/sasaki.cu PROPERTIES COMPILE_DEFINITIONS BT_QUICK_BUILD)
-set(cuda_sources curve_value curve_pullback sasaki solvers)
+set_source_files_properties(csrc/cuda/sasaki_derivatives.cu PROPERTIES COMPILE_DEFINITIONS BT_QUICK_BUILD)
+set(cuda_sources sasaki_derivatives curve_pullback curve_value sasaki solvers)
 list(TRANSFORM cuda_sources REPLACE ".+" "csrc/cuda/\\0.cu")
 
 add_library(kernels STATIC csrc/instruction_sets.cpp)

@@ -50,7 +50,11 @@ def both_passes(
         return Peer(rival.name, call, rival.targets[0], len(points[: rival.curves]) / len(points), convert)
 
     def backward(rival: Rival) -> Peer:
-        leaf, times, seeds = points[: rival.curves].clone().requires_grad_(), t[: rival.curves], cotangents[: rival.curves]
+        leaf, times, seeds = (
+            points[: rival.curves].clone().requires_grad_(),
+            t[: rival.curves],
+            cotangents[: rival.curves],
+        )
         if not isinstance(rival.evaluate(leaf, times), Tensor):
             seeds = [each.contiguous() for each in seeds.flatten(-manifold.ndim).unbind(-1)]
         return Peer(
@@ -77,7 +81,10 @@ def _geoopt(p: Tensor, q: Tensor, t: Tensor, sphere: Any = geoopt.Sphere()) -> T
 
 
 def _roma(p: Tensor, q: Tensor, t: Tensor) -> Tensor:
-    return roma.quat_product(p, roma.rotvec_to_unitquat(t[..., None] * roma.unitquat_to_rotvec(roma.quat_product(roma.quat_conjugation(p), q))))
+    return roma.quat_product(
+        p,
+        roma.rotvec_to_unitquat(t[..., None] * roma.unitquat_to_rotvec(roma.quat_product(roma.quat_conjugation(p), q))),
+    )
 
 
 def _sphere_workload(leg: float | None = None) -> tuple[Tensor, Tensor]:
@@ -103,7 +110,9 @@ def sphere_variants() -> Iterator[Line]:
     points, t = _sphere_workload()
     rival = Rival("compiled torch", plain.compiled(plain.sphere), (4, 6))
     yield from both_passes("S², float64", bt.Sphere(), bt.Sphere().projx(points.double()), t.double(), [rival])
-    yield from both_passes("S², legs of 1.5 rad", bt.Sphere(), *_sphere_workload(1.5), [rival._replace(targets=(2.5, 4))])
+    yield from both_passes(
+        "S², legs of 1.5 rad", bt.Sphere(), *_sphere_workload(1.5), [rival._replace(targets=(2.5, 4))]
+    )
     if "avx2" in bt.build_info().instruction_sets and DEVICE.type == "cpu":
         narrow = rival._replace(evaluate=plain.compiled(lambda x, t: plain.sphere(x, t), **{"cpp.simdlen": 256}))
         with bt.backend("native", instruction_set="avx2"):
@@ -112,7 +121,10 @@ def sphere_variants() -> Iterator[Line]:
 
 def rotations() -> Iterator[Line]:
     points, t = polygons(bt.UnitQuaternions(), 4096, 4, (4,)), torch.rand(4096, 256, device=DEVICE)
-    rivals = [Rival("compiled torch", plain.compiled(plain.quaternions), (5, 8)), Rival("RoMa", _stacked(_roma), curves=256)]
+    rivals = [
+        Rival("compiled torch", plain.compiled(plain.quaternions), (5, 8)),
+        Rival("RoMa", _stacked(_roma), curves=256),
+    ]
     yield from both_passes("SO(3) as quaternions", bt.UnitQuaternions(), points, t, rivals)
 
     points, rival = roma.unitquat_to_rotmat(points), Rival("compiled torch", plain.compiled(plain.matrices), (5, 8))
@@ -131,8 +143,13 @@ def interpolation() -> Iterator[Line]:
     lines = bt.BezierSpline(bt.UnitQuaternions(), keys, (1,) * 99, continuity=0)
     cubics = bt.interpolate(bt.UnitQuaternions(), knots, keys)
     # SciPy's spline is cubic in rotation vectors and has other ends, so the two curves are close but not equal.
-    for name, ours, theirs, tolerance in (("Slerp", lines, Slerp, 1e-6), ("RotationSpline", cubics, RotationSpline, 1e-2)):
-        peer = Peer(f"SciPy's {name}", functools.partial(theirs(knots, turns), t), None, 1, Rotation.as_matrix, tolerance)
+    for name, ours, theirs, tolerance in (
+        ("Slerp", lines, Slerp, 1e-6),
+        ("RotationSpline", cubics, RotationSpline, 1e-2),
+    ):
+        peer = Peer(
+            f"SciPy's {name}", functools.partial(theirs(knots, turns), t), None, 1, Rotation.as_matrix, tolerance
+        )
         workload = f"100 key rotations, degree {ours.degrees[0]}, 100,000 times, float64"
         yield from compare(workload, functools.partial(ours, times), [peer], view=roma.unitquat_to_rotmat)
 

@@ -13,7 +13,11 @@ from morphomatics.manifold import SO3, Kendall, Sphere
 def compile_job(path: Path) -> Callable[[], jax.Array]:
     job = np.load(path)
     arrays = [jax.numpy.asarray(job[name]) for name in ("points", "t", "cotangents") if name in job]
-    manifold = SO3() if job["manifold"] == "SO3" else {"Sphere": Sphere, "Kendall": Kendall}[str(job["manifold"])](arrays[0].shape[2:])
+    manifold = (
+        SO3()
+        if job["manifold"] == "SO3"
+        else {"Sphere": Sphere, "Kendall": Kendall}[str(job["manifold"])](arrays[0].shape[2:])
+    )
     curves = jax.vmap(jax.vmap(lambda points, t: decasteljau(manifold, points, t)[0], (None, 0)))
 
     def gradient(points: jax.Array, t: jax.Array, cotangents: jax.Array) -> jax.Array:

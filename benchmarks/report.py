@@ -19,7 +19,8 @@ def hardware() -> str:
     info, cpus = bt.build_info(), Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", cpus.read_text() if cpus.exists() else "") or [platform.machine()]
     processor = torch.cuda.get_device_name() if DEVICE.type == "cuda" else names[0]
-    return f"{processor}, {torch.get_num_threads()} threads, {info.instruction_set}, {info.compiler}, torch {torch.__version__}."
+    software = f"{info.instruction_set}, {info.compiler}, torch {torch.__version__}"
+    return f"{processor}, {torch.get_num_threads()} threads, {software}."
 
 
 def _number(value: float) -> str:

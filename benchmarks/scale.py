@@ -59,11 +59,15 @@ def many_tracks() -> Iterator[Line]:
 
 def long_recording() -> Iterator[Line]:
     fits = [
-        functools.partial(bt.fit, bt.SE3(), *workloads.recording(segments), (3,) * segments, smoothing=0.01, progress=False)
+        functools.partial(
+            bt.fit, bt.SE3(), *workloads.recording(segments), (3,) * segments, smoothing=0.01, progress=False
+        )
         for segments in (5000, 500)
     ]
     (long, short), workload = interleaved(fits), "Fitting 210,000 poses with 5,000 segments"
-    yield Line(workload, duration(statistics.median(long)), "time, in fits of a tenth of both", ratios(long, short), 15, True)
+    yield Line(
+        workload, duration(statistics.median(long)), "time, in fits of a tenth of both", ratios(long, short), 15, True
+    )
     yield _memory(workload, peak_bytes(fits[0]), "memory, in fits of a tenth of both", peak_bytes(fits[1]), 15)
 
 

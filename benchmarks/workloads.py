@@ -19,7 +19,9 @@ def tangents(manifold: bt.Manifold, x: Tensor, length: Any) -> Tensor:
     return u * (length / manifold.norm(x, u)).reshape(*x.shape[: -manifold.ndim], *[1] * manifold.ndim)
 
 
-def polygons(manifold: bt.Manifold, curves: int, count: int, shape: tuple[int, ...], leg: float | None = None) -> Tensor:
+def polygons(
+    manifold: bt.Manifold, curves: int, count: int, shape: tuple[int, ...], leg: float | None = None
+) -> Tensor:
     """Random walks in float32. Unless `leg` fixes it, a step has a Rayleigh distribution with the mean 0.31."""
     torch.manual_seed(1)
     points = [manifold.random(curves, *shape).as_subclass(Tensor)]

@@ -70,7 +70,7 @@ enum Status { kRunning, kConverged, kStalled, kRankDeficient };
 struct FitCall {
   Geometry geometry;
   int64_t curves, copies, unknowns, segments;
-  int degree;  // the highest
+  int degree;     // the highest
   bool is_cubic;  // whether all degrees are 3
 
   const int64_t* windows;        // for each segment in turn, the degree + 1 unknown points that determine it
@@ -78,7 +78,7 @@ struct FitCall {
   const int64_t* reach;          // (unknowns): the first unknown that shares a segment with this one
   const int64_t* row_starts;     // (unknowns + 1): the running total of each unknown's distance to its reach, plus 1
   int64_t profile;               // the last of those
-  int64_t first_dependent;         // from this segment on, the second control point continues the leg before
+  int64_t first_dependent;       // from this segment on, the second control point continues the leg before
 
   int64_t samples;
   const double *times, *weights;  // (samples), sorted by curve and time
@@ -112,12 +112,12 @@ class Host {
   ~Host() = default;
 };
 
-#define BT_DECLARE_LAUNCHERS(target)        \
-  namespace target {                        \
-  void launch(const CurveCall&, Host&);     \
-  void launch(const SasakiCall&, Host&);    \
-  void launch(const MatrixCall&, Host&);    \
-  void launch(const FitCall&, Host&);       \
+#define BT_DECLARE_LAUNCHERS(target)     \
+  namespace target {                     \
+  void launch(const CurveCall&, Host&);  \
+  void launch(const SasakiCall&, Host&); \
+  void launch(const MatrixCall&, Host&); \
+  void launch(const FitCall&, Host&);    \
   }
 
 BT_DECLARE_LAUNCHERS(baseline)

@@ -39,8 +39,9 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
   library.def("curve_pushforward(Tensor? point_tangents, Tensor? time_tangents, " BT_CURVE ") -> Tensor");
   library.def("curve_pullback(Tensor cotangents, " BT_CURVE ") -> Tensor");
   library.def("sasaki(" BT_SASAKI ") -> (Tensor, Tensor)");
-  library.def("sasaki_pushforward(Tensor position_tangents, Tensor velocity_tangents, Tensor length_tangents, " BT_SASAKI
-              ") -> (Tensor, Tensor)");
+  library.def(
+      "sasaki_pushforward(Tensor position_tangents, Tensor velocity_tangents, Tensor length_tangents, " BT_SASAKI
+      ") -> (Tensor, Tensor)");
   library.def("sasaki_pullback(Tensor position_cotangents, Tensor velocity_cotangents, " BT_SASAKI
               ") -> (Tensor, Tensor, Tensor)");
   library.def("sasaki_logarithm(Tensor positions, Tensor targets) -> (Tensor, Tensor)");

@@ -22,7 +22,9 @@ def main(arguments: argparse.Namespace) -> None:
     t, y, groups = storms.t[mine], storms.points[mine], storms.groups[mine]
     model = bt.fit_hierarchical(bt.Sphere(), t, y, (3, 3), groups=groups, domain="each", process_group=group)
     modes = model.pga()  # All ranks take part.
-    print(f"Rank {rank} of {ranks} fitted {len(model.points)} storms. The variance of all is {modes.total_variance:.7f}.")
+    print(
+        f"Rank {rank} of {ranks} fitted {len(model.points)} storms. The variance of all is {modes.total_variance:.7f}."
+    )
     if rank == 0:
         ax = bt.plot.map(model.subjects.spline, color="0.8", linewidth=0.5)
         bt.plot.modes(modes, ax=ax).set_title("The storms of rank 0, and the first mode of all")

@@ -23,8 +23,18 @@ def stretches(storms: bt.io.Tracks) -> tuple[Tensor, Tensor, Tensor]:
     rows = kept.unfold(0, SEEN + AHEAD, 1) if len(kept) >= SEEN + AHEAD else kept.new_zeros(0, SEEN + AHEAD)
     rows = rows[((storms.t[rows].diff() == HOURS) & (storms.groups[rows].diff() == 0)).all(1)]
     groups = storms.groups[rows[:, 0]]
-    years = storms.t[torch.searchsorted(storms.groups, groups)].long().numpy().astype("datetime64[h]").astype("datetime64[Y]")
-    return storms.points[rows].float(), torch.from_numpy(years.astype(int) + 1970), groups.diff(prepend=groups[:1] - 1) > 0
+    years = (
+        storms.t[torch.searchsorted(storms.groups, groups)]
+        .long()
+        .numpy()
+        .astype("datetime64[h]")
+        .astype("datetime64[Y]")
+    )
+    return (
+        storms.points[rows].float(),
+        torch.from_numpy(years.astype(int) + 1970),
+        groups.diff(prepend=groups[:1] - 1) > 0,
+    )
 
 
 def seen_from_the_storm(runs: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,7 +57,7 @@ class Forecaster(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         if isinstance(self.head, bt.nn.SplineHead):
             return self.head(self.body(features), LEADS)
-        return SPHERE.projx(self.head(self.body(features)).unflatten(1, (AHEAD, 3)))
+        return SPHERE.projx(torch.unflatten(self.head(self.body(features)), 1, (AHEAD, 3)))
 
 
 def train(features: Tensor, targets: Tensor, has_spline: bool, steps: int) -> Forecaster:
@@ -78,9 +88,10 @@ def main(arguments: argparse.Namespace) -> None:
         model = train(features[~is_held], local[~is_held, SEEN:], has_spline, arguments.steps)
         forecasts[name] = model(features[is_held]).detach()
 
+    print(f"Mean error in km at 24, 48 and 72 h, in the seasons {first_held} to {years[-1]}.")
     figure, axes = plt.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
     for ax, start, rows in zip(axes, ("a storm's first fixes", "any fixes"), (is_first[is_held], slice(None))):
-        print(f"Mean error in km at 24, 48 and 72 h, seasons {first_held} to {years[-1]}, from {start} ({len(future[rows])} cases):")
+        print(f"From {start} ({len(future[rows])} cases):")
         for name, forecast in forecasts.items():
             errors = EARTH_RADIUS * SPHERE.dist(forecast[rows], future[rows]).mean(0)
             print(f"  {name:14}", *(f"{error:5.0f}" for error in errors[3::4]))

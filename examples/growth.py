@@ -1,6 +1,6 @@
 """Growth from landmarks: the trend's degree, age from shape, removing the trend, the mean trajectory, a group test.
 
-The table's columns are the subject, its age, optionally `group`, and x1, y1[, z1], x2, ... Time is the log of the age.
+The table has columns for the subject, its age, optionally `group`, and x1, y1[, z1], x2, ... Time is log age.
 """
 
 import argparse
@@ -30,7 +30,7 @@ def simulated() -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def compare_groups(labels: pd.Series, shapes: torch.Tensor) -> None:
-    if len(names := labels.unique()[:2]) < 2:
+    if len(names := labels[labels != ""].unique()[:2]) < 2:
         raise ValueError("The group test needs two groups.")
     first, second = (shapes[(labels == name).to_numpy(copy=True)] for name in names)
     for statistic in ("hotelling", "bhattacharyya"):
@@ -39,12 +39,15 @@ def compare_groups(labels: pd.Series, shapes: torch.Tensor) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    table, landmarks = readers.read_landmarks(arguments.table, numeric=1) if arguments.table else simulated()
-    subjects, ages = torch.tensor(pd.factorize(table.iloc[:, 0])[0]), torch.tensor(table.iloc[:, 1].to_numpy())
+    table, landmarks = readers.read_landmarks(arguments.table, has_age=True) if arguments.table else simulated()
+    column = arguments.subject.lower() or next((name for name in table if name not in ("age", "group")), "subject")
+    if column not in table or (table[column] == "").any():
+        raise ValueError(f"The column {column!r} must name each row's subject. Choose another with --subject.")
+    subjects, ages = torch.tensor(pd.factorize(table[column])[0]), torch.tensor(table.age.to_numpy())
     if ages.min() <= 0 or subjects.max() < 1:
         raise ValueError("The study needs positive ages and at least two subjects.")
     t, count = ages.log(), int(subjects.max()) + 1
-    print(f"{len(t)} {'' if arguments.table else 'simulated '}shapes of {count} subjects.")
+    print(f"{len(t)} {'' if arguments.table else 'simulated '}shapes of {count} subjects, by the column {column!r}.")
 
     degrees = range(min(5, len(t.unique())))
     errors = bt.cross_validate(SHAPES, t, landmarks, list(degrees))
@@ -76,7 +79,9 @@ def main(arguments: argparse.Namespace) -> None:
 
     figure, projection = plt.figure(figsize=(13, 4.3), layout="constrained"), "3d" if landmarks.shape[2] == 3 else None
     bt.plot.landmarks(model.mean, landmarks, ax=figure.add_subplot(131, projection=projection)).set_title("Mean growth")
-    bt.plot.modes(modes, spread=3, ax=figure.add_subplot(132, projection=projection)).set_title("First mode to ±3σ, at the end")
+    bt.plot.modes(modes, spread=3, ax=figure.add_subplot(132, projection=projection)).set_title(
+        "First mode to ±3σ, at the end"
+    )
     ax = figure.add_subplot(133, xlabel="age", ylabel="age from shape", xscale="log", yscale="log")
     ax.plot(ages, guesses, ".", ages, ages, "k-", linewidth=0.6)
     common.save(figure, arguments.output / "growth.png")
@@ -85,5 +90,8 @@ def main(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     options = common.parser(__doc__)
     options.add_argument("table", nargs="?", type=Path, help="a CSV file (default: simulated)")
-    options.add_argument("--groups", type=Path, help="a table with a column `group`, whose first two are tested instead")
+    options.add_argument("--subject", default="", help="the subjects' column (default: the first one of labels)")
+    options.add_argument(
+        "--groups", type=Path, help="a table with a column `group`, whose first two are tested instead"
+    )
     common.run(main, options)

@@ -70,7 +70,9 @@ def main(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     options = common.parser(__doc__)
-    options.add_argument("meshes", nargs="*", type=Path, help="one beat's frames, numbered in order (default: simulated)")
-    options.add_argument("--segments", type=int, default=2, help="cubics in the spline (default: 2)")
+    options.add_argument(
+        "meshes", nargs="*", type=Path, help="one beat's frames, numbered in order (default: simulated)"
+    )
+    options.add_argument("--segments", type=int, default=4, help="cubics in the spline (default: 4)")
     options.add_argument("--frames", type=int, default=50, help="meshes to write (default: 50)")
     common.run(main, options)

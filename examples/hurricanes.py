@@ -33,11 +33,14 @@ def main(arguments: argparse.Namespace) -> None:
 
     figure, axes = plt.subplots(2, 2, figsize=(12, 9), layout="constrained")
     for metric, (left, right) in zip(("sasaki", "integral"), axes):
-        model = bt.fit_hierarchical(bt.Sphere(), t, storms.points, (3, 3), groups=storms.groups, domain="each", metric=metric)
+        model = bt.fit_hierarchical(
+            bt.Sphere(), t, storms.points, (3, 3), groups=storms.groups, domain="each", metric=metric
+        )
         modes, name = model.pga(), metric.capitalize()
         print(f"{name} metric")
         print(f"  mean R² of the fits: {model.subjects.r2.mean():.5f}")
-        print(f"  the mean's knots (degrees north, east): {torch.stack(bt.io.to_latlon(model.mean([0, 1, 2])), 1).numpy().round(3).tolist()}")
+        knots = torch.stack(bt.io.to_latlon(model.mean([0, 1, 2])), 1)
+        print(f"  the mean's knots (degrees north, east): {knots.numpy().round(3).tolist()}")
         print(f"  leading variances: {modes.variances[:4].numpy().round(5).tolist()} of {modes.total_variance:.5f}")
         print(f"  balanced accuracy for the peak wind: {accuracy(modes.scores.numpy()[is_known], classes[is_known])}")
 

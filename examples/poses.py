@@ -31,7 +31,8 @@ def main(arguments: argparse.Namespace) -> None:
     smooth = fit.spline(t).numpy()
     raw, turns = (Rotation.from_matrix(each[:, :3, :3]) for each in (poses, smooth))
     shift, angle = np.linalg.norm((smooth - poses)[:, :3, 3], axis=1).mean(), (raw.inv() * turns).magnitude().mean()
-    print(f"{segments} cubics, R² {fit.r2:.6f}. Poses moved by {1000 * shift:.2f} mm and {np.degrees(angle):.3f}° on average.")
+    print(f"{segments} cubics, R² {fit.r2:.6f}.")
+    print(f"Poses moved by {1000 * shift:.2f} mm and {np.degrees(angle):.3f}° on average.")
     path = arguments.output / "smoothed_poses.txt"
     if arguments.tum and path.resolve() == arguments.tum.resolve():
         raise ValueError(f"The result would overwrite {path}. Choose another --output.")

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from scipy.spatial.transform import Rotation
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,2})?", re.IGNORECASE)
+AGE = re.compile(r"(\b|_)(age|t|time|day|week|month|year|frame|visit)s?(\b|_)")
+NOT_A_LABEL = re.compile(r"#[a-z/0]+[!?]|#n/a|(grand )?total:?|sum|mean|average", re.IGNORECASE)
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -26,18 +29,24 @@ def lines_of(path: Path) -> list[str]:
             text = raw.decode()
         except UnicodeDecodeError:
             text = raw.decode("latin-1")
-    return io.StringIO(text.lstrip("\ufeff").replace("\u2212", "-").replace("\r\r\n", "\n"), newline=None).read().split("\n")
+    return (
+        io.StringIO(text.lstrip("\ufeff").replace("\u2212", "-").replace("\r\r\n", "\n"), newline=None)
+        .read()
+        .split("\n")
+    )
 
 
 def rows_of(path: Path) -> list[Row]:
     """Without comments, empty rows and trailing empty cells. The separator is found from the middle line."""
-    lines = [(number, line) for number, line in enumerate(lines_of(path), 1) if re.match(r"[^\w#]*\w", line)]
+    lines = [(number, line) for number, line in enumerate(lines_of(path), 1) if re.match(r'(?![\s"]*#\s)\W*\w', line)]
     sample = lines[len(lines) // 2][1].strip() if lines else ""
     is_spaced = re.search(r"\d\s+[-+.\d]", sample)
     separator = next((each for each in ";|\t" if sample.count(each) > 1), " " if is_spaced else ",")
     rows = []
     for number, line in lines:
-        cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        cells = (
+            line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        )
         cells = [cell.strip().strip('"') for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
@@ -62,8 +71,8 @@ def numbers_of(path: Path, rows: list[Row], width: int) -> np.ndarray:
     return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
 
 
-def read_landmarks(path: Path, numeric: int | None = None) -> tuple[pd.DataFrame, np.ndarray]:
-    """The other columns, as text apart from the `numeric` one among them, and the columns x1, y1[, z1], x2, ..."""
+def read_landmarks(path: Path, has_age: bool = False) -> tuple[pd.DataFrame, np.ndarray]:
+    """The other columns as text, and the columns x1, y1[, z1], x2, ... With `has_age`, one becomes numbers in `age`."""
     rows = rows_of(path)
     start = next((place for place, (_, cells) in enumerate(rows) if "x1" in map(str.lower, cells)), None)
     if start is None:
@@ -76,21 +85,24 @@ def read_landmarks(path: Path, numeric: int | None = None) -> tuple[pd.DataFrame
     if odd := set(wanted) ^ set(coordinates) or {name for name in header if name and header.count(name) > 1}:
         raise ValueError(f"{path}, line {line}: the column {min(odd)} is missing, repeated or out of sequence.")
     others = [name for name in header if name and name not in wanted]
-    if numeric is not None and len(others) <= numeric:
-        raise ValueError(f"{path}, line {line}: a column for the subject and one for the time must come first.")
+    ages = ["age"] if "age" in others else [name for name in others if AGE.search(name)]
+    if has_age and len(ages) != 1:
+        raise ValueError(f"{path}, line {line}: it is not clear which of {others} is the age. Name that column 'age'.")
     for number, cells in rows:
-        if len(cells) != len(header):
+        if len(cells) > len(header):
             raise ValueError(f"{path}, line {number}: there are {len(cells)} values, but {len(header)} columns.")
-        if empty := [name for name, cell in zip(header, cells) if name and not cell]:
+        if empty := [name for name, cell in zip_longest(header, cells) if name in (*wanted, *ages) and not cell]:
             raise ValueError(f"{path}, line {number}: {empty[0]} is empty.")
+        if bad := [cell for cell in cells if NOT_A_LABEL.fullmatch(cell)]:
+            raise ValueError(f"{path}, line {number}: {bad[0]!r} marks a spreadsheet's error or summary, not a sample.")
 
     def columns(names: list[str]) -> list[Row]:
         places = [header.index(name) for name in names]
-        return [(number, [cells[place] for place in places]) for number, cells in rows]
+        return [(number, [cells[place] if place < len(cells) else "" for place in places]) for number, cells in rows]
 
     table = pd.DataFrame([cells for _, cells in columns(others)], columns=others)
-    if numeric is not None:
-        table[others[numeric]] = numbers_of(path, columns([others[numeric]]), 1)[:, 0]
+    if has_age:
+        table = table.drop(columns=ages).assign(age=numbers_of(path, columns(ages), 1)[:, 0])
     return table, numbers_of(path, columns(wanted), len(wanted)).reshape(len(rows), -1, len(axes))
 
 
@@ -134,7 +146,9 @@ def read_bvh(path: Path) -> Motion:
             offsets[-1] = numbers_of(path, [(number, rest)], 3)[0]
         elif word == "channels" and names:
             channels[-1] = [name.lower() for name in rest[1:]]
-            if rest[:1] != [str(len(rest) - 1)] or not all(re.fullmatch("[xyz](posi|rota)tion", c) for c in channels[-1]):
+            if rest[:1] != [str(len(rest) - 1)] or not all(
+                re.fullmatch("[xyz](posi|rota)tion", c) for c in channels[-1]
+            ):
                 raise ValueError(f"{path}, line {number}: CHANNELS needs a count and as many names, such as Xrotation.")
         elif word == "}" and len(open_joints) > 1:
             open_joints.pop()
@@ -147,7 +161,9 @@ def read_bvh(path: Path) -> Motion:
     rows = [row for row in rows if not row[1][0].startswith("#")]
     values = numbers_of(path, rows, sum(map(len, channels)))
     if len(values) != settings["frames"]:
-        raise ValueError(f"{path}, line {rows[-1][0]}: the file has {len(values)} frames, but announces {settings['frames']:g}.")
+        raise ValueError(
+            f"{path}, line {rows[-1][0]}: the file has {len(values)} frames, but announces {settings['frames']:g}."
+        )
 
     turns, columns = [Rotation.identity(len(values))] * len(names), iter(values.T)
     for joint, own in enumerate(channels):

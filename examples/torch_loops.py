@@ -39,7 +39,9 @@ def main(arguments: argparse.Namespace) -> None:
 
     # The mean of the first storms' splines, from the first of them.
     few = storms.groups < 10
-    model = bt.fit_hierarchical(sphere, storms.t[few], storms.points[few], (3, 3), groups=storms.groups[few], domain="each")
+    model = bt.fit_hierarchical(
+        sphere, storms.t[few], storms.points[few], (3, 3), groups=storms.groups[few], domain="each"
+    )
     mean = geoopt.ManifoldParameter(model.points[0].clone(), manifold=model.space)
     minimise(mean, lambda: model.space.dist(mean, model.points).square().sum(), rate=0.08, steps=70)
     print(f"The loop's mean lies {model.space.dist(mean, model.space.encode(model.mean)):.1e} from fit_hierarchical's.")

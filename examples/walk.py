@@ -29,7 +29,9 @@ def best_strides(skeleton: bt.Power, poses: torch.Tensor, frame_time: float) -> 
     """The first frame and the period at which poses repeat best, for how much they move in half a period."""
     candidates = []
     for period in range(max(round(0.6 / frame_time), 2), min(round(1.8 / frame_time), len(poses) // 2) + 1):
-        whole, half = (skeleton.dist2(poses[lag:], poses[:-lag]).unfold(0, period, 1).sum(1) for lag in (period, period // 2))
+        whole, half = (
+            skeleton.dist2(poses[lag:], poses[:-lag]).unfold(0, period, 1).sum(1) for lag in (period, period // 2)
+        )
         score, start = (whole / half[: len(whole)]).nan_to_num(torch.inf).min(0)
         candidates.append((float(score), int(start), period))
     if not candidates:
@@ -63,7 +65,13 @@ def main(arguments: argparse.Namespace) -> None:
     bones = np.array([(parent, joint) for joint, parent in enumerate(motion.parents) if parent >= 0]).T
     up, forward = np.ptp(figures, axis=1).mean(0).argmax(), figures.var(0).sum(0).argmax()
     for place, points in enumerate(figures):
-        top.plot(points[bones, forward] + 0.6 * place * np.ptp(figures[..., up]), points[bones, up], "o-", color="C0", markersize=2)
+        top.plot(
+            points[bones, forward] + 0.6 * place * np.ptp(figures[..., up]),
+            points[bones, up],
+            "o-",
+            color="C0",
+            markersize=2,
+        )
     top.set(aspect="equal", title="The cycle in eighths", xticks=[], yticks=[])
     fine, rest = torch.linspace(0, 1, 200), torch.tensor([0.0, 0.0, 0.0, 1.0])
     data, fitted = (joints.dist(each, rest).rad2deg() for each in (strides, fit.spline(fine)))

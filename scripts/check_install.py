@@ -40,7 +40,9 @@ def sdist(folder: Path) -> None:
     (wheel,) = folder.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         for name in archive.namelist():
-            if name.endswith(".so") and (path := re.search(rb"/(tmp|home|root)/[\w/.-]+|site-packages", archive.read(name))):
+            if name.endswith(".so") and (
+                path := re.search(rb"/(tmp|home|root)/[\w/.-]+|site-packages", archive.read(name))
+            ):
                 sys.exit(f"{name} holds the build path {path[0]!r}.")
     install_and_try(folder, "older", OLDER_TORCH, wheel)
 

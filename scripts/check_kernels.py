@@ -42,8 +42,10 @@ def build(name: str, target: str, *options: str) -> tuple[Path, str]:
 def cuda() -> None:
     """Compiles for three architectures, forbids spills in the float32 cubics, and registers the CUDA key."""
     shutil.rmtree(ROOT / "build/cuda", ignore_errors=True)  # Only a full build reports on every kernel.
-    architectures = ";".join(f"{each}-real" for each in ARCHITECTURES)
-    folder, log = build("cuda", "_cuda", *TORCH, f"-DBEZIER_CUDA_ARCHITECTURES={architectures}", "-DCMAKE_CUDA_FLAGS=-Xptxas=-v")
+    # The kernels hold nothing specific to one architecture, so one PTX serves all, which saves most of the time.
+    targets = " ".join(f"-gencode=arch=compute_80,code=sm_{each}" for each in ARCHITECTURES)
+    options = ["-DBEZIER_CUDA_ARCHITECTURES=80-virtual", f"-DCMAKE_CUDA_FLAGS=-Xptxas=-v {targets}"]
+    folder, log = build("cuda", "_cuda", *TORCH, *options)
     seen = set()
     for symbol, architecture, stores, loads, registers in KERNEL_REPORT.findall(log):
         name = output("c++filt", symbol).replace("bezier::cuda::", "")
@@ -77,7 +79,12 @@ def sanitizers() -> None:
     shutil.copytree(ROOT / "bezier_torch", package, ignore=shutil.ignore_patterns("*.so"))
     shutil.copy(next(folder.glob("_C.*.so")), package)
     runtimes = " ".join(output("g++", f"-print-file-name={name}.so").strip() for name in ("libasan", "libstdc++"))
-    environment = {**os.environ, "LD_PRELOAD": runtimes, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": str(package.parent)}
+    environment = {
+        **os.environ,
+        "LD_PRELOAD": runtimes,
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "PYTHONPATH": str(package.parent),
+    }
     tests = [ROOT / "tests/ops" / name for name in ("test_twins.py", "test_misuse.py")]
     proof = "import bezier_torch as bt; assert 'emulated-cuda' in bt.build_info().instruction_sets"
     for arguments in (["-c", proof], ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", *tests]):

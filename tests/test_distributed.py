@@ -30,15 +30,24 @@ def fits_and_means():
         y = case.move(case.spline(3, 2)(t), 0.1 * torch.rand(2, 30, *[1] * len(case.shape)))
         for options, mine in zip(FIT_OPTIONS, map(share, (7, 0, 30))):
             whole = bt.fit(case.manifold, t, y, weights=weights, **options)
-            part = bt.fit(case.manifold, t[mine], y[:, mine], weights=weights[mine], process_group=dist.group.WORLD, **options)
+            part = bt.fit(
+                case.manifold, t[mine], y[:, mine], weights=weights[mine], process_group=dist.group.WORLD, **options
+            )
             close(part.spline.control_points, whole.spline.control_points, 1e-9)
-            close(torch.stack([part.sse, part.r2, part.sigma()]), torch.stack([whole.sse, whole.r2, whole.sigma()]), 1e-9)
+            close(
+                torch.stack([part.sse, part.r2, part.sigma()]), torch.stack([whole.sse, whole.r2, whole.sigma()]), 1e-9
+            )
             mean = bt.frechet_mean(case.manifold, y[:, mine], weights[mine], process_group=dist.group.WORLD)
             close(mean, bt.frechet_mean(case.manifold, y, weights), 1e-9)
 
 
 def hierarchical_models():
-    for case, metric, cut in ((SPHERE, "sasaki", 4), (SPHERE, "integral", 0), (MESHES, "sasaki", 15), (SPATIAL, "sasaki", 0)):
+    for case, metric, cut in (
+        (SPHERE, "sasaki", 4),
+        (SPHERE, "integral", 0),
+        (MESHES, "sasaki", 15),
+        (SPATIAL, "sasaki", 0),
+    ):
         t, mine, points = torch.linspace(0, 1, 8), share(cut), case.move(case.walk(4).expand(15, 4, *case.shape), 0.1)
         y, options = bt.de_casteljau(case.manifold, points, t), {"domain": (0, 1), "metric": metric}
         whole = bt.fit_hierarchical(case.manifold, t, y, 3, **options)

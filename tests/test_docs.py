@@ -12,7 +12,11 @@ from shared_data import ROOT
 
 import bezier_torch as bt
 
-MODULES = [importlib.import_module(each.name) for each in pkgutil.walk_packages(bt.__path__, "bezier_torch.") if "lib_" not in each.name]
+MODULES = [
+    importlib.import_module(each.name)
+    for each in pkgutil.walk_packages(bt.__path__, "bezier_torch.")
+    if "lib_" not in each.name
+]
 DOCSTRINGS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 

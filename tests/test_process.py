@@ -70,7 +70,10 @@ def test_concurrent_calls():
     def work(points):
         leaf, t = points.clone().requires_grad_(), torch.linspace(0, 2, 200, device=points.device)
         values = bt.BezierSpline(bt.SO3(), leaf, (3, 3))(t)
-        return torch.autograd.grad(values.sum(), leaf)[0] + bt.fit(bt.SO3(), t, values.detach(), (3, 3)).spline.control_points
+        return (
+            torch.autograd.grad(values.sum(), leaf)[0]
+            + bt.fit(bt.SO3(), t, values.detach(), (3, 3)).spline.control_points
+        )
 
     inputs = ROTATIONS.walk(12, 40, 6)
     with ThreadPoolExecutor(4) as pool:
@@ -104,5 +107,7 @@ def test_an_output_of_more_than_two_billion_numbers():
     values = bt.de_casteljau(bt.SO3(), points, t)
     assert values.numel() > 2**31
     close(values[-1], bt.de_casteljau(bt.SO3(), points[-1], t), 1e-6)
-    gradient = torch.ops.bezier_torch.curve_pullback(values.flatten(2), points.flatten(2), t.expand(4000, -1), None, None, 3, 3)
+    gradient = torch.ops.bezier_torch.curve_pullback(
+        values.flatten(2), points.flatten(2), t.expand(4000, -1), None, None, 3, 3
+    )
     close(gradient, 0, 0.05)  # The norm of a rotation is constant, up to 60,000 rounding errors.

@@ -15,7 +15,7 @@ class Samples(NamedTuple):
     """Where to evaluate splines whose segment i covers the times [i, i + 1] and shares its ends with its neighbours."""
 
     times: Tensor  # (curves, N) or, with an index, (T,)
-    index: Tensor | None  # (T,): each time's curve
+    index: Tensor | None  # type: ignore[assignment]  # (T,): each time's curve
     offsets: Tensor | None  # (segments + 1,): each segment's first point; None if all have one degree
     degree: int  # the highest
 
@@ -129,7 +129,7 @@ def _traced_pushforward(*arguments: Any) -> Tensor:
 
 
 def _shaped(coordinates: Tensor, points: Tensor) -> Tensor:
-    return coordinates if points.ndim == 3 else coordinates.unflatten(-1, tuple(points.shape[2:]))
+    return coordinates if points.ndim == 3 else torch.unflatten(coordinates, -1, tuple(points.shape[2:]))
 
 
 def native_curve(geometry: int, points: Tensor, at: Samples) -> Tensor:

@@ -41,6 +41,6 @@ def top_quaternion(matrices: Tensor) -> Tensor:
         *(xz - zx, xy + yx, yy - xx - zz, yz + zy),
         *(yx - xy, xz + zx, yz + zy, zz - xx - yy),
     ]
-    values, vectors = _lapack_eigen(torch.stack(horn, -1).unflatten(-1, (4, 4)))
+    values, vectors = _lapack_eigen(torch.unflatten(torch.stack(horn, -1), -1, (4, 4)))
     top = vectors[..., 3] + 0 * values[..., 3:]
     return top * top.gather(-1, top.abs().argmax(-1, keepdim=True)).sign()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 # The same numbers as in csrc/calls.h.
@@ -16,4 +17,4 @@ twins: dict[int, Any] = {}
 
 def as_points(coordinates: Tensor, geometry: int) -> Tensor:
     """Gives flattened points their shape back."""
-    return coordinates.unflatten(-1, (-1, _COLUMNS[geometry])) if geometry in _COLUMNS else coordinates
+    return torch.unflatten(coordinates, -1, (-1, _COLUMNS[geometry])) if geometry in _COLUMNS else coordinates

@@ -36,7 +36,7 @@ def fold_batch(tensor: Any, dim: int | None, size: int) -> Any:
 
 
 def unfold_batch(tensor: Tensor, size: int) -> Tensor:
-    return tensor.unflatten(0, (size, tensor.shape[0] // max(size, 1)))
+    return torch.unflatten(tensor, 0, (size, tensor.shape[0] // max(size, 1)))
 
 
 def by_rows(name: str) -> Callable[..., Any]:
@@ -81,7 +81,9 @@ def push_forward(function: Callable[..., Any], arguments: Arguments, tangents: A
 class Operator:
     """A native operator and its plain-torch twin, which also supplies the derivatives that are not overridden."""
 
-    def __init__(self, name: str, reference: Callable[..., Any], fake: Callable[..., Any], vmap: Callable[..., Any]):
+    def __init__(
+        self, name: str, reference: Callable[..., Any], fake: Callable[..., Any], vmap: Callable[..., Any]
+    ) -> None:
         self.reference = reference
         self.native = register(name, fake, vmap)
         if self.native is not None:

@@ -25,7 +25,9 @@ class CyclicTridiagonal:
         self._factor = _cholesky(diagonal[..., 1::2, :, :])
         self._left, self._right = self._divide(before.mT), self._divide(after)
         reduced = self._eliminate(diagonal, self._left, self._right)
-        coupling = torch.cat([-self._left.mT @ self._right, upper[..., 2 * pairs :, :, :].expand_as(reduced[..., pairs:, :, :])], -3)
+        coupling = torch.cat(
+            [-self._left.mT @ self._right, upper[..., 2 * pairs :, :, :].expand_as(reduced[..., pairs:, :, :])], -3
+        )
         self._rest = CyclicTridiagonal(reduced, coupling)
 
     def _divide(self, blocks: Tensor) -> Tensor:

@@ -60,7 +60,11 @@ def find_root(
         moves[:, iteration % changes.shape[1]] = scaled(unit, step)
 
         is_kept = trial_size < 4 * size
-        x, value, size = choose(is_kept, x + step, x), choose(is_kept, trial_value, value), trial_size.where(is_kept, size)
+        x, value, size = (
+            choose(is_kept, x + step, x),
+            choose(is_kept, trial_value, value),
+            trial_size.where(is_kept, size),
+        )
         if not is_kept.all():
             changes, moves, trust = scaled(is_kept, changes), scaled(is_kept, moves), trust.where(is_kept, trust / 2)
         idle = torch.where(size < 0.9 * best, 0, idle + 1)

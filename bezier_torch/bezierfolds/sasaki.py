@@ -121,7 +121,9 @@ class SasakiSpace(Space):
     @torch.compiler.disable
     def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         results = self._as_rows(self._flow, x, u, *vectors)[: len(vectors) + 1]
-        if (flatten_last(results[0], self.ndim).sum(-1).isnan() & flatten_last(x + u, self.ndim).sum(-1).isfinite()).any():
+        if (
+            flatten_last(results[0], self.ndim).sum(-1).isnan() & flatten_last(x + u, self.ndim).sum(-1).isfinite()
+        ).any():
             warn(f"A geodesic of {self} is too long or too winding to follow. Its end is NaN.", ConvergenceWarning)
         return results
 

@@ -44,9 +44,14 @@ class _Bundle(Composite):
     def _join(self, jets: Sequence[Jet]) -> Jet:
         if not self._base._parts:
             return tuple(each if self._base._is_flat else each.squeeze(-self.ndim - 1) for each in jets[0])
-        split = [tuple(half for pair in jet for half in pair.unbind(-part.space.ndim)) for part, jet in zip(self._parts, jets)]
+        split = [
+            tuple(half for pair in jet for half in pair.unbind(-part.space.ndim))
+            for part, jet in zip(self._parts, jets)
+        ]
         halves = self._base._join(split)
-        return tuple(torch.stack(torch.broadcast_tensors(*halves[i : i + 2]), -self.ndim) for i in range(0, len(halves), 2))
+        return tuple(
+            torch.stack(torch.broadcast_tensors(*halves[i : i + 2]), -self.ndim) for i in range(0, len(halves), 2)
+        )
 
     def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         if not self._base._parts:
@@ -87,7 +92,9 @@ class TangentBundle(_Bundle):
 
     def _normal_share(self, x: Tensor) -> Tensor:
         p, u = x.unbind(-self.ndim)
-        normal, whole = (flatten_last(each, self._base.ndim) for each in (u - self._base._proju(self._base._projx(p), u), u))
+        normal, whole = (
+            flatten_last(each, self._base.ndim) for each in (u - self._base._proju(self._base._projx(p), u), u)
+        )
         return normal.abs().amax(-1) / whole.abs().amax(-1).clamp_min(1)
 
     def _defect(self, x: Tensor) -> Tensor:

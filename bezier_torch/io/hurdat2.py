@@ -21,7 +21,10 @@ def _fields(line: str) -> list[str]:
     separator = max(";\t|", key=line.count)
     if line.count(separator) < 2:
         separator = ","
-    fields = [field.strip().strip('"').strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    fields = [
+        field.strip().strip('"').strip()
+        for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    ]
     while fields and not fields[-1]:
         fields.pop()
     return fields
@@ -86,7 +89,9 @@ def read_hurdat2(path: str | os.PathLike[str], *, encoding: str | None = None) -
                 if missing:
                     raise ValueError(f"a new storm starts, but {shortfall()}")
                 if len(fields) != 3:
-                    raise ValueError(f"a storm's header has an id, a name and a count, but this has {len(fields)} fields")
+                    raise ValueError(
+                        f"a storm's header has an id, a name and a count, but this has {len(fields)} fields"
+                    )
                 if "\ufffd" in fields[1]:
                     raise ValueError("the name is not UTF-8; pass encoding=, such as 'cp1252'")
                 announced = missing = _integer(fields[2], "number of fixes")
@@ -99,7 +104,9 @@ def read_hurdat2(path: str | os.PathLike[str], *, encoding: str | None = None) -
                 fixes.append((len(ids) - 1, *_fix(fields)))
                 missing -= 1
             elif ids:
-                raise ValueError(f"{ids[-1]} has all its {announced} fixes, so a header such as 'AL012010, ALEX, 32' is due")
+                raise ValueError(
+                    f"{ids[-1]} has all its {announced} fixes, so a header such as 'AL012010, ALEX, 32' is due"
+                )
             elif _LOOKS_LIKE_FIX.search(line):  # Anything else before the first storm is a title.
                 raise ValueError("a fix comes before any header such as 'AL012010, ALEX, 32'")
         except (ValueError, csv.Error) as error:

@@ -54,15 +54,15 @@ class Composite(Manifold):
         return self._total([space._inner(*jet) for space, jet in self._each(x, u, v)])
 
     def _dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._total([space._dist2(*jet, end) for space, jet, end in self._pairs(x, y)])
+        return self._total([space._dist2(jet[0], end) for space, jet, end in self._pairs(x, y)])
 
     def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._join([(*jet, space._logmap(*jet, end)) for space, jet, end in self._pairs(x, y)])[1]
+        return self._join([(*jet, space._logmap(jet[0], end)) for space, jet, end in self._pairs(x, y)])[1]
 
     def _geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         times = t.reshape(t.shape[: t.ndim - self.ndim])
         pairs = self._pairs(x, y)
-        return self._join([(space._geodesic(pad(times, space.ndim + 1), *jet, end),) for space, jet, end in pairs])[0]
+        return self._join([(space._geodesic(pad(times, space.ndim + 1), jet[0], end),) for space, jet, end in pairs])[0]
 
     def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
         return self._join([space._advance(*jet) for space, jet in self._each(x, u, *vectors)])
@@ -118,7 +118,7 @@ class Composite(Manifold):
             if at.index is None:
                 results.append(tuple(_unfold(value, copies) for value in values))
             else:
-                results.append(tuple(value.unflatten(0, (at.index.shape[0], copies)) for value in values))
+                results.append(tuple(torch.unflatten(value, 0, (at.index.shape[0], copies)) for value in values))
         return self._join(results)
 
     def _curve(self, points: Tensor, at: Samples) -> Tensor:
@@ -151,7 +151,9 @@ class Composite(Manifold):
         for space, jet in self._each(x[:, 0], x[:, 1], u[:, 0], u[:, 1]):
             rows, copies = jet[0].shape[:2]
             pairs = (torch.stack(pair, 2).flatten(0, 1) for pair in (jet[:2], jet[2:]))
-            moved, turned = (pair.unflatten(0, (rows, copies)) for pair in step(space, *pairs, _repeat_rows(lengths, copies)))
+            moved, turned = (
+                torch.unflatten(pair, 0, (rows, copies)) for pair in step(space, *pairs, _repeat_rows(lengths, copies))
+            )
             jets.append((*moved.unbind(2), *turned.unbind(2)))
         joined = self._join(jets)
         return torch.stack(joined[:2], 1), torch.stack(joined[2:], 1)
@@ -171,7 +173,7 @@ def _fold(part: Tensor) -> Tensor:
 
 
 def _unfold(values: Tensor, copies: int) -> Tensor:
-    return values.unflatten(0, (values.shape[0] // copies, copies)).transpose(1, 2)
+    return torch.unflatten(values, 0, (values.shape[0] // copies, copies)).transpose(1, 2)
 
 
 def _repeat_rows(rows: Tensor, copies: int) -> Tensor:

@@ -144,5 +144,7 @@ def _checked_faces(given: ArrayLike, vertices: int) -> Tensor:
         raise TypeError(f"faces must hold integers, not {faces.dtype}.")
     faces = faces.to("cpu", torch.int64, copy=True)
     if (bad := first_true(((faces < 0) | (faces >= vertices)).any(1))) is not None:
-        raise ValueError(f"Face {bad} has the vertex indices {faces[bad].tolist()}, but they run from 0 to {vertices - 1}.")
+        raise ValueError(
+            f"Face {bad} has the vertex indices {faces[bad].tolist()}, but they run from 0 to {vertices - 1}."
+        )
     return faces

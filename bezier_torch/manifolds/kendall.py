@@ -112,10 +112,12 @@ class Kendall(Manifold):
         return torch.cat([points[:, :1], points[:, 1:] @ rotations], 1)
 
     def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.logmap(*_rows(x, *self._align(x, y)), may_oppose=False).unflatten(-1, x.shape[-2:])
+        return torch.unflatten(unit_vectors.logmap(*_rows(x, *self._align(x, y)), may_oppose=False), -1, x.shape[-2:])
 
     def _geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.geodesic(*_rows(t, x, *self._align(x, y)), may_oppose=False).unflatten(-1, x.shape[-2:])
+        return torch.unflatten(
+            unit_vectors.geodesic(*_rows(t, x, *self._align(x, y)), may_oppose=False), -1, x.shape[-2:]
+        )
 
     def _dist2(self, x: Tensor, y: Tensor) -> Tensor:
         return unit_vectors.dist2(*_rows(x, *self._align(x, y)))
@@ -134,7 +136,7 @@ class Kendall(Manifold):
             vectors = tuple(
                 vector + turn(x, on_x[..., i, :]) + turn(chord, on_chord[..., i, :]) for i, vector in enumerate(vectors)
             )
-        return tuple(each.unflatten(-1, x.shape[-2:]) for each in unit_vectors.advance(*_rows(x, u, *vectors)))
+        return tuple(torch.unflatten(each, -1, x.shape[-2:]) for each in unit_vectors.advance(*_rows(x, u, *vectors)))
 
     def _curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         """O'Neill's formula."""

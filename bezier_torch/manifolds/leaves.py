@@ -28,7 +28,7 @@ def from_leaves(space: Any, jets: Sequence[Jet], shape: Sequence[int]) -> Jet:
     def assemble(space: Any, remaining: Iterator[Jet], shape: Sequence[int], copies: tuple[int, ...]) -> Jet:
         if not space._parts:
             axis = -space.ndim - 1
-            return tuple(each.unflatten(axis, (*copies, 1)).squeeze(axis) for each in next(remaining))
+            return tuple(torch.unflatten(each, axis, (*copies, 1)).squeeze(axis) for each in next(remaining))
         shapes = space._part_shapes(shape)
         return space._join(
             [assemble(part.space, remaining, own[1:], (*copies, own[0])) for part, own in zip(space._parts, shapes)]

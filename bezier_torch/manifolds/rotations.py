@@ -25,7 +25,7 @@ def to_matrix(quaternions: Tensor) -> Tensor:
         *(x * y + w * z, 0.5 - x * x - z * z, y * z - w * x),
         *(x * z - w * y, y * z + w * x, 0.5 - x * x - y * y),
     ]
-    return 2 * torch.stack(halves, -1).unflatten(-1, (3, 3))
+    return 2 * torch.unflatten(torch.stack(halves, -1), -1, (3, 3))
 
 
 def times_pure(q: Tensor, spin: Tensor) -> Tensor:
@@ -99,7 +99,9 @@ class _Nearest(Operator):
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Tensor:
         q = self(*arguments)
         inverse = to_matrix(q).mT
-        return times_pure(q, apply(symmetric_inverse(inertia(inverse @ arguments[0])), spin_of(inverse @ tangents[0])) / 2)
+        return times_pure(
+            q, apply(symmetric_inverse(inertia(inverse @ arguments[0])), spin_of(inverse @ tangents[0])) / 2
+        )
 
 
 _nearest = _Nearest(
@@ -125,4 +127,4 @@ def nearest_rotation(matrices: Tensor) -> Tensor:
     # Where every rotation is as near as any other, the offset picks the identity.
     cos = trace(matrices)[..., 0] + (1e-15 if matrices.dtype == torch.float32 else 1e-100)
     cos, sin = normalize(torch.cat([cos, spin_of(matrices)], -1)).unbind(-1)
-    return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
+    return torch.unflatten(torch.stack([cos, -sin, sin, cos], -1), -1, (2, 2))

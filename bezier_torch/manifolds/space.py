@@ -24,7 +24,7 @@ TOLERANCE = 1e-2
 class Part(NamedTuple):
     """A factor of a product, in as many copies as its tensors have entries on the axis before the points."""
 
-    space: "Space"
+    space: Space
     weights: Tensor | float  # on the squared distance: one for each copy, or one for all
 
     def weigh(self, values: Tensor) -> Tensor:
@@ -133,7 +133,9 @@ class Space:
         axes = self._proju(x, torch.eye(size, dtype=x.dtype, device=x.device).reshape(size, *shape))
         axes = axes.expand(*batch, size, *shape)
         rows = flatten_last(axes, self.ndim)
-        values, vectors = torch.linalg.eigh((rows @ flatten_last(self._lower(x, axes), self.ndim).mT).nan_to_num(0, 0, 0))
+        values, vectors = torch.linalg.eigh(
+            (rows @ flatten_last(self._lower(x, axes), self.ndim).mT).nan_to_num(0, 0, 0)
+        )
         kept = slice(size - self._dimension(shape), size)
         return ((vectors[..., kept] * values[..., None, kept].rsqrt()).mT @ rows).reshape(*batch, -1, *shape)
 
@@ -158,7 +160,9 @@ class Space:
             )
         fault = self._shape_fault(tensor.shape[tensor.ndim - self.ndim :])
         if fault is not None:
-            raise ValueError(f"{name} has the shape {tuple(tensor.shape)}, but points of {self} have the shape {fault}.")
+            raise ValueError(
+                f"{name} has the shape {tuple(tensor.shape)}, but points of {self} have the shape {fault}."
+            )
 
     def _defect(self, x: Tensor) -> Tensor:
         """How far each finite array is from being acceptable as data."""

@@ -95,7 +95,7 @@ class SPD(Composite):
         size = 1
         while size * size < jets[0][0].shape[-1]:
             size += 1
-        return _exponential(*(each.squeeze(-2).unflatten(-1, (size, size)) for each in jets[0]))
+        return _exponential(*(torch.unflatten(each.squeeze(-2), -1, (size, size)) for each in jets[0]))
 
     def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         return [(1, shape[0] * shape[1])]

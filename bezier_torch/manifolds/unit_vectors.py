@@ -56,7 +56,7 @@ def _arc(x: Tensor, y: Tensor, may_oppose: bool) -> _Arc:
     return _Arc(total, difference, chord, *_half_angle(chord, dot(total, total)))
 
 
-def geodesic(t: Tensor, x: Tensor, y: Tensor, may_oppose: bool = True) -> Tensor:
+def geodesic(t: Tensor, x: Tensor, y: Tensor, *, may_oppose: bool = True) -> Tensor:
     """cos(s phi) times the midpoint plus sin(s phi) times the chord's direction, with s = 2 t - 1."""
     arc = _arc(x, y, may_oppose)
     ratio = arc.over_sin * (t - 0.5)
@@ -64,7 +64,7 @@ def geodesic(t: Tensor, x: Tensor, y: Tensor, may_oppose: bool = True) -> Tensor
     return (1 - square * versine(square)) / (2 * arc.cos) * arc.total + sinc(square) * ratio * arc.difference
 
 
-def logmap(x: Tensor, y: Tensor, may_oppose: bool = True) -> Tensor:
+def logmap(x: Tensor, y: Tensor, *, may_oppose: bool = True) -> Tensor:
     arc = _arc(x, y, may_oppose)
     return (arc.over_sin * arc.chord / (4 * arc.cos)) * arc.total + (arc.over_sin * arc.cos) * arc.difference
 

@@ -36,7 +36,9 @@ class SplineFit(torch.nn.Module):
     @torch.compiler.disable
     def forward(self, t: Any, y: ArrayLike, weights: ArrayLike | None = None, groups: Any = None) -> Tensor:
         """The control points `(..., K + 1, *P)` of `fit(manifold, t, y, degrees)`."""
-        return fit(self.manifold, t, y, self.degrees, groups=groups, weights=weights, **self._options).spline.control_points
+        return fit(
+            self.manifold, t, y, self.degrees, groups=groups, weights=weights, **self._options
+        ).spline.control_points
 
     def extra_repr(self) -> str:
         return f"degrees={self.degrees}"

@@ -52,7 +52,9 @@ class SplineHead(SplineModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         space, layout = as_space(manifold), layout_of(degrees, closed, continuity)
-        point = torch.empty(tuple(point_shape) if isinstance(point_shape, Sequence) else (point_shape,), device=device, dtype=dtype)
+        point = torch.empty(
+            tuple(point_shape) if isinstance(point_shape, Sequence) else (point_shape,), device=device, dtype=dtype
+        )
         if point.ndim != space.ndim:
             raise ValueError(f"point_shape is {point_shape}, but points of {manifold} have {space.ndim} dimensions.")
         space._check(point, "point_shape")
@@ -90,7 +92,7 @@ class SplineHead(SplineModule):
             moves = moves if space._is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
             return space._expmap(anchor, space._tame(anchor, space._proju(anchor, moves)))
 
-        moves = self.linear(features).unflatten(-1, (self._layout.count, *self.anchor.shape))
+        moves = torch.unflatten(self.linear(features), -1, (self._layout.count, *self.anchor.shape))
         return self._spline(in_full_precision(control_points, moves, self.anchor))
 
     def forward(self, features: Tensor, t: Any, index: ArrayLike | None = None) -> Tensor:

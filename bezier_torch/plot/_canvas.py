@@ -37,7 +37,9 @@ def traced(spline: BezierSpline) -> Tensor:
 
 def check_single(spline: BezierSpline) -> None:
     if spline.batch_shape:
-        raise ValueError(f"This picture shows one spline, but the batch shape is {tuple(spline.batch_shape)}. Index it.")
+        raise ValueError(
+            f"This picture shows one spline, but the batch shape is {tuple(spline.batch_shape)}. Index it."
+        )
 
 
 def fit_limits(ax: Any, points: np.ndarray) -> None:

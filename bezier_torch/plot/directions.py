@@ -40,7 +40,7 @@ def _draw(
     drawn = [_lines(ax, project, traced(spline), **{"color": "C0", "zorder": 3, **style})]
     if data is not None:
         drawn.append(project(array(data).reshape(-1, 3)))
-        ax.scatter(*drawn[-1].T, s=5, color="0.3", linewidths=0, zorder=2)
+        ax.scatter(*drawn[-1].T, s=6 if len(drawn[-1]) < 1000 else 1.5, color="0.3", linewidths=0, zorder=2)
     for corners in spline.detach().segments() if polygon else ():
         times = torch.linspace(0, 1, 20, device=corners.device)
         legs = Sphere().geodesic(times, corners[..., :-1, None, :], corners[..., 1:, None, :])

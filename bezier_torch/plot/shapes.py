@@ -28,9 +28,11 @@ def draw_meshes(space: DifferentialCoordinates, shapes: Tensor, colormap: str, a
     ax, vertices = axes(ax, 3), array(space.decode(shapes))
     vertices[..., 0] += 1.1 * np.ptp(vertices[..., 0]) * np.arange(len(vertices))[:, None]
     for mesh, color in zip(vertices, matplotlib.colormaps[colormap](np.linspace(0.1, 0.9, len(vertices)))):
-        ax.add_collection3d(Poly3DCollection(mesh[space.faces.numpy()], facecolors=color, linewidths=0, shade=True))
+        triangles = mesh[space.faces.numpy()]
+        ax.add_collection3d(Poly3DCollection(triangles, facecolors=color, linewidths=0, shade=True, clip_on=False))
     fit_limits(ax, vertices)
     ax.view_init(elev=15, azim=-90)
+    ax.set_box_aspect(ax.get_box_aspect(), zoom=1.5)
     ax.set_proj_type("ortho")
     ax.set_axis_off()
     return ax

@@ -18,7 +18,9 @@ from ._canvas import array
 from .shapes import draw_meshes, draw_outlines
 
 
-def modes(result: PGAResult, mode: int = 0, *, spread: float = 2.0, count: int = 5, at: float = 1.0, ax: Any = None) -> Any:
+def modes(
+    result: PGAResult, mode: int = 0, *, spread: float = 2.0, count: int = 5, at: float = 1.0, ax: Any = None
+) -> Any:
     """Draws the mean moved along one mode, from blue at `-spread` standard deviations to red at `spread`.
 
     Args:
@@ -30,7 +32,9 @@ def modes(result: PGAResult, mode: int = 0, *, spread: float = 2.0, count: int =
         ax: Axes, as for `map`, `landmarks` or `meshes`.
     """
     if result.variances.ndim != 1 or not 0 <= mode < len(result.variances):
-        raise ValueError(f"There is no single mode {mode}: the variances have the shape {tuple(result.variances.shape)}.")
+        raise ValueError(
+            f"There is no single mode {mode}: the variances have the shape {tuple(result.variances.shape)}."
+        )
     scores = result.variances.new_zeros(count, mode + 1)
     scores[:, mode] = torch.linspace(-spread, spread, count).to(scores) * result.variances[mode].sqrt()
     space, points, splines = result.manifold, result.inverse_transform(scores), None

@@ -64,10 +64,14 @@ def cross_validate(
     data = Observations(space, t, y, weights, groups)
     chunk = data.chunk(slice(0, data.curves))
     counts = chunk.index.bincount(minlength=data.curves)
-    if data.curves == 0 or (bad := first_true(counts < 2)) is not None:
-        raise ValueError(f"Cross-validation needs 2 samples or more in {data.curve_name(bad) if data.curves else 'a curve'}.")
+    if data.curves == 0:
+        raise ValueError("There are no curves to cross-validate.")
+    if (bad := first_true(counts < 2)) is not None:
+        raise ValueError(f"Cross-validation needs 2 samples or more in {data.curve_name(bad)}.")
     clock = given_clock(data, layout_of(3, closed), domain, None)
-    clock = Clock.spanning(*time_ranges(chunk, Ranks()), 1, data.is_dated) if clock is None else clock.merged(data.batch)
+    clock = (
+        Clock.spanning(*time_ranges(chunk, Ranks()), 1, data.is_dated) if clock is None else clock.merged(data.batch)
+    )
     times = clock.locate(chunk.t, data.is_dated, chunk.index, 1, closed)[0]
 
     order = times.argsort(stable=True)

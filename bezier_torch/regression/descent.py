@@ -44,7 +44,9 @@ def descend(
     return Descent(*_descend_in_torch(problem, points, ~is_deficient, tolerance, iterations), is_deficient)
 
 
-def _descend_natively(problem: Problem, points: Tensor, tolerance: float, checks_rank: bool, iterations: int) -> Descent:
+def _descend_natively(
+    problem: Problem, points: Tensor, tolerance: float, checks_rank: bool, iterations: int
+) -> Descent:
     layout, copies = problem.layout, points.shape[1]
     bounds = torch.arange(problem.curves * layout.segments + 1, device=points.device)
     starts = torch.searchsorted(problem.keys, bounds)
@@ -136,6 +138,8 @@ def _descend_in_torch(
             break
         if not is_open.all():
             state = (active, points, cost, descent, weight, damping, last_step, is_running, is_solved)
-            active, points, cost, descent, weight, damping, last_step, is_running, is_solved = (x[is_open] for x in state)
+            active, points, cost, descent, weight, damping, last_step, is_running, is_solved = (
+                x[is_open] for x in state
+            )
             problem, matrix = problem.select(is_open), None
     return result, converged, counts

@@ -40,8 +40,8 @@ class _Fitted(NamedTuple):
 def time_ranges(chunk: Chunk, ranks: Ranks) -> tuple[Tensor, Tensor]:
     """The first and the last time of each curve."""
     limits = torch.finfo(chunk.t.dtype) if chunk.t.is_floating_point() else torch.iinfo(chunk.t.dtype)
-    start = chunk.t.new_full((chunk.count,), limits.max).scatter_reduce(0, chunk.index, chunk.t, "amin")
-    end = chunk.t.new_full((chunk.count,), limits.min).scatter_reduce(0, chunk.index, chunk.t, "amax")
+    start = chunk.t.new_full((chunk.size,), limits.max).scatter_reduce(0, chunk.index, chunk.t, "amin")
+    end = chunk.t.new_full((chunk.size,), limits.min).scatter_reduce(0, chunk.index, chunk.t, "amax")
     return ranks.min(start), ranks.max(end)
 
 
@@ -78,8 +78,8 @@ class _Task:
             order = order[index[order].argsort(stable=True)]
             times, y, weights = times[order], y[order], weights[order]
         lengths = clock.lengths()
-        lengths = times.new_ones((chunk.count, layout.segments)) if lengths is None else lengths / lengths.mean(1, True)
-        penalties = times.new_tensor([self.smoothing, 0, self.smoothing, 0]).expand(chunk.count, 4)
+        lengths = times.new_ones((chunk.size, layout.segments)) if lengths is None else lengths / lengths.mean(1, True)
+        penalties = times.new_tensor([self.smoothing, 0, self.smoothing, 0]).expand(chunk.size, 4)
         ys = [jet[0] for jet in to_leaves(self.data.space, y)]
         problems = [
             Problem(leaf, layout, index, times, weights.detach(), own.detach(), lengths, penalties, self.ranks)
@@ -159,7 +159,7 @@ def _report(data: Observations, fitted: _Fitted) -> None:
     if not fitted.converged.all():
         advice = "Consider `smoothing`, or other degrees."
         if fitted.is_too_long.any():
-            advice = "A leg of the control polygon reaches half way round the manifold: use more segments, or `smoothing`."
+            advice = "A leg of the control polygon goes half way round the manifold: use more segments or `smoothing`."
         warn(f"The fit did not converge for {listed(~fitted.converged)}. See `converged`. {advice}", ConvergenceWarning)
 
 
@@ -269,13 +269,13 @@ def fit(
         for curves in [slice(0, data.curves)] if ranks.are_many else data.spans(_CHUNK):
             with ranks.failing_together():
                 chunk = data.chunk(curves)
-            data.check_not_empty(chunk, ranks.sum(chunk.index.bincount(minlength=chunk.count)))
+            data.check_not_empty(chunk, ranks.sum(chunk.index.bincount(minlength=chunk.size)))
             if flat_clock is None:
                 own = Clock.spanning(*time_ranges(chunk, ranks), layout.segments, data.is_dated)
             else:
                 own = flat_clock.map(lambda tensor, _, curves=curves: tensor[curves])
             collector.add(curves, (*task.fit(chunk, own), *(own[:2] if clock is None else (None, None))))
-            bar.update(chunk.count)
+            bar.update(chunk.size)
     *columns, own_knots, origins = collector.joined() or (*_nothing_fitted(data, layout), None, None)
     fitted = _Fitted(*columns)
     _report(data, fitted)

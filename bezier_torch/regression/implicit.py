@@ -39,7 +39,9 @@ class _Optimum(NamedTuple):
         if self.huber_scale is not None:
             factors = huber_factors(losses, self.huber_scale)
             losses = losses * factors * (2 - factors)
-        energies = (part.weigh(each.energy(each.expand(own))).sum() for part, each, own in zip(self.parts, problems, points))
+        energies = (
+            part.weigh(each.energy(each.expand(own))).sum() for part, each, own in zip(self.parts, problems, points)
+        )
         return sum(energies, (weights * losses).sum())
 
 

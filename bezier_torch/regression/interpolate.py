@@ -81,7 +81,9 @@ class _Knots(NamedTuple):
         points = pairs if self.closed else torch.cat([y[:, :1], later[:, :1], pairs[:, :-2]], 1)
         with torch.no_grad():
             speeds = root(space._inner(y, velocities, velocities))
-            legs = torch.stack([speeds * after / 3, speeds.roll(-1, 1) * after / 3, space._dist(later, earlier.roll(-1, 1))])
+            legs = torch.stack(
+                [speeds * after / 3, speeds.roll(-1, 1) * after / 3, space._dist(later, earlier.roll(-1, 1))]
+            )
         return points, converged, (legs if self.closed else legs[:, :, :-1]).amax((0, 2))
 
 
@@ -92,7 +94,9 @@ def _knots(times: Tensor, is_dated: bool, closed: bool, domain: Any) -> Clock:
         raise ValueError("domain sets the period of a closed spline. An open one runs from the first time to the last.")
     if closed and domain is None:
         raise ValueError("closed=True needs domain=(start, end), which sets the period.")
-    elapsed = times.double() if times.is_floating_point() else (times - times[..., :1]).double() / (1e9 if is_dated else 1)
+    elapsed = (
+        times.double() if times.is_floating_point() else (times - times[..., :1]).double() / (1e9 if is_dated else 1)
+    )
     if closed:
         period = Clock.of_domain(domain, 1, times.device)
         if period.is_dated != is_dated:
@@ -141,9 +145,11 @@ def interpolate(
     after = after if closed else torch.cat([after, torch.minimum(after[:, :1], after[:, -1:])], 1)
 
     jets, is_smooth = [], torch.ones(data.curves, dtype=torch.bool, device=data.device)
-    for (leaf, weights), (own,) in zip(leaves(space, shape), to_leaves(space, points)):
-        rows, split = leaf._chain(own.transpose(1, 2).flatten(0, 1)), (data.curves, len(weights))
-        controls, converged, legs = _Knots(leaf, closed).control_points(rows, after.repeat_interleave(split[1], 0), continuity)
+    for (leaf, _), (own,) in zip(leaves(space, shape), to_leaves(space, points)):
+        rows, split = leaf._chain(own.transpose(1, 2).flatten(0, 1)), (data.curves, own.shape[2])
+        controls, converged, legs = _Knots(leaf, closed).control_points(
+            rows, after.repeat_interleave(split[1], 0), continuity
+        )
         jets.append((controls.unflatten(0, split).transpose(1, 2),))
         is_smooth &= (converged & (legs < 0.999 * leaf._injectivity_radius)).reshape(split).all(1)
     if (bad := first_true(~is_smooth)) is not None:

@@ -141,10 +141,10 @@ def frechet_mean(
     for curves in [slice(0, data.curves)] if ranks.are_many else data.spans(_CHUNK):
         with ranks.failing_together():
             chunk = data.chunk(curves)
-        data.check_not_empty(chunk, ranks.sum(chunk.index.bincount(minlength=chunk.count)))
-        jets, converged = [], torch.ones(chunk.count, dtype=torch.bool, device=data.device)
+        data.check_not_empty(chunk, ranks.sum(chunk.index.bincount(minlength=chunk.size)))
+        jets, converged = [], torch.ones(chunk.size, dtype=torch.bool, device=data.device)
         for (leaf, _), (y,) in zip(leaves(space, data.point_shape), to_leaves(space, chunk.y)):
-            blank, plain = y.new_zeros((chunk.count, 4)), chunk.weights.detach()
+            blank, plain = y.new_zeros((chunk.size, 4)), chunk.weights.detach()
             problem = Problem(leaf, layout_of(0), chunk.index, 0 * plain, plain, y.detach(), blank[:, :1], blank, ranks)
             with torch.no_grad():
                 mean, is_converged, _ = solve_mean(problem)

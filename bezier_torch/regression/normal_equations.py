@@ -74,7 +74,10 @@ def _add_products(total: Tensor, keys: Tensor, left: Tensor, right: Tensor) -> N
     distinct, run, counts = keys.unique_consecutive(return_inverse=True, return_counts=True)
     height = max(min(len(keys) // len(distinct), 128), 1)
     tiles = (counts + height - 1) // height
-    places = torch.arange(len(keys), device=keys.device) + ((tiles.cumsum(0) - tiles) * height - counts.cumsum(0) + counts)[run]
+    places = (
+        torch.arange(len(keys), device=keys.device)
+        + ((tiles.cumsum(0) - tiles) * height - counts.cumsum(0) + counts)[run]
+    )
     owners = distinct.repeat_interleave(tiles)
 
     def tiled(rows: Tensor) -> Tensor:
@@ -95,8 +98,12 @@ class NormalMatrix:
         curves, copies, _, dimension = self._basis.shape[:4]
         columns, size = blocks.colours * blocks.size * dimension, math.prod(points.shape[3:])
 
-        is_moved = torch.nn.functional.one_hot(blocks.colour[blocks.owner] * blocks.size + blocks.slot, columns // dimension)
-        moves = scaled(spacing * is_moved.T[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2))
+        is_moved = torch.nn.functional.one_hot(
+            blocks.colour[blocks.owner] * blocks.size + blocks.slot, columns // dimension
+        )
+        moves = scaled(
+            spacing * is_moved.T[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2)
+        )
         moves = torch.stack([moves, -moves], 2).flatten(2, 4)
         moved = torch.cat([points.unsqueeze(2), space._expmap(points.unsqueeze(2), moves)], 2)
         expanded = problem.expand(moved.flatten(1, 2))
@@ -133,7 +140,9 @@ class NormalMatrix:
 
     def _factored(self, damping: Tensor | float) -> CyclicTridiagonal:
         identity = torch.eye(self._diagonal.shape[-1], dtype=self.scale.dtype, device=self.scale.device)
-        return CyclicTridiagonal(self._diagonal + (damping * self.scale)[:, :, None, None, None] * identity, self._upper)
+        return CyclicTridiagonal(
+            self._diagonal + (damping * self.scale)[:, :, None, None, None] * identity, self._upper
+        )
 
     def factor(self, damping: Tensor | float) -> None:
         """Prepares `solve`, with the damping in units of the mean diagonal entry."""
@@ -163,7 +172,9 @@ class FlatMatrix(NormalMatrix):
     def is_rank_deficient(self, tolerance: float) -> Tensor:
         """For each curve, by inverse iteration."""
         self.factor(tolerance / 16)
-        first = self._solve_columns(generic((1, 1, self._points.shape[2], 1, 1), self.scale).expand(len(self.scale), -1, -1, -1, -1))
+        first = self._solve_columns(
+            generic((1, 1, self._points.shape[2], 1, 1), self.scale).expand(len(self.scale), -1, -1, -1, -1)
+        )
         smallest = first.flatten(1).norm(dim=1) / self._solve_columns(first).flatten(1).norm(dim=1)
         return ~(smallest > tolerance * self.scale.squeeze(1))
 

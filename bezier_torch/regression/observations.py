@@ -17,13 +17,13 @@ class Chunk(NamedTuple):
     """The samples with weight of consecutive curves, curve by curve."""
 
     curves: slice
-    index: Tensor  # from 0 within the chunk
+    index: Tensor  # type: ignore[assignment]  # from 0 within the chunk
     t: Tensor
     y: Tensor  # on the manifold, in float64
     weights: Tensor
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.curves.stop - self.curves.start
 
 
@@ -58,6 +58,8 @@ class Observations:
         self.t, self.is_dated = read_times(0.0 if t is None else t, "t", self.device)
         self.t = self.t.detach()
         self.weights = None if weights is None else as_real(weights, "weights").to(self.device)
+        self.labels: Any
+        self.index: Tensor | None
         self.labels, self.index = (None, None) if groups is None else _label(groups, self.device)
 
         others = {"t": None if t is None else self.t, "weights": self.weights, "groups": self.index}
@@ -121,7 +123,13 @@ class Observations:
 
         t, y, kept = take(self.t), take(self.y, self.space.ndim), None
         if self.index is None:
-            index = torch.arange(count, device=self.device).unsqueeze(1).expand(count, self.shape[-1]).flatten().contiguous()
+            index = (
+                torch.arange(count, device=self.device)
+                .unsqueeze(1)
+                .expand(count, self.shape[-1])
+                .flatten()
+                .contiguous()
+            )
         else:
             index = self.index[rows] - curves.start
 
@@ -142,7 +150,9 @@ class Observations:
                 kept = weights.nonzero().squeeze(1)
                 index, t, y, weights = index[kept], t[kept], y[kept], weights[kept]
         if t.is_floating_point() and not t.sum().isfinite() and (bad := first_true(~t.isfinite())) is not None:
-            raise ValueError(f"{sample_name('t', self.t, 0, bad)} is {t[bad].item()}. Remove it or give it the weight 0.")
+            raise ValueError(
+                f"{sample_name('t', self.t, 0, bad)} is {t[bad].item()}. Remove it or give it the weight 0."
+            )
         y = self.space._accept(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
         return Chunk(curves, index, t, y, weights)
 

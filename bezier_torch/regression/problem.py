@@ -127,7 +127,9 @@ class Problem:
         if not self.is_penalised:
             return expanded.new_zeros(expanded.shape[:2])
         x, *rates = self.motion(expanded, *self.nodes)
-        bending, stretching = (scaled(w, self.space._inner(x, rate, rate)) for w, rate in zip(self.node_weights(0), rates))
+        bending, stretching = (
+            scaled(w, self.space._inner(x, rate, rate)) for w, rate in zip(self.node_weights(0), rates)
+        )
         return (bending + stretching).unflatten(0, (self.curves, -1)).sum(1)
 
     def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:

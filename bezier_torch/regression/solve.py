@@ -75,6 +75,9 @@ def huber_factors(squared: Tensor, scale: float) -> Tensor:
 class _Mixer:
     """Anderson's acceleration of a fixed-point iteration with one number for each sample, curve by curve."""
 
+    _state: Tensor
+    _size: Tensor
+
     def __init__(self, problem: Problem) -> None:
         self._problem, self._round = problem, 0
         self._changes = problem.weights.new_zeros((2, len(problem.weights), _MEMORY))

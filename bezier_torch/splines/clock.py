@@ -150,7 +150,9 @@ class Clock(NamedTuple):
         if self.knots is None:
             return own
         segment = own.nan_to_num(0).clamp(0, self.knots.shape[1] - 2).long()
-        return self.absolute(torch.lerp(self.knots.gather(1, segment), self.knots.gather(1, segment + 1), own - segment))
+        return self.absolute(
+            torch.lerp(self.knots.gather(1, segment), self.knots.gather(1, segment + 1), own - segment)
+        )
 
 
 def _pick(per_curve: Tensor, index: Tensor | None) -> Tensor:

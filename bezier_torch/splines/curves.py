@@ -19,7 +19,7 @@ class Query(NamedTuple):
 
     batch: tuple[int, ...]  # to which the curves broadcast before they are flattened
     times: Tensor  # (curves, N), or (T,) with an index
-    index: Tensor | None
+    index: Tensor | None  # type: ignore[assignment]
     shape: tuple[int, ...]  # of the result, before the point's own dimensions
 
     @staticmethod

@@ -24,7 +24,7 @@ def _stored(value: Any) -> Any:
         return torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach())
     if not isinstance(value, geoopt.Manifold):
         return value
-    if Manifold._classes.get(type(value).__name__) is not type(value):
+    if not isinstance(value, Manifold) or Manifold._classes.get(type(value).__name__) is not type(value):
         return {"class": type(value).__name__, "settings": None}
     return {"class": value.name, "settings": {name: _stored(each) for name, each in value._settings().items()}}
 

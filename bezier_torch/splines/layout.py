@@ -27,7 +27,7 @@ class _Table:
         self._array = None if torch.compiler.is_compiling() else np.array(self.values)
 
     def on(self, like: Tensor) -> Tensor:
-        if self._array is None or torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or self._array is None:  # Dynamo would make the array an input.
             dtype = torch.float64 if isinstance(self.values[0], float) else torch.int64
             return torch.tensor(self.values, dtype=dtype, device=like.device)
         return torch.from_numpy(self._array).to(like.device)
@@ -51,7 +51,7 @@ def continue_legs(space: Space, legs: Tensor, ratios: Tensor, bends: Tensor | No
     else:
         bends = bends.flatten(0, len(batch) - 1)
         results = space._push(pairs, at, torch.stack([bends, torch.zeros_like(bends)], 1), None)
-    return tuple(result.squeeze(1).unflatten(0, batch) for result in results)
+    return tuple(torch.unflatten(result.squeeze(1), 0, batch) for result in results)
 
 
 class Layout:
@@ -136,7 +136,7 @@ class Layout:
         if not self.has_joints:
             return points
         for wave in self._waves:
-            before = points.index_select(1, wave.sources.on(points)).unflatten(1, (-1, self.continuity + 1))
+            before = torch.unflatten(points.index_select(1, wave.sources.on(points)), 1, (-1, self.continuity + 1))
             ratios, stretch = self._ratios(wave, lengths, points)
             if self.continuity == 1:
                 points = torch.cat([points, *continue_legs(space, before, ratios)], 1)

@@ -31,13 +31,13 @@ def length(space: Space, layout: Layout, points: Tensor) -> Tensor:
     nodes, weights = torch.tensor(gauss_legendre(6), device=points.device)
     times = (torch.arange(panels * layout.segments, device=points.device).unsqueeze(1) + nodes).flatten() / panels
     speeds = _speeds(space, layout, points, times.expand(points.shape[0], -1))
-    return (speeds.unflatten(1, (-1, len(nodes))) * (weights / panels).to(points.dtype)).sum((1, 2))
+    return (torch.unflatten(speeds, 1, (-1, len(nodes))) * (weights / panels).to(points.dtype)).sum((1, 2))
 
 
 def transport(
     space: Space, layout: Layout, points: Tensor, index: Tensor, vectors: Tensor, start: Tensor, end: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Carries vectors (T, *P) along their curves, and returns their new feet too. A closed spline's times count whole turns."""
+    """The new feet of vectors (T, *P), and the vectors carried there. A closed spline's times count whole turns."""
     shape, moved = points.shape[2:], []
     origins, targets = (_at(space, layout, points, times, index) for times in (start, end))
     jets = zip(to_leaves(space, points), to_leaves(space, origins, vectors), to_leaves(space, targets))
@@ -47,7 +47,9 @@ def transport(
             (first, rows, *_), (last, *_) = (copied(layout.samples(times, index), copies) for times in (start, end))
             assert rows is not None
             # A leaf's own curve may use other arrays for the same points.
-            vector = leaf._align(_at(leaf, layout, controls, first, rows), origin.flatten(0, 1), vector.flatten(0, 1))[1]
+            vector = leaf._align(_at(leaf, layout, controls, first, rows), origin.flatten(0, 1), vector.flatten(0, 1))[
+                1
+            ]
             vector = _transport_leaf(leaf, layout, controls, rows, vector, first, last)
             vector = leaf._align(target.flatten(0, 1), _at(leaf, layout, controls, last, rows), vector)[1]
         moved.append((target, vector.reshape(target.shape)))
@@ -115,7 +117,10 @@ def nearest_times(space: Space, layout: Layout, points: Tensor, index: Tensor, t
 
         def motion(times: Tensor, own: Tensor = own) -> list[Tensor]:
             flat = times.reshape(len(own), -1)
-            return [each.reshape(*times.shape, *each.shape[2:]) for each in space._push(own, layout.samples(flat), None, torch.ones_like(flat))]
+            return [
+                each.reshape(*times.shape, *each.shape[2:])
+                for each in space._push(own, layout.samples(flat), None, torch.ones_like(flat))
+            ]
 
         for _ in range(48):
             middle = (low + high) / 2

@@ -78,7 +78,7 @@ class BezierSpline:
         self._manifold, self._points, self._layout, self._clock = manifold, points, layout, clock
 
     @staticmethod
-    def _of(manifold: geoopt.Manifold, points: Tensor, layout: Layout, clock: Clock) -> "BezierSpline":
+    def _of(manifold: geoopt.Manifold, points: Tensor, layout: Layout, clock: Clock) -> BezierSpline:
         spline = object.__new__(BezierSpline)
         spline._manifold, spline._points, spline._layout, spline._clock = manifold, points, layout, clock
         return spline
@@ -140,7 +140,11 @@ class BezierSpline:
         space, own = as_space(self._manifold), self._batch
         flat = merge_batch(points, own, space.ndim + 1)
         expanded = self._layout.expand(space, flat, self._clock.merged(own).lengths())
-        return expanded if is_same_shape(batch, own) else merge_batch(expanded.reshape(own + expanded.shape[1:]), batch, space.ndim + 1)
+        return (
+            expanded
+            if is_same_shape(batch, own)
+            else merge_batch(expanded.reshape(own + expanded.shape[1:]), batch, space.ndim + 1)
+        )
 
     def _evaluate(self, t: Any, index: ArrayLike | None, compute: Callable[[Tensor, Samples, Any], Tensor]) -> Tensor:
         times, is_dated = read_times(t, "t", self.device)
@@ -148,7 +152,9 @@ class BezierSpline:
         clock = self._clock.merged(query.batch)
         own, lengths = clock.locate(query.times, is_dated, query.index, layout.segments, layout.closed)
         at = layout.samples(own, query.index)
-        return query.shaped(in_full_precision(lambda x: compute(self._expanded(x, query.batch), at, lengths), self._points))
+        return query.shaped(
+            in_full_precision(lambda x: compute(self._expanded(x, query.batch), at, lengths), self._points)
+        )
 
     def __call__(self, t: Any, *, index: ArrayLike | None = None) -> Tensor:
         """The points `(..., N, *P)` at times `(..., N)`. A single time drops the axis N.
@@ -265,7 +271,7 @@ class BezierSpline:
     def __bool__(self) -> bool:
         return True
 
-    def __getitem__(self, key: Any) -> "BezierSpline":
+    def __getitem__(self, key: Any) -> BezierSpline:
         """Selects from the batch, as from a tensor of the shape `batch_shape`."""
         batch, keys = self._batch, key if isinstance(key, tuple) else (key,)
         if not batch and any(each is not None and each is not Ellipsis for each in keys):
@@ -279,12 +285,14 @@ class BezierSpline:
         clock = self._clock.map(pick) if self._clock.batch else self._clock
         return self._of(self._manifold, pick(self._points, self._manifold.ndim + 1), self._layout, clock)
 
-    def to(self, *arguments: Any, **options: Any) -> "BezierSpline":
+    def to(self, *arguments: Any, **options: Any) -> BezierSpline:
         """Converts the control points as `Tensor.to` does. The knots follow their device and stay exact."""
         points = as_real(self._points.to(*arguments, **options), "control_points")
-        return self._of(self._manifold, points, self._layout, self._clock.map(lambda tensor, _: tensor.to(points.device)))
+        return self._of(
+            self._manifold, points, self._layout, self._clock.map(lambda tensor, _: tensor.to(points.device))
+        )
 
-    def detach(self) -> "BezierSpline":
+    def detach(self) -> BezierSpline:
         """The same spline, cut off from autograd."""
         return self._of(self._manifold, self._points.detach(), self._layout, self._clock.map(lambda x, _: x.detach()))
 
@@ -293,7 +301,7 @@ class BezierSpline:
         files.save(path, self._manifold, self._points, self._layout, self._clock)
 
     @staticmethod
-    def load(path: str | os.PathLike[str], manifold: geoopt.Manifold | None = None) -> "BezierSpline":
+    def load(path: str | os.PathLike[str], manifold: geoopt.Manifold | None = None) -> BezierSpline:
         """Reads a file that `save` wrote, onto the CPU. A manifold that is not one of ours must be passed."""
         manifold, points, layout, clock = files.load(path, manifold)
         return BezierSpline._of(manifold, points, layout, clock)
@@ -311,8 +319,11 @@ def _flatten(spline: BezierSpline) -> tuple[list[Tensor], Any]:
 
 def _unflatten(tensors: Any, context: Any) -> BezierSpline:
     manifold, degrees, closed, continuity, is_even, is_dated = context
-    points, knots, origin = (*tensors, None, None)[:3]
-    return BezierSpline._of(manifold, points, layout_of(degrees, closed, continuity), Clock(knots, origin, is_even, is_dated))
+    points, *times = tensors
+    knots, origin = (*times, None, None)[:2]
+    return BezierSpline._of(
+        manifold, points, layout_of(degrees, closed, continuity), Clock(knots, origin, is_even, is_dated)
+    )
 
 
 def _flatten_with_keys(spline: BezierSpline) -> tuple[list[Any], Any]:
@@ -321,5 +332,9 @@ def _flatten_with_keys(spline: BezierSpline) -> tuple[list[Any], Any]:
 
 
 pytree.register_pytree_node(
-    BezierSpline, _flatten, _unflatten, serialized_type_name="bezier_torch.BezierSpline", flatten_with_keys_fn=_flatten_with_keys
+    BezierSpline,
+    _flatten,
+    _unflatten,
+    serialized_type_name="bezier_torch.BezierSpline",
+    flatten_with_keys_fn=_flatten_with_keys,
 )

@@ -1,7 +1,6 @@
 """Principal geodesic analysis."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import geoopt
 import torch

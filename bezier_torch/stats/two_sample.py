@@ -87,7 +87,9 @@ def two_sample_test(
     for name, group in (("x", first), ("y", second)):
         space._check(group, name, "N")
         if group.ndim != space.ndim + 1 or len(group) < 2 or group.shape[1:] != first.shape[1:]:
-            raise ValueError(f"{name} has the shape {tuple(group.shape)}, but each group needs (N, *point) with N >= 2.")
+            raise ValueError(
+                f"{name} has the shape {tuple(group.shape)}, but each group needs (N, *point) with N >= 2."
+            )
     pooled = torch.cat([space._accept(first, "x"), space._accept(second.to(first.device), "y")])
     count, smaller = len(first), min(len(first), len(second))
     if components is not None and check_count(components, "components") >= smaller:
@@ -97,15 +99,21 @@ def two_sample_test(
         manifold, pooled = Euclidean(), scores[:, : components or smaller // 2]
         components = pooled.shape[1]
 
-    observed = _statistics(manifold, pooled[None, :count], pooled[None, count:], statistic)[0] if pooled.numel() else None
+    observed = (
+        _statistics(manifold, pooled[None, :count], pooled[None, count:], statistic)[0] if pooled.numel() else None
+    )
     if observed is None or not observed.isfinite():
-        raise ValueError("A group does not vary in every direction, so its covariance is singular. Pass fewer components.")
+        raise ValueError(
+            "A group does not vary in every direction, so its covariance is singular. Pass fewer components."
+        )
     exceeding, size = 0, max(_BUDGET // (pooled.numel() + pooled[0].numel() ** 2), 1)
     with progress_bar(permutations, "permutations", progress) as bar:
         for start in range(0, permutations, size):
             device = "cpu" if generator is None else generator.device
             draws = range(min(size, permutations - start))
-            shuffled = pooled[torch.stack([torch.randperm(len(pooled), generator=generator, device=device) for _ in draws])]
+            shuffled = pooled[
+                torch.stack([torch.randperm(len(pooled), generator=generator, device=device) for _ in draws])
+            ]
             values = _statistics(manifold, shuffled[:, :count], shuffled[:, count:], statistic)
             exceeding += int((~(values < observed * (1 - 1e-9))).sum())  # Ties count, whatever their rounding.
             bar.update(len(draws))

@@ -66,9 +66,8 @@ struct DeCasteljau {
     const Blend<S> blend = kFixed ? Blend<S>(given.t) : given;
     Level<S> level(arena, at(degree));
     blend_level(blend, degree, controls, level + 0);
-    repeat<kFixed>(degree - 1, [&](int done) BT_INLINE_LAMBDA {
-      blend_level(blend, degree - 1 - done, level + 0, level + 0);
-    });
+    repeat<kFixed>(degree - 1,
+                   [&](int done) BT_INLINE_LAMBDA { blend_level(blend, degree - 1 - done, level + 0, level + 0); });
     if (degree > 0) {
       leave(level + 0, out);
     } else {
@@ -168,9 +167,8 @@ struct DeCasteljau {
   }
 
   BT_INLINE void blend_level(const auto& blend, int legs, auto from, auto to) const {
-    repeat<kFixed>(legs, [&](int i) BT_INLINE_LAMBDA {
-      geometry.geodesic(blend, from + at(i), from + at(i + 1), to + at(i));
-    });
+    repeat<kFixed>(
+        legs, [&](int i) BT_INLINE_LAMBDA { geometry.geodesic(blend, from + at(i), from + at(i + 1), to + at(i)); });
   }
 
   BT_INLINE void spread_level(const auto& blend, int legs, auto points, auto gradients) const {

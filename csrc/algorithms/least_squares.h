@@ -91,7 +91,8 @@ struct LeastSquares {
       // Below the objective's rounding noise only the steps themselves can tell whether there is progress.
       V noise = 16 * V::kEpsilon * (cost + sqrt(cost * start.weight) + 16 * V::kEpsilon * start.weight);
       auto is_flat = abs(gain) <= noise;
-      auto is_done = is_running() & is_flat & (damping <= 1) & ((length < call.tolerance) | (length >= progress[kLastStep]));
+      auto is_done =
+          is_running() & is_flat & (damping <= 1) & ((length < call.tolerance) | (length >= progress[kLastStep]));
       take(is_done & (length < call.tolerance), size, trial, points);
       finish(is_done, kConverged);
       if (!any(is_running())) break;

@@ -170,7 +170,8 @@ struct NormalEquations {
       repeat<kFixed>(columns(), [&](int a) BT_INLINE_LAMBDA {
         descent[a] += dot(N, pull.at, column(a).at);
         Vector<V, N> weighted = column(a) * weight;
-        repeat<kFixed>(a + 1, [&](int b) BT_INLINE_LAMBDA { block[a * (a + 1) / 2 + b] += dot(N, weighted.at, column(b).at); });
+        repeat<kFixed>(
+            a + 1, [&](int b) BT_INLINE_LAMBDA { block[a * (a + 1) / 2 + b] += dot(N, weighted.at, column(b).at); });
       });
     }
 
@@ -198,7 +199,9 @@ struct NormalEquations {
         Frame frame;
         Point point = linearize<true>(blend, frame, rows + 0, gradients + 0, arena);
         Point target = Point::of([&](int axis) BT_INLINE_LAMBDA {
-          auto read = [&](int lane) { return call.targets[(samples[lane] * call.copies + fit.copies[lane]) * D + axis]; };
+          auto read = [&](int lane) {
+            return call.targets[(samples[lane] * call.copies + fit.copies[lane]) * D + axis];
+          };
           return select(is_sample, gather(read), point[axis]);
         });
         fit.geometry.align(point.at, target.at);
@@ -208,7 +211,8 @@ struct NormalEquations {
         totals.cost += weight * chord * phi.over_sin * phi.over_sin;
         totals.weight += weight;
         Point pull = (target - point) * (weight * phi.over_sin * phi.secant);
-        add_rows(rows + 0, Vector<V, N>::of([&](int axis) BT_INLINE_LAMBDA { return dot(D, pull.at, frame[axis].at); }), weight);
+        add_rows(rows + 0, Vector<V, N>::of([&](int axis) BT_INLINE_LAMBDA { return dot(D, pull.at, frame[axis].at); }),
+                 weight);
       }
     }
 

@@ -33,17 +33,15 @@ struct SasakiSteps {
 
   BT_INLINE void enter(auto raw, auto state) const {
     geometry.enter(raw, state);
-    repeat<(kSize > 0)>(3, [&](int i) BT_INLINE_LAMBDA {
-      geometry.enter_tangent(state, raw + raw_at(i + 1), state + at(i + 1));
-    });
+    repeat<(kSize > 0)>(
+        3, [&](int i) BT_INLINE_LAMBDA { geometry.enter_tangent(state, raw + raw_at(i + 1), state + at(i + 1)); });
   }
 
   BT_INLINE void leave(auto state, auto raw) const {
     if constexpr (G::kConverts) {
       geometry.leave(state, raw);
-      repeat<true>(3, [&](int i) BT_INLINE_LAMBDA {
-        geometry.leave_tangent(state, state + at(i + 1), raw + raw_at(i + 1));
-      });
+      repeat<true>(
+          3, [&](int i) BT_INLINE_LAMBDA { geometry.leave_tangent(state, state + at(i + 1), raw + raw_at(i + 1)); });
     } else {
       copy(at(4), state, raw);
     }
@@ -128,9 +126,8 @@ struct SasakiPullback : SasakiSteps<G, V> {
 
   BT_INLINE int64_t bytes() const {
     int64_t raw = this->raw_at(4);
-    return Arena::bytes<V>(this->at(4) * (this->call.steps + 1)) + 2 * Arena::bytes<V>(raw) +
-           2 * Arena::bytes<S>(raw) + Arena::bytes<Node<V>>(this->geometry.tape_size()) +
-           this->template state_bytes<S>();
+    return Arena::bytes<V>(this->at(4) * (this->call.steps + 1)) + 2 * Arena::bytes<V>(raw) + 2 * Arena::bytes<S>(raw) +
+           Arena::bytes<Node<V>>(this->geometry.tape_size()) + this->template state_bytes<S>();
   }
 
   BT_DEVICE void run(const auto& rows, Arena arena) const {
@@ -182,9 +179,8 @@ struct SasakiPass : SasakiCall {};
 template <template <class, class> class Program, class Visitor>
 void with_program(const SasakiPass<Program>& call, Visitor visit) {
   with_lanes(call.is_double, [&]<class V>(V lanes) {
-    with_curved_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
-      visit(Program<G, V>{{geometry, call}}, lanes);
-    });
+    with_curved_geometry(call.geometry, call.size,
+                         [&]<class G>(G geometry) { visit(Program<G, V>{{geometry, call}}, lanes); });
   });
 }
 

@@ -39,7 +39,9 @@ struct SasakiLogarithm : SasakiSteps<G, Lanes<double>> {
     rows.load(static_cast<const double*>(this->call.inputs[0]), Int<2 * D>(), x.at);
     rows.load(static_cast<const double*>(this->call.inputs[1]), Int<2 * D>(), target.at);
     for (int i = 0; i < 2 * D; ++i) inverse[i] = Pair::of([&](int j) { return V(i == j); });
-    auto solve = [&](const Pair& right) { return Pair::of([&](int i) { return dot(2 * D, inverse[i].at, right.at); }); };
+    auto solve = [&](const Pair& right) {
+      return Pair::of([&](int i) { return dot(2 * D, inverse[i].at, right.at); });
+    };
     auto length = [](const V* vector) { return sqrt(dot(D, vector, vector)); };
     V reach = (length(target.at) + length(target.at + D) * max(length(x.at + D), V(0.5))) * (1 / kStretch), pieces = 1;
     for (int i = 1; i < kMaxPieces && any(pieces < reach); ++i) pieces += select(pieces < reach, V(1), V(0));

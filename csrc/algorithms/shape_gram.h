@@ -61,7 +61,8 @@ class ShapeGram {
       for (int i = 0; i < degree_ - level && level > 0; ++i) {
         const Block *p = coefficients_ + start(level, i), *q = p + level + 1;
         Block moments = Block::zero();
-        for (int a = 0; a <= level; ++a) moments = moments + transposed_product<M>(q[a], gram_times(i + a, i, level, p));
+        for (int a = 0; a <= level; ++a)
+          moments = moments + transposed_product<M>(q[a], gram_times(i + a, i, level, p));
         legs[i].align(moments);
       }
       for (int i = 0; i < degree_ - level; ++i) legs[i].weigh(blend);
@@ -156,7 +157,8 @@ class ShapeGram {
       Block pulled = product<M>(q[a], by_moments), *by_gram = by_gram_ + (i + a) * degree_ + i;
       for (int b = 0; b <= level; ++b) by_gram[b] = by_gram[b] + product<M>(pulled, transposed<M>(p[b]));
       if (level == 0) break;  // The control points' own coefficients are constant.
-      for (int b = 0; b <= level; ++b) to_p[b] = to_p[b] + transposed_product<M>(gram_[(i + a) * degree_ + i + b], pulled);
+      for (int b = 0; b <= level; ++b)
+        to_p[b] = to_p[b] + transposed_product<M>(gram_[(i + a) * degree_ + i + b], pulled);
       to_p[a] = to_p[a] + gradient[a] * leg.on_p.primal;
       to_q[a] = to_q[a] + product<M>(gradient[a + 1], back) +
                 product<M>(gram_times(i + a, i, level, p), transposed<M>(by_moments));

@@ -25,7 +25,7 @@ struct Accumulator : TileWorker<Algorithm, V> {
   }
 
   static BT_OUTLINE void compute(const Algorithm algorithm, V* controls, V t, int terms, V* cotangent, V* gradients,
-                                Arena arena) {
+                                 Arena arena) {
     typename Blend<V>::Coefficients room;
     if constexpr (Algorithm::kFixed) {
       typename Algorithm::template Controls<V> local(arena, 0);  // which the compiler can keep in registers
@@ -49,9 +49,11 @@ struct Accumulator : TileWorker<Algorithm, V> {
       Rows rows{first + half * V::kWidth, V::kWidth};
       rows.load(static_cast<const T*>(call.cotangents), algorithm.geometry.stored, halves[half]);
     });
-    auto cotangent = Vector<Twice<V>, Algorithm::kStored>::of([&](int i) BT_INLINE_LAMBDA { return Twice<V>(halves[0][i], halves[1][i]); });
+    auto cotangent = Vector<Twice<V>, Algorithm::kStored>::of(
+        [&](int i) BT_INLINE_LAMBDA { return Twice<V>(halves[0][i], halves[1][i]); });
     algorithm.pull_back_short(Blend<Twice<V>>(t, terms, room), controls, cotangent.at + 0, gradients + 0);
-    repeat<true>(algorithm.controls_size(), [&](int i) BT_INLINE_LAMBDA { sums[i] += gradients[i].half[0] + gradients[i].half[1]; });
+    repeat<true>(algorithm.controls_size(),
+                 [&](int i) BT_INLINE_LAMBDA { sums[i] += gradients[i].half[0] + gradients[i].half[1]; });
   }
 
   BT_OUTLINE int64_t shared(int64_t position, int64_t end) const {
@@ -91,7 +93,8 @@ struct Accumulator : TileWorker<Algorithm, V> {
       for (run.move(-rows.count);;) {
         if constexpr (Algorithm::kFixed) {
           Twice<V> times;
-          for (int64_t first; terms > 0 && run.advance_twice(first, times);) twice(algorithm, controls, times, terms, first, sums);
+          for (int64_t first; terms > 0 && run.advance_twice(first, times);)
+            twice(algorithm, controls, times, terms, first, sums);
         }
         if (!run.advance(false, rows, t, is_inside)) break;
         load_cotangent(cotangent + 0);
@@ -123,7 +126,8 @@ struct Accumulator : TileWorker<Algorithm, V> {
     leave(algorithm, raw, controls, gradients);
 
     T* rows[V::kWidth];
-    for (int lane = 0; lane < V::kWidth; ++lane) rows[lane] = tile.is_on[lane] ? destination(tile.firsts[lane]) : nullptr;
+    for (int lane = 0; lane < V::kWidth; ++lane)
+      rows[lane] = tile.is_on[lane] ? destination(tile.firsts[lane]) : nullptr;
     scatter_rows<true>(rows, algorithm.raw_size(), raw);
   }
 };

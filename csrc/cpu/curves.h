@@ -91,7 +91,8 @@ struct Evaluator : TileWorker<Algorithm, V> {
     for (run.move(-rows.count);;) {
       if constexpr (Algorithm::kFixed) {
         Twice<V> times;
-        for (int64_t first; terms > 0 && run.advance_twice(first, times);) twice(algorithm, controls, times, terms, first);
+        for (int64_t first; terms > 0 && run.advance_twice(first, times);)
+          twice(algorithm, controls, times, terms, first);
       }
       if (!run.advance(false, rows, t, is_inside)) break;
       if (!kIsPlain<S> && call.time_tangents) rows.load(static_cast<const T*>(call.time_tangents), Int<1>(), &rate);

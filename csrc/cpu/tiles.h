@@ -13,7 +13,7 @@ template <class V>
 struct MixedTile {
   int degree;
   V t;
-  Rows rows;  // the positions that the tile covers
+  Rows rows;      // the positions that the tile covers
   bool is_dense;  // whether lane l is on, and is sample rows.first + l, for all l below rows.count
   bool is_on[V::kWidth];
   int64_t samples[V::kWidth], firsts[V::kWidth];
@@ -115,7 +115,7 @@ class MixedTiles {
     int64_t curves[W], *samples = all_.samples;
     double times[W];
     BT_KEEP_LOOP  // which the compiler then vectorises
-    for (int lane = 0; lane < W; ++lane) samples[lane] = rows.first + lesser(lane, rows.count - 1);
+        for (int lane = 0; lane < W; ++lane) samples[lane] = rows.first + lesser(lane, rows.count - 1);
     for (int lane = 0; lane < W && order; ++lane) samples[lane] = order[samples[lane]];
     if (Sample first(call, rows.first); !call.index && rows.count == W && call.time_stride == 1 &&
                                         first.column + W <= call.times_per_curve) {  // all on one curve
@@ -123,7 +123,8 @@ class MixedTiles {
         BT_KEEP_LOOP
         for (int lane = 0; lane < W; ++lane) curves[lane] = first.curve, times[lane] = from[first.offset(call) + lane];
       };
-      call.times_are_double ? read(static_cast<const double*>(call.times)) : read(static_cast<const float*>(call.times));
+      call.times_are_double ? read(static_cast<const double*>(call.times))
+                            : read(static_cast<const float*>(call.times));
     } else if (call.index || call.times_per_curve == 1) {
       int64_t stride = call.index ? call.time_stride : call.curve_stride;
       for (int lane = 0; lane < W; ++lane) curves[lane] = call.index ? call.index[samples[lane]] : samples[lane];
@@ -232,7 +233,8 @@ struct TileWorker {
   static constexpr bool kHasGram = requires { decltype(Algorithm::geometry)::kColumns; };
 
   static int64_t gram_bytes(const Algorithm& algorithm) {
-    if constexpr (kHasGram) return ShapeGram<decltype(Algorithm::geometry)::kColumns, V>::bytes(algorithm.geometry, algorithm.degree);
+    if constexpr (kHasGram)
+      return ShapeGram<decltype(Algorithm::geometry)::kColumns, V>::bytes(algorithm.geometry, algorithm.degree);
     return 0;
   }
 

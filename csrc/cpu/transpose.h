@@ -73,7 +73,9 @@ BT_INLINE V shuffle(V a, V b) {
 template <int N, bool kUndo, int J, class V>
 BT_INLINE V woven(const V* in) {
   constexpr int W = V::kWidth;
-  static constexpr auto source = [](int lane) { return kUndo ? lane * N + J : (J * W + lane) % N * W + (J * W + lane) / N; };
+  static constexpr auto source = [](int lane) {
+    return kUndo ? lane * N + J : (J * W + lane) % N * W + (J * W + lane) / N;
+  };
   V result = shuffle<[](int lane) { return source(lane) < 2 * W ? source(lane) : 0; }>(in[0], in[1]);
   if constexpr (N == 3) {
     result = shuffle<[](int lane) { return source(lane) < 2 * W ? lane : source(lane) - W; }>(result, in[2]);

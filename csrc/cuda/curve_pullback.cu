@@ -87,8 +87,9 @@ struct SumChunks {
 
   BT_INLINE void operator()(Block block) const {
     int threads = block.threads;
-    int *run_starts = reinterpret_cast<int*>(block.shared);
-    T* tile = spilled ? spilled + block.index * threads * sums.width : reinterpret_cast<T*>(run_starts + Grid::kMaxThreads);
+    int* run_starts = reinterpret_cast<int*>(block.shared);
+    T* tile =
+        spilled ? spilled + block.index * threads * sums.width : reinterpret_cast<T*>(run_starts + Grid::kMaxThreads);
     for (int64_t first = block.index * threads; first < sums.call.samples; first += block.blocks * threads) {
       int count = int(lesser(sums.call.samples - first, int64_t(threads)));
       block.phase([&](int thread) BT_INLINE_LAMBDA {

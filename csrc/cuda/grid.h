@@ -36,7 +36,9 @@ struct Block {
   // Interleaved with the other threads', which coalesces. Threads stay apart only if all use one element type.
   BT_INLINE Arena arena(int thread) const { return {workspace, blocks * threads, index * threads + thread}; }
 
-  BT_INLINE Arena private_arena(int thread, int64_t bytes) const { return {workspace + (index * threads + thread) * bytes}; }
+  BT_INLINE Arena private_arena(int thread, int64_t bytes) const {
+    return {workspace + (index * threads + thread) * bytes};
+  }
 };
 
 // Threads for `items` pieces of work with `bytes` of workspace each. Kernels stride over what does not fit.
@@ -63,8 +65,9 @@ inline void check(cudaError_t status) {
   if (status != cudaSuccess) throw std::runtime_error(std::string("bezier_torch: ") + cudaGetErrorString(status));
 }
 
+// Asking for only two resident blocks keeps ptxas from spilling registers to make room for more.
 template <class Kernel>
-__global__ void __launch_bounds__(Grid::kMaxThreads) entry(const __grid_constant__ Kernel kernel, char* workspace) {
+__global__ void __launch_bounds__(Grid::kMaxThreads, 2) entry(const __grid_constant__ Kernel kernel, char* workspace) {
   extern __shared__ __align__(16) char shared[];
   kernel(Block{blockIdx.x, gridDim.x, int(blockDim.x), shared, workspace});
 }

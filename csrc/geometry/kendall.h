@@ -37,7 +37,8 @@ struct ShapeLeg {
   // The gradient in the moments, from <p, g> and q^T g for the gradient g in the geodesic's point.
   BT_INLINE Matrix<V, M> by_moments(V by_on_p, const Matrix<V, M>& by_rotation) const {
     V by_cos = by_on_p * on_p.tangent + dot(M * M, by_rotation.at, rotation.at) * on_q.tangent;
-    return rotation * by_cos + turn_rows<M, V>(rotation, rotation_rate<M>(moments, rotation, by_rotation) * on_q.primal);
+    return rotation * by_cos +
+           turn_rows<M, V>(rotation, rotation_rate<M>(moments, rotation, by_rotation) * on_q.primal);
   }
 };
 

@@ -152,7 +152,9 @@ struct Sphere : Flat<D> {
   };
 
   // Moves p along `step`, and with it, in parallel, the three vectors stored behind it.
-  BT_INLINE void advance(auto p, auto step) const { advance(Arc<Element<decltype(p)>>(dot(size, step, step)), p, step); }
+  BT_INLINE void advance(auto p, auto step) const {
+    advance(Arc<Element<decltype(p)>>(dot(size, step, step)), p, step);
+  }
 
   template <class S>
   BT_INLINE void advance(const Arc<S>& arc, auto p, auto step) const {

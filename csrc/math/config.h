@@ -13,18 +13,20 @@
 
 #ifdef __CUDACC__
 #define BT_DEVICE __host__ __device__
-#define BT_UNROLL _Pragma("unroll")
+#define BT_UNROLL_FULLY _Pragma("unroll")
 #define BT_KEEP_LOOP _Pragma("unroll 1")
 #else
 #define BT_DEVICE
-#define BT_UNROLL _Pragma("GCC unroll 16")
+#define BT_UNROLL_FULLY _Pragma("GCC unroll 16")
 #define BT_KEEP_LOOP _Pragma("GCC unroll 1")
 #endif
 
-// Where speed matters less, leaving inlining to the compiler makes the build several times faster.
+// Where speed matters less, keeping loops and leaving inlining to the compiler make the build several times faster.
 #ifdef BT_QUICK_BUILD
+#define BT_UNROLL BT_KEEP_LOOP
 #define BT_INLINE_LAMBDA
 #else
+#define BT_UNROLL BT_UNROLL_FULLY
 #define BT_INLINE_LAMBDA __attribute__((always_inline))
 #endif
 #define BT_INLINE BT_DEVICE inline BT_INLINE_LAMBDA

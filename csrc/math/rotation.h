@@ -27,8 +27,7 @@ BT_INLINE Quaternion<S> times_pure(Pointer q, const Vector<S, 3>& a) {
 // The vector part of conj(q) r, which undoes times_pure.
 template <class S, class Q, class R>
 BT_INLINE Vector<S, 3> pure_part(Q q, R r) {
-  return {{q[0] * r[1] - q[1] * r[0] - q[2] * r[3] + q[3] * r[2],
-           q[0] * r[2] - q[2] * r[0] - q[3] * r[1] + q[1] * r[3],
+  return {{q[0] * r[1] - q[1] * r[0] - q[2] * r[3] + q[3] * r[2], q[0] * r[2] - q[2] * r[0] - q[3] * r[1] + q[1] * r[3],
            q[0] * r[3] - q[3] * r[0] - q[1] * r[2] + q[2] * r[1]}};
 }
 

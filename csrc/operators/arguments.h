@@ -40,7 +40,9 @@ inline void check_device(const Tensor& tensor, const Tensor& like, const char* n
   STD_TORCH_CHECK(tensor.is_cpu() ? like.is_cpu() : tensor.device() == like.device(), name, " is on another device.");
 }
 
-inline Tensor packed(const Tensor& tensor) { return tensor.is_contiguous() ? tensor : torch::stable::contiguous(tensor); }
+inline Tensor packed(const Tensor& tensor) {
+  return tensor.is_contiguous() ? tensor : torch::stable::contiguous(tensor);
+}
 
 // A contiguous version of a tensor that has this shape and type, on the device of `like`.
 inline Tensor checked(const Tensor& tensor, const Shape& shape, ScalarType type, const Tensor& like, const char* name) {
@@ -60,7 +62,8 @@ inline Geometry checked_geometry(int64_t number, int64_t size) {
               : geometry == Geometry::kKendall2         ? size >= 4 && size % 2 == 0
                                                         : size >= 6 && size % 3 == 0;
   STD_TORCH_CHECK(fits, "A point of geometry ", number, " cannot have ", size, " coordinates.");
-  STD_TORCH_CHECK(size <= kMaxCoordinates, "A point may have at most ", kMaxCoordinates, " coordinates, not ", size, ".");
+  STD_TORCH_CHECK(size <= kMaxCoordinates, "A point may have at most ", kMaxCoordinates, " coordinates, not ", size,
+                  ".");
   return geometry;
 }
 

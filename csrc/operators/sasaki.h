@@ -16,8 +16,9 @@ std::vector<Tensor> run_sasaki(Pass pass, std::vector<Tensor> tangents, Tensor p
   Shape shape = shape_of(positions);
   STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2, "positions must have the shape (rows, 2, coordinates).");
   STD_TORCH_CHECK(steps >= 0 && steps <= kMaxSteps, "steps must be from 0 to ", kMaxSteps, ".");
-  SasakiCall call{pass, checked_geometry(geometry, shape[2]), is_double(positions, "positions"), int(shape[2]),
-                  shape[0], int(steps)};
+  SasakiCall call{
+      pass,      checked_geometry(geometry, shape[2]), is_double(positions, "positions"), int(shape[2]), shape[0],
+      int(steps)};
   STD_TORCH_CHECK(call.geometry != Geometry::kFlat, "Flat space needs no Sasaki kernel.");
   ScalarType type = positions.scalar_type();
   const Shape shapes[3] = {shape, shape, {call.rows}};
@@ -41,15 +42,16 @@ std::vector<Tensor> run_sasaki(Pass pass, std::vector<Tensor> tangents, Tensor p
 }
 
 template <class Device>
-std::tuple<Tensor, Tensor> sasaki(Tensor positions, Tensor velocities, Tensor lengths, int64_t geometry, int64_t steps) {
+std::tuple<Tensor, Tensor> sasaki(Tensor positions, Tensor velocities, Tensor lengths, int64_t geometry,
+                                  int64_t steps) {
   auto out = run_sasaki<Device>(Pass::kValue, {}, positions, velocities, lengths, geometry, steps, 2);
   return {out[0], out[1]};
 }
 
 template <class Device>
-std::tuple<Tensor, Tensor> sasaki_pushforward(Tensor position_tangents, Tensor velocity_tangents, Tensor length_tangents,
-                                              Tensor positions, Tensor velocities, Tensor lengths, int64_t geometry,
-                                              int64_t steps) {
+std::tuple<Tensor, Tensor> sasaki_pushforward(Tensor position_tangents, Tensor velocity_tangents,
+                                              Tensor length_tangents, Tensor positions, Tensor velocities,
+                                              Tensor lengths, int64_t geometry, int64_t steps) {
   auto out = run_sasaki<Device>(Pass::kPushforward, {position_tangents, velocity_tangents, length_tangents}, positions,
                                 velocities, lengths, geometry, steps, 2);
   return {out[0], out[1]};
@@ -72,8 +74,10 @@ std::tuple<Tensor, Tensor> sasaki_logarithm(Tensor positions, Tensor targets) {
                   "positions must have the shape (rows, 2, 3 or 4).");
   positions = checked(positions, shape, ScalarType::Double, positions, "positions");
   targets = checked(targets, shape, ScalarType::Double, positions, "targets");
-  Tensor velocities = torch::stable::new_empty(positions, shape), misses = torch::stable::new_empty(positions, {shape[0]});
-  SasakiCall call{Pass::kLogarithm, shape[2] == 3 ? Geometry::kSphere : Geometry::kQuaternions, true, int(shape[2]), shape[0]};
+  Tensor velocities = torch::stable::new_empty(positions, shape),
+         misses = torch::stable::new_empty(positions, {shape[0]});
+  SasakiCall call{Pass::kLogarithm, shape[2] == 3 ? Geometry::kSphere : Geometry::kQuaternions, true, int(shape[2]),
+                  shape[0]};
   call.inputs[0] = positions.const_data_ptr();
   call.inputs[1] = targets.const_data_ptr();
   call.out[0] = velocities.mutable_data_ptr();

@@ -33,7 +33,9 @@ SAVED = {
     "title": lambda text: f"Messung für 2024\n{text}".encode("cp1252"),
     "lower case": lambda text: text.lower().replace("na,", "NA,").encode(),
     "semicolons": lambda text: text.replace(",", ";").replace(".", ",").encode(),
-    "padding": lambda text: (text.replace("\n", ",,\n") + ",,,\n" if "," in text else text.replace(" ", " \t")).encode(),
+    "padding": lambda text: (
+        text.replace("\n", ",,\n") + ",,,\n" if "," in text else text.replace(" ", " \t")
+    ).encode(),
 }
 
 
@@ -43,7 +45,7 @@ def test_files_read_alike(way, tmp_path):
         (tmp_path / "file.obj").write_bytes(SAVED[way](text))
         return tmp_path / "file.obj"
 
-    table, landmarks = readers.read_landmarks(saved(TABLE), numeric=1)
+    table, landmarks = readers.read_landmarks(saved(TABLE), has_age=True)
     assert table.to_dict("list") == {"rat": ["007", "007", "NA"], "age": [7, 14, 7]}
     close(landmarks[:2], [[[0.5, 1], [2, 3]], [[4, -5.25], [6, 7]]], 0)
     t, poses = readers.read_poses(saved(POSES))
@@ -62,6 +64,8 @@ def test_files_read_alike(way, tmp_path):
         (readers.read_landmarks, TABLE.replace("0.5", ""), "line 2: x1 is empty"),
         (readers.read_landmarks, TABLE.replace("y2", "y3"), "line 1: the column y2"),
         (readers.read_landmarks, TABLE.replace(",11", ',"1,100"'), "line 4: the comma"),
+        (readers.read_landmarks, TABLE.replace("NA", "#REF!"), "line 4: '#REF!'"),
+        (readers.read_landmarks, TABLE.replace("NA", "Total"), "line 4: 'Total'"),
         (readers.read_poses, POSES[:-5], "line 3: there are 6 values"),
         (readers.read_poses, POSES.replace("1311868164.5", "1.31187E+09"), "line 3: the time"),
         (readers.read_poses, POSES.replace("0.6", "6"), "line 2: .* unit quaternion"),

@@ -77,15 +77,26 @@ def test_a_real_heartbeat(run, tmp_path):
     assert len(list(tmp_path.glob("heartbeat/*.obj"))) == 12
 
 
-@pytest.mark.parametrize(("name", "path"), [("poses", "poses/freiburg1_xyz-groundtruth.txt"), ("walk", "gait/walk.bvh")])
-def test_real_motion(run, name, path):
-    assert figures("R² #", run(name, shared_data.path(path)))[0] > 0.9
+def test_real_poses(run):
+    assert figures("R² #", run("poses", shared_data.path("poses/freiburg1_xyz-groundtruth.txt")))[0] > 0.99
+
+
+def test_a_real_walk(run):
+    text = run("walk", shared_data.path("gait/walk.bvh"))
+    assert 0.9 < figures("stride of # s", text)[0] < 1.5
+    assert figures("R² #", text)[0] > 0.85  # The rest is how the two strides differ.
 
 
 def test_two_ranks_under_torchrun(run, tmp_path):
     (alone,) = figures("all is #", run("distributed"))
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
-    command += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", EXAMPLES / "distributed.py", "--output", tmp_path]
+    command += [
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+        EXAMPLES / "distributed.py",
+        "--output",
+        tmp_path,
+    ]
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert figures("of 2 fitted 110 storms.*?all is #", result.stdout) == [alone, alone], result.stderr

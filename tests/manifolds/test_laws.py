@@ -132,7 +132,11 @@ def test_curves_end_at_their_end_points_and_reverse(case, backend):
     points, t = case.walk(2, 4), torch.rand(5)
     case.same(bt.de_casteljau(case.manifold, points, [0, 1]), points[:, [0, 3]], 1e-9)
     case.same(bt.de_casteljau(case.manifold, points.flip(1), 1 - t), bt.de_casteljau(case.manifold, points, t), 1e-9)
-    close(bt.de_casteljau(case.manifold, points[:, :2], 0.5), bt.de_casteljau(case.manifold, points[:, :2], [0.5])[:, 0], 0)
+    close(
+        bt.de_casteljau(case.manifold, points[:, :2], 0.5),
+        bt.de_casteljau(case.manifold, points[:, :2], [0.5])[:, 0],
+        0,
+    )
 
 
 @over(BASES)

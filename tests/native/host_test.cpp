@@ -79,8 +79,9 @@ Numbers curves(Pass pass, Geometry geometry, const Numbers& points, const Number
   int64_t samples = times.size();
   std::vector<T> own(points.begin(), points.end()), extra(given.begin(), given.end());
   std::vector<T> out(pass == Pass::kPullback ? points.size() : samples * size);
-  launch(CurveCall{pass, geometry, sizeof(T) == 8, size, own.data(), 2, 4, 1, 3, nullptr, times.data(), true, samples,
-                   samples / 2, samples / 2, 1, nullptr, extra.data(), nullptr, extra.data(), out.data()});
+  launch(CurveCall{pass,    geometry,     sizeof(T) == 8, size,         own.data(), 2,           4,           1,
+                   3,       nullptr,      times.data(),   true,         samples,    samples / 2, samples / 2, 1,
+                   nullptr, extra.data(), nullptr,        extra.data(), out.data()});
   return Numbers(out.begin(), out.end());
 }
 
@@ -99,7 +100,8 @@ void check_curves(Geometry geometry, int count, double tolerance) {
   Numbers direction = uniform(points.size(), -1, 1), weights = uniform(values.size(), -1, 1);
   auto moved = [&](double by) { return curves<double>(Pass::kValue, geometry, plus(points, by, direction), times); };
   double slope = dot(plus(moved(1e-6), -1, moved(-1e-6)), weights) / 2e-6, allowed = 1e-7 + 50 * tolerance;
-  expect("pushforward", dot(curves<T>(Pass::kPushforward, geometry, points, times, direction), weights), slope, allowed);
+  expect("pushforward", dot(curves<T>(Pass::kPushforward, geometry, points, times, direction), weights), slope,
+         allowed);
   expect("pullback", dot(curves<T>(Pass::kPullback, geometry, points, times, weights), direction), slope, allowed);
 }
 
@@ -112,8 +114,16 @@ void check_sasaki(Geometry geometry) {
   velocity.resize(2 * size);
   Numbers end(2 * size), turned(2 * size);
   double length = 0.1;
-  launch(SasakiCall{
-      Pass::kValue, geometry, true, size, 1, 5, {position.data(), velocity.data(), &length}, true, {}, {end.data(), turned.data()}});
+  launch(SasakiCall{Pass::kValue,
+                    geometry,
+                    true,
+                    size,
+                    1,
+                    5,
+                    {position.data(), velocity.data(), &length},
+                    true,
+                    {},
+                    {end.data(), turned.data()}});
   for (int i = 0; i < size; ++i) expect("sasaki", end[i], on_geodesic(geometry, 0.8)[i], 1e-13);
 }
 

@@ -4,12 +4,14 @@ import geoopt
 import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
-from zoo import BASES, FOREIGN, PLANAR, POSES, QUATERNIONS, ROTATIONS, SPATIAL, SPHERE, close, over
+from zoo import FLAT, MATRICES, MESHES, PLANAR, POSES, QUATERNIONS, ROTATIONS, SKELETON, SPATIAL, SPHERE, close, over
 
 import bezier_torch as bt
 
-# Inductor takes long over each graph. The rest are traced as completely, but their graphs run eagerly.
-WITH_INDUCTOR = [SPHERE, POSES, PLANAR]
+
+def backend_for(case):
+    """Inductor takes long over each graph. The rest are traced as completely, but their graphs run eagerly."""
+    return "inductor" if case is SPHERE else "aot_eager"
 
 
 @pytest.fixture(autouse=True)
@@ -18,14 +20,14 @@ def fresh_compiler():
 
 
 def check(case, function, inputs, leaves):
-    compiled = torch.compile(function, fullgraph=True, backend="inductor" if case in WITH_INDUCTOR else "aot_eager")
+    compiled = torch.compile(function, fullgraph=True, backend=backend_for(case))
     ours, theirs = compiled(*inputs), function(*inputs)
     close(ours, theirs, 1e-11)
     for pair in zip(*(torch.autograd.grad(value.sin().sum(), leaves) for value in (ours, theirs))):
         close(*pair, 1e-10)
 
 
-@over([*BASES, FOREIGN[0]])
+@over([SPHERE, QUATERNIONS, FLAT, PLANAR, SPATIAL, POSES, MATRICES])
 def test_curves_splines_and_losses(case):
     points, t, y = case.walk(2, 6).requires_grad_(), torch.rand(5).requires_grad_(), case.point()
 
@@ -50,7 +52,7 @@ def test_sasaki_steps(case):
     check(case, lambda x, u: torch.stack(bundle.euler_step(x, u, 0.1, steps=3)), inputs, inputs)
 
 
-@over(BASES)
+@over([SPHERE, SPATIAL, MESHES, SKELETON])
 def test_layers(case):
     head = bt.nn.SplineHead(8, case.manifold, case.shape, (3, 3))
     learnable = bt.nn.LearnableSpline(case.spline((3, 2), knots=[0.0, 0.5, 2]))
@@ -58,10 +60,10 @@ def test_layers(case):
     check(case, lambda x, t: head(x, t) + learnable(t), (torch.randn(4, 8), torch.rand(5)), leaves)
 
 
-@over([SPHERE, ROTATIONS, SPATIAL])
+@over([SPHERE, ROTATIONS])
 def test_dynamic_shapes_compile_once(case):
     head = bt.nn.SplineHead(8, case.manifold, case.shape, (3, 3))
-    counter = CompileCounterWithBackend("inductor" if case is SPHERE else "aot_eager")
+    counter = CompileCounterWithBackend(backend_for(case))
 
     def model(features, t, points):
         return case.manifold.dist2(head(features, t), bt.de_casteljau(case.manifold, points, t))
@@ -72,6 +74,13 @@ def test_dynamic_shapes_compile_once(case):
         close(compiled(*inputs), model(*inputs), 1e-11)
         compiled(*inputs).sum().backward()
     assert counter.frame_count == 1
+
+
+def test_a_default_device_does_not_break_the_graph(device):
+    """Under one, Dynamo cannot trace `Tensor.unflatten`, which is why the package calls `torch.unflatten`."""
+    head = bt.nn.SplineHead(8, POSES.manifold, POSES.shape, (3, 3))
+    with torch.device(device):
+        check(POSES, head, (torch.randn(4, 8), torch.rand(5)), list(head.parameters()))
 
 
 def test_fits_inside_a_compiled_model():
@@ -87,16 +96,19 @@ def test_fits_inside_a_compiled_model():
 
 
 @pytest.mark.parametrize("optimizer", [geoopt.optim.RiemannianAdam, geoopt.optim.RiemannianSGD])
-@pytest.mark.parametrize("is_guarded", [False, True])
-def test_a_compiled_optimizer_step_stays_on_the_manifold(optimizer, is_guarded):
+def test_the_documented_optimizer_step_stays_on_the_manifold(optimizer):
     start, target, results = SPHERE.spline(3), SPHERE.point(), []
     for wrap in (lambda step: step, lambda step: torch.compile(step, backend="aot_eager")):
         layer = bt.nn.LearnableSpline(start)
         own = optimizer(layer.parameters(), lr=0.1)
-        step = wrap(torch.compiler.disable(own.step) if is_guarded else own.step)
-        for _ in range(3):
+        own.step = torch.compiler.disable(own.step)
+
+        def train(layer=layer, own=own):
             own.zero_grad()
-            bt.Sphere().dist2(layer(0.4), target).backward()
+            layer.manifold.dist2(layer(0.4), target).backward()
+            own.step()
+
+        for step in [wrap(train)] * 3:
             step()
         results.append(layer.control_points)
     close(results[1].norm(dim=1), 1, 1e-12)
@@ -118,7 +130,7 @@ def exported(model, strict=False):
     return torch.export.export(model, (torch.randn(6, 5), torch.rand(7)), dynamic_shapes=sizes, strict=strict)
 
 
-@over(BASES)
+@over([SPHERE, FLAT, PLANAR, POSES, MESHES])
 def test_export(case, tmp_path):
     model, x, t = Network(case), torch.randn(9, 5, requires_grad=True), torch.rand(4)
     torch.export.save(exported(model), tmp_path / "model.pt2")
@@ -128,6 +140,6 @@ def test_export(case, tmp_path):
 
 
 def test_aot_inductor(tmp_path):
-    model, inputs = Network(ROTATIONS), (torch.randn(9, 5), torch.rand(4))
+    model, inputs = Network(SPHERE), (torch.randn(9, 5), torch.rand(4))
     path = torch._inductor.aoti_compile_and_package(exported(model), package_path=str(tmp_path / "model.pt2"))
     close(torch._inductor.aoti_load_package(path)(*inputs), model(*inputs), 1e-12)

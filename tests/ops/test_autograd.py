@@ -126,7 +126,11 @@ def operator_calls():
 def test_opcheck(name):
     arguments = [each.clone() if isinstance(each, torch.Tensor) else each for each in operator_calls()[name]]
     for each in arguments:
-        if name not in ("sasaki_logarithm", "symmetric_eigen", "least_squares") and isinstance(each, torch.Tensor) and each.is_floating_point():
+        if (
+            name not in ("sasaki_logarithm", "symmetric_eigen", "least_squares")
+            and isinstance(each, torch.Tensor)
+            and each.is_floating_point()
+        ):
             each.requires_grad_()
     results = torch.library.opcheck(getattr(torch.ops.bezier_torch, name).default, arguments)
     assert set(results.values()) == {"SUCCESS"}

@@ -90,7 +90,9 @@ def test_huber_matches_scipy():
     y = t**2 + array(0.02 * torch.randn(50)) + 3 * (np.arange(50) % 9 == 0)
     basis = np.vander(t, 3)
     expected = least_squares(lambda c: basis @ c - y, np.zeros(3), loss="huber", f_scale=0.05, ftol=1e-15, gtol=1e-14).x
-    close(bt.fit(bt.Euclidean(), t, y[:, None], 2, loss="huber", loss_scale=0.05).spline(t)[:, 0], basis @ expected, 1e-6)
+    close(
+        bt.fit(bt.Euclidean(), t, y[:, None], 2, loss="huber", loss_scale=0.05).spline(t)[:, 0], basis @ expected, 1e-6
+    )
 
 
 @over([SPHERE, POSES, PLANAR, FOREIGN[0]])
@@ -194,7 +196,10 @@ def test_riemannian_adam_reaches_the_same_optimum():
     t, y = noisy(SPHERE, 30, noise=0.05)
     best = bt.fit(bt.Sphere(), t, y, 3, domain=(0, 1))
     points = geoopt.ManifoldParameter(y[:4].clone(), manifold=bt.Sphere())
-    spline, optimizer = bt.BezierSpline(bt.Sphere(), points, 3), geoopt.optim.RiemannianAdam([points], lr=0.03, amsgrad=True)
+    spline, optimizer = (
+        bt.BezierSpline(bt.Sphere(), points, 3),
+        geoopt.optim.RiemannianAdam([points], lr=0.03, amsgrad=True),
+    )
     for _ in range(1000):
         optimizer.zero_grad()
         bt.Sphere().dist(spline(t), y).square().sum().backward()

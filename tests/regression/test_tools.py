@@ -21,7 +21,9 @@ def period(closed):
 @pytest.mark.parametrize("count", [2, 3, 6])
 def test_flat_interpolation_matches_scipy(closed, count):
     t, y, grid = TIMES[:count], array(torch.randn(count, 2)), np.linspace(0, 6, 40)
-    expected = CubicSpline([*t, 6.5], [*y, y[0]], bc_type="periodic") if closed else CubicSpline(t, y, bc_type="natural")
+    expected = (
+        CubicSpline([*t, 6.5], [*y, y[0]], bc_type="periodic") if closed else CubicSpline(t, y, bc_type="natural")
+    )
     close(bt.interpolate(bt.Euclidean(), t[::-1], y[::-1], **period(closed))(grid), expected(grid), 1e-10)
 
 

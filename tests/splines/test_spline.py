@@ -50,7 +50,11 @@ def test_joints_are_smooth(case, options):
     if not spline.closed:
         close(spline(before), spline(after), accuracy(case))
     for derivative in (spline.velocity, spline.acceleration)[: spline.continuity]:
-        moved = derivative(before) if case in FOREIGN else manifold.transp(spline(before), spline(after), derivative(before))
+        moved = (
+            derivative(before)
+            if case in FOREIGN
+            else manifold.transp(spline(before), spline(after), derivative(before))
+        )
         close(moved, derivative(after), 10 * accuracy(case))
 
 

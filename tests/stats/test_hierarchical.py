@@ -22,7 +22,9 @@ def cohort(case, subjects, **options):
 def test_the_storms_mean_and_modes():
     tracks, steps = shared_data.storms()
     kept = tracks.groups.bincount()[tracks.groups] >= 6
-    model = bt.fit_hierarchical(bt.Sphere(), steps[kept], tracks.points[kept], (3, 3), groups=tracks.groups[kept], domain="each")
+    model = bt.fit_hierarchical(
+        bt.Sphere(), steps[kept], tracks.points[kept], (3, 3), groups=tracks.groups[kept], domain="each"
+    )
     assert len(model.points) == 215
     expected = [[21.93246, 27.33842, 38.11007], [-57.50651, -65.02080, -60.09337]]
     close(torch.stack(bt.io.to_latlon(model.mean([0, 1, 2]))), expected, 1e-3)
@@ -57,7 +59,11 @@ def test_a_missed_last_visit_stretches_nobody(metric):
     t, y, _ = cohort(SPHERE, 5)
     complete = bt.fit_hierarchical(bt.Sphere(), t, y, (3, 3), domain=(0, 2), metric=metric)
     weights = (torch.arange(14) < torch.tensor([[14], [13], [12], [14], [13]])).double()
-    close(bt.fit_hierarchical(bt.Sphere(), t, y, (3, 3), domain=(0, 2), metric=metric, weights=weights).mean(t), complete.mean(t), 1e-8)
+    close(
+        bt.fit_hierarchical(bt.Sphere(), t, y, (3, 3), domain=(0, 2), metric=metric, weights=weights).mean(t),
+        complete.mean(t),
+        1e-8,
+    )
 
 
 @both_metrics

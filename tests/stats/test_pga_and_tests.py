@@ -50,7 +50,9 @@ def test_apes():
 @pytest.mark.parametrize("statistic", ["hotelling", "bhattacharyya"])
 def test_the_null_is_rejected_at_the_nominal_rate(case, statistic):
     groups = cloud(case, 200 * 17).unflatten(0, (200, 17))
-    values = [bt.two_sample_test(case.manifold, x[:8], x[8:], statistic=statistic, permutations=19).pvalue for x in groups]
+    values = [
+        bt.two_sample_test(case.manifold, x[:8], x[8:], statistic=statistic, permutations=19).pvalue for x in groups
+    ]
     for level in (0.05, 0.25, 0.5):
         close((torch.stack(values) <= level).double().mean(), level, 3 * (level * (1 - level) / 200) ** 0.5)
 
@@ -59,7 +61,9 @@ def test_a_generator_fixes_the_result_whatever_the_batch_size(monkeypatch):
     x = cloud(PLANAR, 30)
 
     def pvalue():
-        return bt.two_sample_test(bt.Kendall(), x[:15], x[15:], permutations=50, generator=torch.Generator().manual_seed(1)).pvalue
+        return bt.two_sample_test(
+            bt.Kendall(), x[:15], x[15:], permutations=50, generator=torch.Generator().manual_seed(1)
+        ).pvalue
 
     expected = pvalue()
     monkeypatch.setattr("bezier_torch.stats.two_sample._BUDGET", 3000)
