@@ -9,7 +9,7 @@ from torch import Tensor
 
 import bezier_torch as bt
 
-from . import plain
+from . import limits, plain
 from .harness import Line, Peer, compare
 from .workloads import polygons, tangents
 
@@ -66,6 +66,7 @@ def _steps(
                     1,
                     joined,
                 ),
+                limits.copying(x, velocity),
             ]
         ours = functools.partial(bundle.euler_step, x, velocity, _LENGTH, steps=count)
         yield from compare(f"{count} Sasaki step{'s' * (count > 1)} on {name}, {rows:,} rows", ours, peers, view=joined)

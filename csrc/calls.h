@@ -62,8 +62,9 @@ struct MatrixCall {
 // The columns of FitCall::penalties: the weights of acceleration and speed in the objective, then in the matrix.
 enum Penalty { kBending, kStretching, kMatrixBending, kMatrixStretching, kPenalties };
 
-// The columns of FitCall::progress. A call resumes from them and updates them.
-enum Progress { kStatus, kIterations, kDamping, kLastStep, kCost, kProgress };
+// The columns of FitCall::progress. A call resumes from them and updates them. One that checks the rank also sets
+// kSpread to the cost of the best constant, or to NaN if the samples lie too far apart to find it quickly.
+enum Progress { kStatus, kIterations, kDamping, kLastStep, kCost, kLongestLeg, kSpread, kProgress };
 enum Status { kRunning, kConverged, kStalled, kRankDeficient };
 
 // Least-squares fits in float64. Each curve is `copies` independent problems that share times and weights.

@@ -7,7 +7,7 @@ from torch import Tensor
 from .operator import register
 
 # The columns of the progress and penalty tables, and the statuses.
-STATUS, ITERATIONS, DAMPING, LAST_STEP, COST = range(5)
+STATUS, ITERATIONS, DAMPING, LAST_STEP, COST, LONGEST_LEG, SPREAD, COLUMNS = range(8)
 BENDING, STRETCHING, MATRIX_BENDING, MATRIX_STRETCHING = range(4)
 RUNNING, CONVERGED, STALLED, RANK_DEFICIENT = range(4)
 

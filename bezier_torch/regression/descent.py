@@ -23,7 +23,10 @@ class Descent(NamedTuple):
     converged: Tensor  # each of these is (curves,)
     iterations: Tensor
     is_deficient: Tensor  # such curves are left as they were
-    cost: Tensor | None = None  # (curves, copies): the objective, where the kernel has computed it anyway
+    # What the kernel finds on the way, for each curve and copy. See Progress in csrc/calls.h.
+    cost: Tensor | None = None
+    longest_leg: Tensor | None = None
+    spread: Tensor | None = None
 
 
 def has_kernel(problem: Problem) -> bool:
@@ -48,10 +51,8 @@ def _descend_natively(
     problem: Problem, points: Tensor, tolerance: float, checks_rank: bool, iterations: int
 ) -> Descent:
     layout, copies = problem.layout, points.shape[1]
-    bounds = torch.arange(problem.curves * layout.segments + 1, device=points.device)
-    starts = torch.searchsorted(problem.keys, bounds)
-    order = starts[:: layout.segments].diff().argsort(descending=True, stable=True)
-    progress = points.new_zeros((problem.curves, copies, 5))
+    starts, order = problem.schedule
+    progress = points.new_zeros((problem.curves, copies, native.COLUMNS))
     progress[..., native.LAST_STEP] = torch.inf
     work = len(problem.times) * max(copies, 8 // problem.curves) * (layout.degree + 1) ** 3 // 64
     stride = min(max(8 * _SAMPLES_PER_CALL // max(work, 1), 2), iterations)
@@ -66,8 +67,11 @@ def _descend_natively(
             break
         order = order[(status == native.RUNNING).any(1)[order]]
     counts = progress[..., native.ITERATIONS].amax(1).long()
-    cost = progress[..., native.COST] * problem.space._metric_scale
-    return Descent(points, (status == native.CONVERGED).all(1), counts, (status == native.RANK_DEFICIENT).any(1), cost)
+    scale, (cost, leg, spread) = problem.space._metric_scale, progress[..., native.COST :].unbind(2)
+    found = cost * scale, leg * scale**0.5, spread * scale
+    return Descent(
+        points, (status == native.CONVERGED).all(1), counts, (status == native.RANK_DEFICIENT).any(1), *found
+    )
 
 
 def _newton_step(problem: Problem, points: Tensor, descent: Tensor, matrix: NormalMatrix, damping: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from ..splines.clock import Clock
 from ..splines.layout import Degrees, Layout, layout_of
 from ..splines.spline import BezierSpline
 from . import implicit
+from .descent import Descent
 from .mean import first_samples, solve_mean
 from .observations import Chunk, Observations
 from .problem import Problem
@@ -93,25 +94,23 @@ class _Task:
         first, tolerance = problems[0], 1e-11 if dtype == torch.float64 else 1e-8
         with torch.no_grad():
             results = solve_all(parts, problems, tolerance, self.huber_scale)
-            means = [solve_mean(problem, 1e-7) for problem in problems]
-            is_too_long = torch.zeros_like(results[0].converged)
-            for problem, result in zip(problems, results):
-                is_too_long |= _has_long_leg(problem, result.points)
+            is_too_long = torch.stack([_has_long_leg(*pair) for pair in zip(problems, results)]).any(0)
         points = [result.points for result in results]
         if is_tracked := weights.requires_grad or ys[0].requires_grad:
             points = implicit.attach(parts, problems, results, self.huber_scale, weights, ys)
-            problems = [replace(problem, y=y) for problem, y in zip(problems, ys)]
 
-        sse, variance, size, weight = (*first.lengths.new_zeros((3, first.curves)), first.total_weights)
-        for part, problem, own, result, mean in zip(parts, problems, points, results, means):
-            misfit, spread = result.cost, mean.cost
+        sse, variance, size = first.lengths.new_zeros((3, first.curves))
+        for part, problem, y, own, result in zip(parts, problems, ys, points, results):
+            misfit, spread, typical = result.cost, result.spread, result.points[:, :, 0]
             if misfit is None or is_tracked or self.smoothing > 0:
-                misfit = problem.sum(scaled(weights, problem.distances(problem.expand(own))))
-            if spread is None or is_tracked:
-                spread = problem.sum(scaled(weights, part.space._dist2(mean.points[problem.index], problem.y)))
+                misfit = problem.sum(scaled(weights, replace(problem, y=y).distances(problem.expand(own))))
+            if spread is None or is_tracked or spread.isnan().any():
+                with torch.no_grad():
+                    typical = solve_mean(problem, 1e-7)[0]
+                spread = problem.sum(scaled(weights, part.space._dist2(typical[problem.index], y)))
             sse, variance = sse + part.weigh(misfit), variance + part.weigh(spread)
-            size = size + part.weigh(flatten_last(mean.points, part.space.ndim).square().sum(-1))
-        is_constant = variance <= 1e-28 * weight * size
+            size = size + part.weigh(flatten_last(typical, part.space.ndim).square().sum(-1))
+        is_constant = variance <= 1e-28 * first.total_weights * size
         r2 = torch.where(is_constant, 1, 1 - sse / variance.where(~is_constant, 1))
 
         jets = [(_aligned(problem, own).transpose(1, 2),) for problem, own in zip(problems, points)]
@@ -122,17 +121,18 @@ class _Task:
             torch.stack([result.converged for result in results]).all(0) & ~is_too_long,
             torch.stack([result.iterations for result in results]).amax(0),
             torch.stack([result.is_deficient for result in results]).any(0),
-            weight,
+            first.total_weights,
             is_too_long,
         )
 
 
-def _has_long_leg(problem: Problem, points: Tensor) -> Tensor:
-    radius = problem.space._injectivity_radius
+def _has_long_leg(problem: Problem, result: Descent) -> Tensor:
+    radius, points, legs = problem.space._injectivity_radius, result.points, result.longest_leg
     if math.isinf(radius):
-        return torch.zeros(problem.curves, dtype=torch.bool, device=points.device)
-    lengths = problem.copy_lengths(points.shape[1])
-    legs = problem.layout.longest_leg(problem.space, problem.expand(points).flatten(0, 1), lengths)
+        return torch.zeros_like(result.converged)
+    if legs is None:
+        lengths = problem.copy_lengths(points.shape[1])
+        legs = problem.layout.longest_leg(problem.space, problem.expand(points).flatten(0, 1), lengths)
     return (legs.reshape(points.shape[:2]) >= 0.999 * radius).any(1)
 
 
@@ -159,7 +159,7 @@ def _report(data: Observations, fitted: _Fitted) -> None:
     if not fitted.converged.all():
         advice = "Consider `smoothing`, or other degrees."
         if fitted.is_too_long.any():
-            advice = "A leg of the control polygon goes half way round the manifold: use more segments or `smoothing`."
+            advice = "A leg of the polygon goes half way round the manifold: use more segments, or `smoothing`."
         warn(f"The fit did not converge for {listed(~fitted.converged)}. See `converged`. {advice}", ConvergenceWarning)
 
 

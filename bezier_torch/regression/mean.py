@@ -1,7 +1,7 @@
 """The Fréchet mean."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import geoopt
 import torch
@@ -20,12 +20,6 @@ from .observations import Observations
 from .problem import Problem
 
 _CHUNK = 1 << 22
-
-
-class Mean(NamedTuple):
-    points: Tensor  # (curves, copies, *P)
-    converged: Tensor  # (curves,)
-    cost: Tensor | None = None  # (curves, copies): as in Descent
 
 
 def first_samples(problem: Problem, y: Tensor) -> Tensor:
@@ -53,8 +47,8 @@ def _pull(problem: Problem, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return problem.sum(scaled(shares, directions)), problem.sum(scaled(shares, squared))
 
 
-def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
-    """The mean of each curve's samples.
+def solve_mean(problem: Problem, tolerance: float = 0.0) -> tuple[Tensor, Tensor]:
+    """The means (curves, copies, *P) of a problem's samples, and whether each curve's converged.
 
     Steps have the length of Barzilai and Borwein, and are halved while they do harm: unit steps oscillate where
     the curvature is negative and crawl where it is positive.
@@ -63,14 +57,14 @@ def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
     x, tolerance = _initial_mean(problem, shares), max(tolerance, 10 * space._precision)
     converged = torch.ones(problem.curves, dtype=torch.bool, device=x.device)
     if space._is_flat:
-        return Mean(x, converged)
+        return x, converged
     times, lengths = torch.zeros_like(problem.times), torch.ones_like(problem.lengths[:, :1])
     problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=0 * problem.penalties)
     if has_kernel(problem):
         constant = descend(problem, x.unsqueeze(2), tolerance, iterations=50)
         x = constant.points.squeeze(2)
         if constant.converged.all():
-            return Mean(x, converged, constant.cost)
+            return x, converged
 
     result, active = x.clone(), torch.arange(problem.curves, device=x.device)
     pull, cost = _pull(problem, shares, x)
@@ -98,7 +92,7 @@ def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
         idle = torch.where(is_better & (is_lower | (trial_size < 0.9 * size)), 0, idle + 1)
         x, pull = choose(is_better, trial, x), choose(is_better, trial_pull, pull)
         cost, size = trial_cost.where(is_better, cost), trial_size.where(is_better, size)
-    return Mean(result, converged)
+    return result, converged
 
 
 def _attached(problem: Problem, mean: Tensor, weights: Tensor, y: Tensor) -> Tensor:
@@ -147,7 +141,7 @@ def frechet_mean(
             blank, plain = y.new_zeros((chunk.size, 4)), chunk.weights.detach()
             problem = Problem(leaf, layout_of(0), chunk.index, 0 * plain, plain, y.detach(), blank[:, :1], blank, ranks)
             with torch.no_grad():
-                mean, is_converged, _ = solve_mean(problem)
+                mean, is_converged = solve_mean(problem)
             if torch.is_grad_enabled() and (y.requires_grad or chunk.weights.requires_grad):
                 mean = _attached(problem, mean, chunk.weights, y)
             jets.append(leaf._align(first_samples(problem, y), mean))

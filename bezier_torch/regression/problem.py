@@ -51,6 +51,20 @@ class Problem:
         return self.index * self.layout.segments + self.times.clamp(0, self.layout.segments - 1).long()
 
     @functools.cached_property
+    def schedule(self) -> tuple[Tensor, Tensor]:
+        """For the kernel: the first sample of each segment, and the curves from the longest to the shortest."""
+        segments = self.layout.segments
+        starts = torch.searchsorted(self.keys, torch.arange(self.curves * segments + 1, device=self.y.device))
+        return starts, starts[::segments].diff().argsort(descending=True, stable=True)
+
+    def with_penalties(self, penalties: Tensor) -> "Problem":
+        """It keeps what has been computed of the samples."""
+        other = replace(self, penalties=penalties)
+        kept = ("rule", "keys", "schedule")
+        vars(other).update({name: getattr(self, name) for name in kept})
+        return other
+
+    @functools.cached_property
     def total_weights(self) -> Tensor:
         return self.sum(self.weights)
 

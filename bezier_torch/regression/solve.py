@@ -25,7 +25,7 @@ def tie_broken(problem: Problem, is_deficient: Tensor, strength: float, kept: in
     smoothing = problem.penalties[:, BENDING]
     bending, stretching = torch.maximum(smoothing, unit), unit * _STRETCHING_SHARE * problem.needs_stretching
     objective = [bending if kept > 0 else smoothing, stretching * (kept > 1)]
-    return replace(problem, penalties=torch.stack([*objective, bending, stretching], 1))
+    return problem.with_penalties(torch.stack([*objective, bending, stretching], 1))
 
 
 def _solve_scaled(problem: Problem, points: Tensor, tolerance: float) -> Descent:
@@ -34,17 +34,17 @@ def _solve_scaled(problem: Problem, points: Tensor, tolerance: float) -> Descent
         return first
     # The penalties then leave the objective one by one but stay in the matrix. So the last steps reach the best
     # fit itself, and move as little as they can in the directions that the data leave free.
-    chosen = first.is_deficient
-    part, moved, everyone = problem.select(chosen), points[chosen], chosen[chosen]
+    part, chosen = problem.select(first.is_deficient), first.is_deficient.nonzero().squeeze(1)
+    moved, everyone, steps = points[chosen], first.is_deficient[chosen], first.iterations[chosen]
     strong, weak = _TIE_BREAKS
     stages = [(strong, 2, 1e-4), (weak, 2, 1e-8), *[(weak, 1, 1e-8)] * bool(part.needs_stretching.any())]
     for strength, kept, stage_tolerance in [*stages, (weak, 0, max(tolerance, 1e-9))]:
         stage = descend(tie_broken(part, everyone, strength, kept), moved, stage_tolerance, iterations=60)
-        moved = stage.points
-        first.iterations[chosen] += stage.iterations
-    first.points[chosen], first.converged[chosen] = moved, stage.converged
-    if first.cost is not None and stage.cost is not None:
-        first.cost[chosen] = stage.cost
+        moved, steps = stage.points, steps + stage.iterations
+    first.points[chosen], first.converged[chosen], first.iterations[chosen] = moved, stage.converged, steps
+    for whole, own in ((first.cost, stage.cost), (first.longest_leg, stage.longest_leg)):
+        if whole is not None and own is not None:
+            whole[chosen] = own
     return first
 
 
@@ -120,4 +120,4 @@ def solve_all(
             better = solve(weighted, tolerance, result.points[is_open])
             result.points[is_open], result.converged[is_open] = better.points, better.converged
             result.iterations[is_open] += better.iterations
-    return [result._replace(converged=result.converged & ~is_open, cost=None) for result in results]
+    return [result._replace(converged=result.converged & ~is_open, cost=None, longest_leg=None) for result in results]

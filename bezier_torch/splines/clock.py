@@ -132,16 +132,11 @@ class Clock(NamedTuple):
         if self.is_even:
             return since / period * segments, period / segments
 
-        knots, count = (self.knots - self.knots[:, :1]).flatten(), segments + 1
-        first = _pick(torch.arange(self.knots.shape[0], device=knots.device) * count, index)
-        segment, step = torch.zeros_like(since, dtype=torch.int64), 1
-        while 2 * step < segments:
-            step *= 2
-        while step > 0:  # a binary search, in each sample's own knots
-            candidate = (segment + step).clamp_max(segments - 1)
-            segment, step = torch.where(knots[first + candidate] <= since, candidate, segment), step // 2
-        length = knots[first + segment + 1] - knots[first + segment]
-        own = segment + (since - knots[first + segment]) / length
+        knots = self.knots - self.knots[:, :1]
+        segment = _search(knots, since, index)
+        rows = segment + _pick(torch.arange(knots.shape[0], device=knots.device) * segments, index)
+        start, length = (each.flatten()[rows] for each in (knots[:, :-1], knots.diff()))
+        own = segment + (since - start) / length
         # Rounding must not carry a time into the next segment, whose length differs.
         return own - ((own >= segment + 1) & (segment < segments - 1)) * (own.detach() * 2**-52), length
 
@@ -153,6 +148,20 @@ class Clock(NamedTuple):
         return self.absolute(
             torch.lerp(self.knots.gather(1, segment), self.knots.gather(1, segment + 1), own - segment)
         )
+
+
+def _search(knots: Tensor, times: Tensor, index: Tensor | None) -> Tensor:
+    """Each time's segment among its own curve's knots."""
+    if index is None and not is_traced():
+        return torch.searchsorted(knots[:, 1:-1].detach().contiguous(), times.detach().contiguous(), right=True)
+    segments, segment, step = knots.shape[1] - 1, torch.zeros_like(times, dtype=torch.int64), 1
+    first = _pick(torch.arange(knots.shape[0], device=knots.device) * (segments + 1), index)
+    while 2 * step < segments:
+        step *= 2
+    while step > 0:
+        candidate = (segment + step).clamp_max(segments - 1)
+        segment, step = torch.where(knots.flatten()[first + candidate] <= times, candidate, segment), step // 2
+    return segment
 
 
 def _pick(per_curve: Tensor, index: Tensor | None) -> Tensor:

@@ -75,8 +75,10 @@ struct LeastSquares {
 
     auto start = equations.assemble(points, matrix, descent, arena);
     cost = start.cost;
+    progress[kLongestLeg] = start.longest_leg;
     V scale = matrix.mean_diagonal();
     if (call.rank_tolerance > 0) {
+      progress[kSpread] = equations.spread(Vector<V, D>::load(points));
       work.factor(matrix, scale * (call.rank_tolerance / 16));
       finish(!(work.smallest_eigenvalue(step) > scale * call.rank_tolerance), kRankDeficient);
     }
@@ -97,13 +99,14 @@ struct LeastSquares {
       finish(is_done, kConverged);
       if (!any(is_running())) break;
 
-      V trial_cost = equations.assemble(trial, work, step, arena).cost;
+      auto [trial_cost, weight, longest_leg] = equations.assemble(trial, work, step, arena);
       auto is_better = is_running() & (trial_cost <= cost + noise);
       auto is_poor = (!is_better) | ((!is_flat) & (cost - trial_cost < 0.25 * gain));
       take(is_better, size, trial, points);
       take(is_better, unknowns, step, descent);
       take(is_better, matrix.size(), work.entries, matrix.entries);
       cost = select(is_better, trial_cost, cost);
+      progress[kLongestLeg] = select(is_better, longest_leg, progress[kLongestLeg]);
       progress[kLastStep] = select(is_better & is_flat, length, V(INFINITY));
       damping = select(is_poor, max(damping * select(is_better, V(2), V(8)), V(1e-9)), damping * 0.2);
       finish(!(damping < 1e8), kStalled);

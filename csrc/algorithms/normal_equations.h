@@ -25,7 +25,7 @@ struct NormalEquations {
   V penalties[kPenalties];
 
   struct Totals {
-    V cost, weight;
+    V cost, weight, longest_leg;
   };
 
   static BT_INLINE int64_t bytes(const FitCall& call) {
@@ -46,11 +46,12 @@ struct NormalEquations {
   BT_DEVICE Totals assemble(Span<V> points, const Skyline<V, N>& matrix, Span<V> descent, Arena arena) const {
     clear(matrix.size(), matrix.entries);
     clear(matrix.rows(), descent);
-    Totals totals{0, 0};
+    Totals totals{0, 0, 0};
     for (int64_t index = 0; index < call.segments; ++index) {
       const int64_t* window = call.windows + call.window_starts[index];
       Arena rest = arena;
       Segment segment(*this, index, points, rest);
+      totals.longest_leg = max(totals.longest_leg, segment.longest_leg);
       segment.add_samples(totals, rest);
       if (any(penalties[kMatrixBending] + penalties[kMatrixStretching] > 0)) segment.add_penalties(totals, rest);
 
@@ -67,7 +68,65 @@ struct NormalEquations {
     return totals;
   }
 
+  // The weighted sum of squared distances to the Frechet mean, which for a narrow cloud a few unit steps find.
+  BT_OUTLINE V spread(Point mean) const {
+    V result = NAN;
+    for (int round = 0; round < 6 && any(!(result >= 0)); ++round) {
+      Point pull = Point::zero();
+      V cost = 0, total = 0;
+      for_each_sample(0, call.segments, [&](V, V weight, auto target_near) BT_INLINE_LAMBDA {
+        Point target = target_near(mean);
+        pull = pull + (round == 0 ? (target - mean) * weight : attraction(mean, target, weight, cost));
+        total += weight;
+      });
+      if (round > 0) geometry.enter_tangent(mean.at, pull.at, pull.at);
+      V gain = dot(D, pull.at, pull.at) / total;
+      auto is_found = (cost < 0.2 * total) & (gain < 1e-12 * cost + 1e-30 * total);
+      if (round > 0) result = select(is_found, max(cost - gain, V(0)), result);
+      geometry.enter((mean + pull * (1 / total)).at, mean.at);
+    }
+    return result;
+  }
+
  private:
+  // Calls body(time, weight, target_near) for each lane's samples in a range of segments. A lane that has run out
+  // gets the weight 0. target_near(point) is the sample, aligned with that point.
+  BT_INLINE void for_each_sample(int64_t first, int64_t last, auto body) const {
+    int64_t begin[W], count[W], most = 0;
+    for (int lane = 0; lane < W; ++lane) {
+      const int64_t* bounds = call.starts + curves[lane] * call.segments;
+      begin[lane] = lesser(greater(bounds[first], int64_t(0)), call.samples);
+      count[lane] = lesser(greater(bounds[last], begin[lane]), call.samples) - begin[lane];
+      most = greater(most, count[lane]);
+    }
+    V counts = gather([&](int lane) { return double(count[lane]); });
+    for (int64_t i = 0; i < most; ++i) {
+      int64_t samples[W];
+      for (int lane = 0; lane < W; ++lane) samples[lane] = i < count[lane] ? begin[lane] + i : 0;
+      auto is_sample = V(i) < counts;
+      V time = select(is_sample, gather([&](int lane) { return call.times[samples[lane]]; }), V(first));
+      V weight = select(is_sample, gather([&](int lane) { return call.weights[samples[lane]]; }), V(0));
+      body(time, weight, [&](const Point& point) BT_INLINE_LAMBDA {
+        Point target = Point::of([&](int axis) BT_INLINE_LAMBDA {
+          auto read = [&](int lane) { return call.targets[(samples[lane] * call.copies + copies[lane]) * D + axis]; };
+          return select(is_sample, gather(read), point[axis]);
+        });
+        geometry.align(point.at, target.at);
+        return target;
+      });
+    }
+  }
+
+  // The weighted logarithm, up to a multiple of the point. Adds the weighted squared distance to `cost`.
+  BT_INLINE Point attraction(const Point& point, const Point& target, V weight, V& cost) const {
+    V chord = geometry.chord(point.at, target.at);
+    HalfAngle<V> phi = half_angle(chord, max(geometry.span(point.at, target.at), V(V::kEpsilon)));
+    cost += weight * chord * phi.over_sin * phi.over_sin;
+    return (target - point) * (weight * phi.over_sin * phi.secant);
+  }
+
+  static BT_INLINE V angle(V chord) { return sqrt(chord) * half_angle(chord, max(4 - chord, V(V::kEpsilon))).over_sin; }
+
   BT_INLINE V length(int64_t segment) const {
     return gather([&](int lane) { return call.lengths[curves[lane] * call.segments + segment]; });
   }
@@ -86,6 +145,7 @@ struct NormalEquations {
     Span<V> controls, block, descent;
     Span<Frame> frames, successor;  // how the window's points, and the dependent one, move with each coordinate
     int terms = 0;
+    V longest_leg = 0;  // A dependent one counts in full, even where it wraps round the sphere.
 
     BT_INLINE int columns() const { return (algorithm.degree + 1) * N; }
 
@@ -105,6 +165,7 @@ struct NormalEquations {
       for (int i = 0; i < 2 && is_dependent; ++i) frames[i] = fit.geometry.frame(Point::load(controls + i * D));
       if (is_dependent) continue_leg();
       V widest = algorithm.align(controls);
+      longest_leg = max(longest_leg, angle(widest));
       for (int i = is_dependent ? 2 : 0; i <= algorithm.degree; ++i) {
         frames[i] = fit.geometry.frame(Point::load(controls + i * D));
       }
@@ -120,6 +181,7 @@ struct NormalEquations {
       using Moving = Vector<Dual<V>, D>;
       int64_t before = (index + fit.call.segments - 1) % fit.call.segments;
       V ratio = fit.length(index) * fit.degree(before) / (fit.length(before) * int(algorithm.degree));
+      longest_leg = ratio * angle(fit.geometry.chord(controls, controls + D));
       Blend<Dual<V>> blend{Dual<V>(1 + ratio)};
       Moving ends[2], next;
       for (int column = 0; column < 2 * N; ++column) {
@@ -176,44 +238,19 @@ struct NormalEquations {
     }
 
     BT_OUTLINE void add_samples(Totals& totals, Arena arena) const {
-      const FitCall& call = fit.call;
-      int64_t begin[W], count[W], most = 0;
-      for (int lane = 0; lane < W; ++lane) {
-        const int64_t* bounds = call.starts + fit.curves[lane] * call.segments + index;
-        begin[lane] = lesser(greater(bounds[0], int64_t(0)), call.samples);
-        count[lane] = lesser(greater(bounds[1], begin[lane]), call.samples) - begin[lane];
-        most = greater(most, count[lane]);
-      }
-      V counts = gather([&](int lane) { return double(count[lane]); });
       typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
       Buffer<V, N * kColumns> rows(arena, N * columns());
       typename Blend<V>::Coefficients room;
-
-      for (int64_t i = 0; i < most; ++i) {
-        int64_t samples[W];
-        for (int lane = 0; lane < W; ++lane) samples[lane] = i < count[lane] ? begin[lane] + i : 0;
-        auto is_sample = V(i) < counts;
-        V t = select(is_sample, gather([&](int lane) { return call.times[samples[lane]]; }) - index, V(0));
-        V weight = select(is_sample, gather([&](int lane) { return call.weights[samples[lane]]; }), V(0));
-        Blend<V> blend(t, any((t < 0) | (t > 1)) ? 0 : terms, room);
+      fit.for_each_sample(index, index + 1, [&](V time, V weight, auto target_near) BT_INLINE_LAMBDA {
+        V t = time - index;
         Frame frame;
-        Point point = linearize<true>(blend, frame, rows + 0, gradients + 0, arena);
-        Point target = Point::of([&](int axis) BT_INLINE_LAMBDA {
-          auto read = [&](int lane) {
-            return call.targets[(samples[lane] * call.copies + fit.copies[lane]) * D + axis];
-          };
-          return select(is_sample, gather(read), point[axis]);
-        });
-        fit.geometry.align(point.at, target.at);
-
-        V chord = fit.geometry.chord(point.at, target.at);
-        HalfAngle<V> phi = half_angle(chord, max(fit.geometry.span(point.at, target.at), V(V::kEpsilon)));
-        totals.cost += weight * chord * phi.over_sin * phi.over_sin;
+        Point point = linearize<true>(Blend<V>(t, any((t < 0) | (t > 1)) ? 0 : terms, room), frame, rows + 0,
+                                      gradients + 0, arena);
+        Point pull = fit.attraction(point, target_near(point), weight, totals.cost);
         totals.weight += weight;
-        Point pull = (target - point) * (weight * phi.over_sin * phi.secant);
         add_rows(rows + 0, Vector<V, N>::of([&](int axis) BT_INLINE_LAMBDA { return dot(D, pull.at, frame[axis].at); }),
                  weight);
-      }
+      });
     }
 
     // Velocity and acceleration at each quadrature node come from a five-point stencil, so that their

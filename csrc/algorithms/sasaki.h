@@ -93,6 +93,8 @@ struct SasakiValue : SasakiSteps<G, V> {
   BT_INLINE void run(const auto& rows, Arena arena) const {
     typename SasakiSteps<G, V>::template RawState<V> raw(arena, this->raw_at(4));
     this->load(rows, this->call.inputs, raw + 0);
+    for (int i = 0; i < 2 && this->kSize == 0; ++i)
+      rows.prefetch(static_cast<typename V::Real*>(this->call.out[i]), this->raw_at(2));
     this->integrate(raw + 0, this->load_length(rows), arena);
     this->store(rows, raw + 0);
   }

@@ -112,6 +112,8 @@ struct Rows {
   int64_t first;
   static constexpr int count = 1;
 
+  BT_INLINE void prefetch(const void*, int64_t) const {}
+
   template <class T, class To>
   BT_INLINE void load(const T* array, int64_t size, To to) const {
     for (int64_t i = 0; i < size; ++i) to[i] = array[first * size + i];

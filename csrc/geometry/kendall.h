@@ -99,20 +99,21 @@ struct Kendall : Sphere<0> {
   // O'Neill's formula, in which p A(x, y) is the vertical part of the derivative of y along x.
   BT_OUTLINE void curvature(auto p, auto u, auto v, auto w, auto out) const {
     using S = Element<decltype(p)>;
-    Sylvester<S, M> vertical = sylvester(p);
-    Sphere<0>::curvature(p, u, v, w, out);
-    add_turned(w, vertical.solve(twist(v, u)) * 2, out);
-    add_turned(u, vertical.solve(twist(v, w)), out);
-    add_turned(v, vertical.solve(twist(w, u)), out);
-    Sphere<0>::enter_tangent(p, out, out);
-    remove_rotation(vertical, p, out);
+    if constexpr (M == 2) {  // A is a number, and turning keeps a vector horizontal.
+      combine(u, v, w, twist(v, w), twist(w, u), twist(v, u) * 2, out);
+    } else {
+      Sylvester<S, M> vertical = sylvester(p);
+      combine(u, v, w, vertical.solve(twist(v, w)), vertical.solve(twist(w, u)), vertical.solve(twist(v, u)) * 2, out);
+      Sphere<0>::enter_tangent(p, out, out);
+      remove_rotation(vertical, p, out);
+    }
   }
 
   // Parallel transport is the sphere's, after a correction p A + step B that keeps the vector horizontal. Along
   // the chord x(s) = p + s d, a geodesic of the cone over shape space, the correction is the integral of x(s) a(s).
   BT_OUTLINE void advance(auto p, auto step) const {
     using S = Element<decltype(p)>;
-    Arc<S> arc(dot(size, step, step));
+    Arc<S> arc(overlap(step, step));
     S drop = arc.versine * arc.square;  // d = sinc * step - drop * p
     Spin<S, M> start[3], on_p[3], on_d[3];
     for (int field = 0; field < 3; ++field) start[field] = twist(p + int64_t(field + 1) * size, step) * arc.sinc;
@@ -129,11 +130,9 @@ struct Kendall : Sphere<0> {
       integrate_correction(pp, pd * 2, ss - (ps + pd) * drop, start, on_p, on_d);
     }
     for (int field = 0; field < 3; ++field) {
-      auto vector = p + int64_t(field + 1) * size;
-      add_turned(p, on_p[field] - on_d[field] * drop, vector);
-      add_turned(step, on_d[field] * arc.sinc, vector);
+      carry(arc, p, step, on_p[field] - on_d[field] * drop, on_d[field] * arc.sinc, p + int64_t(field + 1) * size);
     }
-    Sphere<0>::advance(arc, p, step);
+    for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
   }
 
  private:
@@ -162,6 +161,40 @@ struct Kendall : Sphere<0> {
   BT_OUTLINE void add_turned(P x, const Spin<Element<P>, M>& spin, P to) const {
     using S = Element<P>;
     for (int i = 0; i < size; i += M) (Vector<S, M>::load(to + i) + turn<M, S>(x + i, spin)).store(to + i);
+  }
+
+  // The sphere's curvature, plus the three vectors turned by their spins.
+  template <class P, class S = Element<P>>
+  BT_OUTLINE void combine(P u, P v, P w, const Spin<S, M> of_u, const Spin<S, M> of_v, const Spin<S, M> of_w,
+                          P out) const {
+    S on_u = overlap(v, w), on_v = overlap(u, w);
+    for (int i = 0; i < size; i += M) {
+      auto turned = turn<M, S>(u + i, of_u) + turn<M, S>(v + i, of_v) + turn<M, S>(w + i, of_w);
+      (Vector<S, M>::load(u + i) * on_u - Vector<S, M>::load(v + i) * on_v + turned).store(out + i);
+    }
+  }
+
+  // Adds p and the step, turned by their spins, to the vector and carries it as on the sphere. The sphere's share
+  // is that of the vector before, since the step is horizontal and so orthogonal to both additions.
+  template <class P, class S>
+  BT_OUTLINE void carry(const Arc<S>& arc, P p, P step, const Spin<S, M> of_p, const Spin<S, M> of_step,
+                        P vector) const {
+    using Row = Vector<S, M>;
+    S along = overlap(vector, step), on_p = along * arc.sinc, on_step = along * arc.versine;
+    for (int i = 0; i < size; i += M) {
+      Row turned = turn<M, S>(p + i, of_p) + turn<M, S>(step + i, of_step);
+      (Row::load(vector + i) - Row::load(p + i) * on_p - Row::load(step + i) * on_step + turned).store(vector + i);
+    }
+  }
+
+  // The dot product, as one chain of additions for each column.
+  template <class P>
+  BT_INLINE Element<P> overlap(P a, P b) const {
+    auto sums = Vector<Element<P>, M>::zero();
+    for (int i = 0; i < size; i += M) {
+      repeat<true>(M, [&](int column) BT_INLINE_LAMBDA { sums[column] += a[i + column] * b[i + column]; });
+    }
+    return M == 2 ? sums[0] + sums[1] : sums[0] + sums[1] + sums[M - 1];
   }
 
   BT_INLINE void remove_rotation(const auto& vertical, auto p, auto vector) const {

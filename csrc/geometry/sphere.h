@@ -153,11 +153,8 @@ struct Sphere : Flat<D> {
 
   // Moves p along `step`, and with it, in parallel, the three vectors stored behind it.
   BT_INLINE void advance(auto p, auto step) const {
-    advance(Arc<Element<decltype(p)>>(dot(size, step, step)), p, step);
-  }
-
-  template <class S>
-  BT_INLINE void advance(const Arc<S>& arc, auto p, auto step) const {
+    using S = Element<decltype(p)>;
+    Arc<S> arc(dot(size, step, step));
     repeat<(D > 0)>(3, [&](int field) BT_INLINE_LAMBDA {
       auto vector = p + int64_t(field + 1) * size;
       S along = dot(size, vector, step), on_p = along * arc.sinc, on_step = along * arc.versine;

@@ -106,7 +106,7 @@ def operator_calls():
     points, t, index = SPHERE.walk(2, 4), 2 * torch.rand(2, 5), torch.tensor([1, 0, 1, 1, 0])
     x, u = state(SPHERE, 3)
     lengths, sasaki = torch.rand(3), (x, u, torch.rand(3), 1, 1)
-    fit = [SPHERE.walk(1, 1, 2), torch.zeros(1, 1, 5), torch.rand(5), torch.ones(5), SPHERE.point(5, 1)]
+    fit = [SPHERE.walk(1, 1, 2), torch.zeros(1, 1, 7), torch.rand(5), torch.ones(5), SPHERE.point(5, 1)]
     fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 4), torch.rand(2, 3), torch.arange(1)]
     return {
         "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),

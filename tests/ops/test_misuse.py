@@ -32,7 +32,7 @@ def matrix_call(rng, _):
 
 
 def fit_call(rng, _):
-    tensors = [torch.randn(2, 1, 6, 3), torch.zeros(2, 1, 5), 2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, 3)]
+    tensors = [torch.randn(2, 1, 6, 3), torch.zeros(2, 1, 7), 2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, 3)]
     tensors += [torch.tensor([0, 8, 15, 22, 30]), torch.ones(2, 2), torch.rand(2, 4), torch.rand(2, 5), torch.arange(2)]
     return ops.least_squares, [*tensors, [3, 3], 1, False, 3, 1e-9, 1e-13]
 

@@ -128,4 +128,5 @@ def test_fits(case, options):
     for name in bt.build_info().instruction_sets:
         with bt.backend("native", instruction_set=name):
             result = bt.fit(case.manifold, t, y, weights=weights, **options)
-        close(result.spline.control_points, expected.spline.control_points, 1e-7 if "smoothing" in options else 1e-9)
+        close(result.spline.control_points, expected.spline.control_points, 1e-9)
+        close(torch.stack([result.sse, result.r2]), torch.stack([expected.sse, expected.r2]), 1e-10)
