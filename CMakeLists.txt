@@ -18,7 +18,8 @@ set(CMAKE_SKIP_RPATH ON)
 set(host_options -Wall -Wno-psabi -Wno-maybe-uninitialized -Wno-unknown-warning-option -fno-math-errno
                  -ffp-contract=fast "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=")
 if(BEZIER_SANITIZE)
-  list(APPEND host_options -O1 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+  list(APPEND host_options -O0 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+                           -fno-sanitize=null,pointer-overflow)  # ASan sees what these would, in less time.
   add_compile_definitions(BT_QUICK_BUILD)
   add_link_options(-fsanitize=address,undefined)
 else()
@@ -33,8 +34,10 @@ list(TRANSFORM cpu_sources REPLACE ".+" "csrc/cpu/\\0.cpp")
 set_source_files_properties(csrc/cpu/curve_value.cpp csrc/cpu/curve_pullback.cpp PROPERTIES COMPILE_OPTIONS
                             "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns$<SEMICOLON>-fsched-pressure>")
 # The tape's memory traffic sets the pace there, and full optimisation would double the build's time.
-set_source_files_properties(csrc/cpu/sasaki_derivatives.cpp PROPERTIES COMPILE_OPTIONS "-O1;-DBT_QUICK_BUILD")
-set_source_files_properties(csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)
+if(NOT BEZIER_SANITIZE)
+  set_source_files_properties(csrc/cpu/sasaki_derivatives.cpp PROPERTIES COMPILE_OPTIONS "-O1;-DBT_QUICK_BUILD")
+  set_source_files_properties(csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)
+endif()
 set_source_files_properties(csrc/cuda/sasaki_derivatives.cu PROPERTIES COMPILE_DEFINITIONS BT_QUICK_BUILD)
 set(cuda_sources sasaki_derivatives curve_pullback curve_value sasaki solvers)
 list(TRANSFORM cuda_sources REPLACE ".+" "csrc/cuda/\\0.cu")

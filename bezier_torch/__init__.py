@@ -79,6 +79,10 @@ __all__ = [
 ]
 
 
+def __dir__() -> list[str]:
+    return [*__all__, "plot", "__version__"]
+
+
 def __getattr__(name: str) -> _types.ModuleType:
     if name == "plot":  # It needs matplotlib, so it loads on first use.
         return _importlib.import_module("bezier_torch.plot")

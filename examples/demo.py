@@ -27,7 +27,7 @@ def main(arguments: argparse.Namespace) -> None:
     print(f"Its first mode holds {modes.variances[0] / modes.total_variance:.0%} of the variance.")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(12, 5), width_ratios=(1, 1.4), layout="constrained")
-    colors = plt.colormaps["viridis"](0.1 + 0.8 * fit.spline.length().argsort().argsort() / len(storms))
+    colors = plt.colormaps["viridis"](0.1 + 0.8 * fit.spline.length().argsort().argsort().numpy() / len(storms))
     bt.plot.globe(fit.spline, storms.points, ax=left, color=colors, linewidth=0.7)
     left.set(title="Fixes and fitted splines, coloured by length", xlim=(-0.7, 0.8), ylim=(-0.5, 0.8))
     bt.plot.map(fit.spline, ax=right, color="0.8", linewidth=0.5)

@@ -20,7 +20,7 @@ def accuracy(scores: np.ndarray, classes: np.ndarray) -> str:
     if len(sizes) < 2 or sizes.min() < 3:
         return "not measured, for lack of storms in a class"
     classifier = SVC(kernel="rbf", gamma=0.7, C=3, class_weight="balanced")
-    folds = RepeatedStratifiedKFold(n_splits=3, n_repeats=100, random_state=0)
+    folds = RepeatedStratifiedKFold(n_splits=3, n_repeats=40, random_state=0)
     return f"{cross_val_score(classifier, scores, classes, cv=folds, scoring='balanced_accuracy').mean():.3f}"
 
 

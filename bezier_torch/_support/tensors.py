@@ -45,6 +45,8 @@ def as_real(value: ArrayLike, name: str) -> Tensor:
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
+    if type(value) is int and value >= least:  # A spline may have thousands of degrees to check.
+        return value
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if value < least:

@@ -17,7 +17,7 @@ from ..manifolds.space import Space
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
 _WEIGHTS = extrapolation_weights([1 / count for count in _COUNTS])
 _ERROR_WEIGHTS = [a - b for a, b in zip(_WEIGHTS, [0.0, *extrapolation_weights([1 / count for count in _COUNTS[1:]])])]
-_STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.6, 1e-9, 100
+_STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.6, 3e-10, 100
 _HOMOTOPY_STAGES = 8
 
 # (state (rows, fields, *P), lengths (rows,), steps) to the state after those steps.

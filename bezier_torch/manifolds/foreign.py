@@ -66,9 +66,12 @@ class Foreign(Space):
         return 0.1 * u * pad(self._inner(x, u, u), self.ndim).rsqrt()
 
     def _projx(self, x: Tensor) -> Tensor:
-        projected = self.manifold.projx(x.detach()).to(x.dtype)
-        # The derivative of a projection that changes nothing is `proju`, which has no singular cases.
-        return projected + self._proju(projected, x - x.detach()) if is_tracked(x) else projected
+        if not is_tracked(x) or isinstance(self.manifold, geoopt.Lorentz):  # whose projection is smooth, but oblique
+            return self.manifold.projx(x).to(x.dtype)
+        # Projections by `eigh` or an SVD have singular derivatives. A chord is tangent at its midpoint, which gives
+        # the first two from `proju` alone.
+        point, chord = self.manifold.projx(x.detach()).to(x.dtype), x - x.detach()
+        return point + self._proju(point + self._proju(point, chord) / 2, chord)
 
     def _proju(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.proju(*torch.broadcast_tensors(x, u)).to(x.dtype)
@@ -83,6 +86,8 @@ class Foreign(Space):
 
     def _expmap(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
+        if x.numel() == 0:  # Some of geoopt's maps fail on empty batches.
+            return x + u
         is_zero = self._is_zero(x, u)
         shown = torch.where(is_zero, self._harmless(x), u) if is_tracked(x, u) else u
         y = self.manifold.expmap(x, shown).to(x.dtype)
@@ -90,6 +95,8 @@ class Foreign(Space):
 
     def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
         x, y = torch.broadcast_tensors(x, y)
+        if x.numel() == 0:
+            return y - x
         is_zero, shown = self._is_zero(x, y - x), y
         if is_tracked(x, y):
             shown = torch.where(is_zero, self._expmap(x.detach(), self._harmless(x)), y)

@@ -152,8 +152,8 @@ def _report(data: Observations, fitted: _Fitted) -> None:
 
     if fitted.underdetermined.any():
         warn(
-            f"The data leave control points free in {listed(fitted.underdetermined)}, so the smoothest of the best fits "
-            "was taken. See `underdetermined`, and consider `smoothing` or fewer segments.",
+            f"The data leave control points free in {listed(fitted.underdetermined)}, so the smoothest of the best "
+            "fits was taken. See `underdetermined`, and consider `smoothing` or fewer segments.",
             UnderdeterminedWarning,
         )
     if not fitted.converged.all():

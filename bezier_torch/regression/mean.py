@@ -27,8 +27,11 @@ def first_samples(problem: Problem, y: Tensor) -> Tensor:
     curves = torch.arange(problem.curves, device=y.device)
     rows = torch.searchsorted(problem.index, curves)
     is_absent = rows == torch.searchsorted(problem.index, curves, right=True)
-    samples = y[rows.clamp_max(len(y) - 1)] if len(y) else y.new_zeros((problem.curves, *y.shape[1:]))
-    return problem.ranks.at_least_score(is_absent.long(), samples)[1]
+    if len(y) == 0:
+        times, samples = problem.times.new_zeros(problem.curves), y.new_zeros((problem.curves, *y.shape[1:]))
+    else:
+        times, samples = (each[rows.clamp_max(len(y) - 1)] for each in (problem.times, y))
+    return problem.ranks.at_least_score(times.masked_fill(is_absent, torch.inf), samples)[1]
 
 
 def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:

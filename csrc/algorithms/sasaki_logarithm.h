@@ -10,7 +10,7 @@ template <class G>
 struct SasakiLogarithm : SasakiSteps<G, Lanes<double>> {
   using V = Lanes<double>;
   static constexpr int D = kStatic<decltype(G::size)>, kLevels = 8, kMaxPieces = 32, kMaxIterations = 24;
-  static constexpr double kStretch = 0.6, kStretchTolerance = 1e-9, kTolerance = 1e-12;
+  static constexpr double kStretch = 0.6, kStretchTolerance = 3e-10, kTolerance = 1e-12;
   using Pair = Vector<V, 2 * D>;
   using State = Vector<V, 4 * D>;
 

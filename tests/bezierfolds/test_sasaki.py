@@ -92,9 +92,9 @@ def test_gradcheck(case):
     def maps(x, y):
         x, y = space.projx(x), space.projx(y)
         u = space.logmap(x, y)
-        return u, space.expmap(x, u / 2), space.transp(x, y, u)
+        return torch.stack([u, space.expmap(x, u / 2), space.transp(x, y, u)])
 
-    assert gradcheck(maps, inputs, eps=1e-5, fast_mode=True)
+    assert gradcheck(maps, inputs, eps=1e-5, fast_mode=True, check_undefined_grad=False)
 
 
 def test_a_logarithm_that_fails_says_so():

@@ -139,7 +139,7 @@ def test_curves_end_at_their_end_points_and_reverse(case, backend):
     )
 
 
-@over(BASES)
+@over(BASES + FOREIGN)
 def test_empty_curves_run_backward(case, backend):
     points = case.walk(2, 6).requires_grad_()
     for curves, t in ((2, torch.zeros(0)), (0, torch.rand(5))):

@@ -38,11 +38,13 @@ def test_curves_splines_and_losses(case):
     check(case, loss, (points, t), (points, t))
 
 
-@pytest.mark.parametrize(("degrees", "options"), [((3, 4), {"closed": True}), ((5, 5), {"continuity": 2})])
-def test_a_spline_as_an_argument(degrees, options):
-    spline, index = QUATERNIONS.spline(degrees, 3, **options), torch.tensor([2, 0, 0, 1])
+@pytest.mark.parametrize(
+    ("case", "degrees", "options"), [(QUATERNIONS, (3,), {"closed": True}), (FLAT, (5, 6), {"continuity": 2})]
+)
+def test_a_spline_as_an_argument(case, degrees, options):
+    spline, index = case.spline(degrees, 3, **options), torch.tensor([2, 0, 0, 1])
     points = spline.control_points.requires_grad_()
-    check(QUATERNIONS, lambda s, t: s(t, index=index) + s.velocity(t, index=index), (spline, 2 * torch.rand(4)), points)
+    check(case, lambda s, t: s(t, index=index) + s.velocity(t, index=index), (spline, 2 * torch.rand(4)), points)
 
 
 @over([SPHERE, ROTATIONS, SPATIAL, POSES])

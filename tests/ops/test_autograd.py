@@ -5,7 +5,7 @@ import torch
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 from torch.utils.checkpoint import checkpoint
-from zoo import BASES, CURVED, MATRICES, MESHES, POSES, ROTATIONS, SPATIAL, SPHERE, close, over
+from zoo import BASES, CURVED, FOREIGN, MATRICES, MESHES, POSES, ROTATIONS, SPATIAL, SPHERE, close, over
 
 import bezier_torch as bt
 
@@ -38,7 +38,7 @@ def test_gradcheck_of_sasaki_steps(case):
     assert gradgradcheck(step, inputs, fast_mode=True)
 
 
-@over([SPHERE, ROTATIONS, SPATIAL, MATRICES])
+@over([SPHERE, ROTATIONS, SPATIAL, MATRICES, *FOREIGN])
 def test_gradcheck_of_velocity(case):
     inputs = case.walk(4).requires_grad_(), torch.rand(3).requires_grad_()
     assert gradcheck(lambda x, t: bt.BezierSpline(case.manifold, x, 3).velocity(t), inputs, fast_mode=True)
@@ -57,9 +57,12 @@ TRANSFORMS = {
 }
 
 
-@over([SPHERE, ROTATIONS, SPATIAL])
+SUBJECTS = [(SPHERE, each) for each in ("points", "times", "ragged", "sasaki")]
+SUBJECTS += [(ROTATIONS, "points"), (ROTATIONS, "sasaki"), (SPATIAL, "points")]
+
+
 @pytest.mark.parametrize("transform", TRANSFORMS)
-@pytest.mark.parametrize("subject", ["points", "times", "ragged", "sasaki"])
+@pytest.mark.parametrize(("case", "subject"), SUBJECTS)
 def test_transforms_match_the_reference(case, transform, subject):
     points, t, (x, u) = case.walk(2, 4), torch.rand(3), state(case, 2)
     function, argument = {

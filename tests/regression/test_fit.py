@@ -106,7 +106,7 @@ def test_huber_and_smoothing_minimise_their_objective(case):
     def objective(spline):
         distances, bends = case.manifold.dist(spline(t), y), spline.acceleration(nodes) / 4
         misfit = 2 * torch.nn.functional.huber_loss(distances, 0 * distances, reduction="sum", delta=0.05)
-        return misfit + 0.1 * (weights * case.manifold.inner(spline(nodes), bends, bends)).sum()
+        return misfit + 0.1 * (weights * case.manifold.inner(spline(nodes), bends, bends, keepdim=True).flatten()).sum()
 
     assert slope(case, result.spline, objective) < 1e-5  # The fit's own quadrature has five nodes.
 
