@@ -1,6 +1,8 @@
 """De Casteljau's algorithm: the kernel, its derivatives and its definition in plain torch."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -112,9 +114,35 @@ class _Curve(Operator):
         return _pushforward(tangents[0], time_tangents, *arguments)
 
 
+_is_differenced = contextvars.ContextVar("is_differenced", default=False)
+
+
+@contextlib.contextmanager
+def differenced_curvature() -> Iterator[None]:
+    """Takes the curves' own second derivatives in their points from differences of the kernel's first ones.
+
+    In float64 that is right to about 1e-10 of that one term, and many times as fast as the reference.
+    """
+    token = _is_differenced.set(True)
+    try:
+        yield
+    finally:
+        _is_differenced.reset(token)
+
+
+class _Pullback(Operator):
+    def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
+        if not _is_differenced.get() or needs[2]:
+            return super().pull_back(arguments, cotangents, needs)
+        (seeds, points, *where), (moves,) = arguments, cotangents
+        step = 1e-5 / moves.abs().amax((1, 2), keepdim=True).clamp_min(1e-150)
+        ahead, behind = (self(seeds, points + sign * step * moves, *where) for sign in (1, -1))
+        return [_pushforward(moves, None, points, *where), (ahead - behind) / (2 * step), *[None] * len(where)]
+
+
 _value = _Curve("curve", _reference, _like_samples, _by_curves("curve"))
 _pushforward = Operator("curve_pushforward", _reference_pushforward, _like_samples, _by_curves("curve_pushforward"))
-_pullback = Operator("curve_pullback", _reference_pullback, _like_points, _by_curves("curve_pullback"))
+_pullback = _Pullback("curve_pullback", _reference_pullback, _like_points, _by_curves("curve_pullback"))
 
 
 # Dynamo refuses a Function that has a `jvp`. These two it leaves to AOTAutograd, which traces through them.

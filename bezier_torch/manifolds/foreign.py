@@ -74,7 +74,8 @@ class Foreign(Space):
         return point + self._proju(point + self._proju(point, chord) / 2, chord)
 
     def _proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.manifold.proju(*torch.broadcast_tensors(x, u)).to(x.dtype)
+        x, u = torch.broadcast_tensors(x, u)
+        return self.manifold.proju(x, u).to(x.dtype) if u.numel() else u
 
     def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         # Without keepdim, geoopt's stereographic models broadcast the batch against itself.

@@ -1,4 +1,4 @@
-"""Gradients of a fit by implicit differentiation, with the exact Hessian and no record of the iteration."""
+"""Gradients of a fit by implicit differentiation, with the full Hessian and no record of the iteration."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._ops.curve import differenced_curvature
 from .._support.linear import conjugate_gradient
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import pad
@@ -39,10 +40,13 @@ class _Optimum(NamedTuple):
         if self.huber_scale is not None:
             factors = huber_factors(losses, self.huber_scale)
             losses = losses * factors * (2 - factors)
-        energies = (
-            part.weigh(each.energy(each.expand(own))).sum() for part, each, own in zip(self.parts, problems, points)
-        )
-        return sum(energies, (weights * losses).sum())
+        total = (weights * losses).sum()
+        for part, problem, own in zip(self.parts, problems, points):
+            if problem.is_penalised:
+                chosen = problem.penalties.any(1)
+                penalised = problem.select(chosen)
+                total = total + part.weigh(penalised.energy(penalised.expand(own[chosen]))).sum()
+        return total
 
 
 def _pack(tensors: Sequence[Tensor]) -> Tensor:
@@ -60,6 +64,7 @@ class _Displacement(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
+    @differenced_curvature()
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         optimum = ctx.optimum
         inputs = [saved.detach().requires_grad_() for saved in ctx.saved_tensors]

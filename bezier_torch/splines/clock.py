@@ -1,5 +1,6 @@
 """From the user's times to a spline's own, in which segment i covers [i, i + 1]."""
 
+import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +22,28 @@ def read_times(value: Any, name: str, device: torch.device) -> tuple[Tensor, boo
         times = as_tensor(value, name)
         if times.device != device and times.ndim > 0 and not times.is_cpu:
             raise ValueError(f"{name} is on {times.device}, but the points are on {device}.")
-    elif (array := np.asarray(value)).dtype.kind in "Mm":
+    elif (array := _as_array(value)).dtype.kind in "Mm":
         times, is_dated = as_tensor(_nanoseconds(array, name), name), True
     else:
         times = as_tensor(array, name)
     if times.dtype not in (torch.float32, torch.float64):
         times = times.float() if times.is_floating_point() else times.long()
     return (times if times.device == device else times.to(device)), is_dated
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """Python's dates, and pandas' with a time zone, become `datetime64` in UTC."""
+    array = np.asarray(value)
+    if array.dtype != object or not all(isinstance(each, datetime.date) for each in array.flat):
+        return array
+
+    def converted(moment: Any) -> np.datetime64:
+        if hasattr(moment, "to_datetime64"):
+            return moment.to_datetime64()
+        is_aware = getattr(moment, "tzinfo", None) is not None
+        return np.datetime64(moment.astimezone(datetime.UTC).replace(tzinfo=None) if is_aware else moment)
+
+    return np.array([converted(each) for each in array.flat]).reshape(array.shape)
 
 
 def _nanoseconds(array: np.ndarray, name: str) -> np.ndarray:

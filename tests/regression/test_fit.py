@@ -192,6 +192,16 @@ def test_sigma_recovers_the_truth(case):
     close(bt.fit(case.manifold, torch.zeros(len(y)), y, 0).sigma() / sigma, 1, 0.015)
 
 
+@over([SPHERE, ROTATIONS, SPATIAL])
+def test_gradients_match_those_of_the_reference(case):
+    (t, y), gradients = noisy(case, 2, 12, noise=0.2), []
+    for name in ("native", "reference"):
+        with bt.backend(name):
+            points = bt.fit(case.manifold, t, y.requires_grad_(), 3).spline.control_points
+            gradients += torch.autograd.grad(points.sin().sum(), y)
+    close(*gradients, 1e-8)
+
+
 def test_riemannian_adam_reaches_the_same_optimum():
     t, y = noisy(SPHERE, 30, noise=0.05)
     best = bt.fit(bt.Sphere(), t, y, 3, domain=(0, 1))

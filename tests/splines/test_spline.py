@@ -1,10 +1,12 @@
 """Splines: the paper's identities, SciPy, times and batches."""
 
 import copy
+import datetime
 import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.utils._pytree as pytree
@@ -138,6 +140,12 @@ def test_epoch_times_with_float32_points(backend, knots, t):
 def test_velocities_of_dated_splines_are_per_second():
     days = np.array(["2020-01-01", "2020-01-02"], "datetime64[D]")
     close(bt.fit(bt.Euclidean(), days, [[0.0], [86400.0]], 1).spline.velocity(days), 1, 1e-12)
+
+
+def test_time_zones_count():
+    local = pd.Series(pd.date_range("2020-01-01", periods=2, freq="2h", tz="Etc/GMT-1"))
+    spline = bt.fit(bt.Euclidean(), local, [[0.0], [2.0]], 1).spline
+    close(spline([datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC), datetime.date(2020, 1, 1)]), 1, 1e-12)
 
 
 @over([SPHERE, SPATIAL])
