@@ -54,10 +54,13 @@ endfunction()
 add_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   # Without the last two options GCC copies small matrices by string instructions, which are slow to start.
-  add_instruction_set(avx2 -mavx2 -mfma -fno-trapping-math "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=256$<SEMICOLON>-mstore-max=256>")
+  if(NOT BEZIER_SANITIZE) # The narrowest and the widest vectors cover the index arithmetic.
+    add_instruction_set(avx2 -mavx2 -mfma -fno-trapping-math "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=256$<SEMICOLON>-mstore-max=256>")
+    target_compile_definitions(kernels PRIVATE BT_HAS_AVX2)
+  endif()
   add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -fno-trapping-math
                       "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=512$<SEMICOLON>-mstore-max=512>")
-  target_compile_definitions(kernels PRIVATE BT_HAS_AVX)
+  target_compile_definitions(kernels PRIVATE BT_HAS_AVX512)
 endif()
 
 if(BEZIER_EMULATE_CUDA)

@@ -10,13 +10,16 @@ std::atomic<size_t> chosen{0};
 
 std::vector<InstructionSet> detect() {
   std::vector<InstructionSet> sets;
-#ifdef BT_HAS_AVX
-  bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
+#ifdef BT_HAS_AVX512
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("fma")) {
     sets.push_back({"avx512", avx512::launch, avx512::launch, avx512::launch, avx512::launch});
   }
-  if (has_avx2) sets.push_back({"avx2", avx2::launch, avx2::launch, avx2::launch, avx2::launch});
+#endif
+#ifdef BT_HAS_AVX2
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    sets.push_back({"avx2", avx2::launch, avx2::launch, avx2::launch, avx2::launch});
+  }
 #endif
   sets.push_back({"baseline", baseline::launch, baseline::launch, baseline::launch, baseline::launch});
 #ifdef BT_HAS_EMULATED_CUDA

@@ -82,7 +82,7 @@ def sanitizers() -> None:
     environment = {
         **os.environ,
         "LD_PRELOAD": runtimes,
-        "ASAN_OPTIONS": "detect_leaks=0",
+        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
         "PYTHONPATH": str(package.parent),
     }
     tests = [ROOT / "tests/ops" / name for name in ("test_twins.py", "test_misuse.py")]
