@@ -134,6 +134,8 @@ def rotations() -> Iterator[Line]:
         return peers if is_backward else [*peers, limits.writing(values)]
 
     yield from both_passes("SO(3) as matrices", bt.SO3(), points, t, [rival], others)
+    # Above 32 MB the C library maps fresh pages for each result, which the peer's nine smaller arrays escape.
+    yield from both_passes("SO(3) as matrices, 2,048 curves", bt.SO3(), points[:2048], t[:2048], [rival])
 
 
 def interpolation() -> Iterator[Line]:

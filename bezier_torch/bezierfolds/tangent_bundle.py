@@ -139,7 +139,7 @@ class TangentBundle(_Bundle):
             batch = broadcast_batches("x, u and step", own, other, lengths.shape)
             rows = (merge_batch(x, batch, self.ndim), merge_batch(u, batch, self.ndim), merge_batch(lengths, batch, 0))
             moved, turned = self._base._euler(*rows, steps)
-            return moved.reshape(batch + shape), turned.reshape(batch + shape)
+            return (moved, turned) if len(batch) == 1 else (moved.reshape(batch + shape), turned.reshape(batch + shape))
 
         return self._run(run, "xu", x, u)
 

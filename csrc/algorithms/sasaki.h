@@ -93,8 +93,12 @@ struct SasakiValue : SasakiSteps<G, V> {
   BT_INLINE void run(const auto& rows, Arena arena) const {
     typename SasakiSteps<G, V>::template RawState<V> raw(arena, this->raw_at(4));
     this->load(rows, this->call.inputs, raw + 0);
-    for (int i = 0; i < 2 && this->kSize == 0; ++i)
-      rows.prefetch(static_cast<typename V::Real*>(this->call.out[i]), this->raw_at(2));
+    auto ahead = rows;  // One step is quicker than the memory that it reads and writes.
+    ahead.first = lesser(rows.first + (this->kSize > 0 ? 4 : 1) * V::kWidth, this->call.rows - rows.count);
+    for (int i = 0; i < 2; ++i) {
+      ahead.prefetch(static_cast<const typename V::Real*>(this->call.inputs[i]), this->raw_at(2));
+      ahead.prefetch(static_cast<const typename V::Real*>(this->call.out[i]), this->raw_at(2));
+    }
     this->integrate(raw + 0, this->load_length(rows), arena);
     this->store(rows, raw + 0);
   }

@@ -40,6 +40,27 @@ struct Accumulator : TileWorker<Algorithm, V> {
     algorithm.enter_adjoint(raw, controls, gradients);
   }
 
+  // Adds up the lanes of one curve's gradients, in the caller's coordinates.
+  static BT_INLINE void add_shared(const Algorithm& algorithm, V* raw, V* controls, V* sums, T* out) {
+    auto total = [](V lanes) BT_INLINE_LAMBDA { return reduce(lanes, [](V a, V b) { return a + b; }); };
+    if constexpr (Base::kPacks) {
+      constexpr int N = Algorithm::kStored, D = Algorithm::kSize;
+      auto pack = [&](auto entry) BT_INLINE_LAMBDA { return Base::pack(algorithm, entry); };
+      auto given =
+          Vector<V, N>::of([&](int j) BT_INLINE_LAMBDA { return pack([&](int i) { return raw[i * N + j]; }); });
+      V points[D], gradients[D];
+      repeat<true>(D, [&](int j) BT_INLINE_LAMBDA {
+        points[j] = pack([&](int i) { return controls[i * D + j]; });
+        gradients[j] = pack([&](int i) BT_INLINE_LAMBDA { return V(total(sums[i * D + j])); });
+      });
+      algorithm.geometry.enter_adjoint(given.at + 0, points + 0, gradients + 0);
+      for (int i = 0; i < algorithm.raw_size(); ++i) out[i] += given[i % N][i / N];
+    } else {
+      leave(algorithm, raw, controls, sums);
+      for (int64_t i = 0; i < algorithm.raw_size(); ++i) out[i] += total(raw[i]);
+    }
+  }
+
   // The usual case: two full tiles on short legs.
   BT_INLINE void twice(const Algorithm& algorithm, V* controls, Twice<V> t, int terms, int64_t first, V* sums) const {
     typename Blend<Twice<V>>::Coefficients room;
@@ -69,7 +90,7 @@ struct Accumulator : TileWorker<Algorithm, V> {
     int64_t size = algorithm.controls_size();
     V *raw = arena.take<V>(algorithm.raw_size()), *controls = arena.take<V>(size), *sums = arena.take<V>(size);
     Base::broadcast(algorithm, call.points, run.place.first, raw);
-    int terms = Base::prepare(algorithm, raw, controls, true);
+    int terms = Base::prepare_shared(algorithm, raw, controls, true);
     repeat<Algorithm::kFixed>(size, [&](int i) BT_INLINE_LAMBDA { sums[i] = 0; });
     Buffer<V, Algorithm::kStored> cotangent(arena, algorithm.raw_at(1));
     typename Algorithm::template Controls<V> gradients(arena, size);
@@ -103,9 +124,7 @@ struct Accumulator : TileWorker<Algorithm, V> {
       }
     }
 
-    leave(algorithm, raw, controls, sums);
-    T* out = destination(run.place.first);
-    for (int64_t i = 0; i < algorithm.raw_size(); ++i) out[i] += reduce(raw[i], [](V a, V b) { return a + b; });
+    add_shared(algorithm, raw, controls, sums, destination(run.place.first));
     return run.position();
   }
 

@@ -23,13 +23,15 @@ struct Evaluator : TileWorker<Algorithm, V> {
   }
 
   // Loads the control points through read(array, to) and prepares them.
+  template <bool kIsShared>
   BT_INLINE S* load(const Algorithm& algorithm, Arena& arena, int& terms, auto read) const {
     S* controls = arena.take<S>(algorithm.controls_size());
     Arena rest = arena;
     V* plain = rest.take<V>(algorithm.raw_size());
     read(call.points, plain);
     if constexpr (kIsPlain<S>) {
-      terms = Base::prepare(algorithm, plain, controls, false);
+      terms = kIsShared ? Base::prepare_shared(algorithm, plain, controls, false)
+                        : Base::prepare(algorithm, plain, controls, false);
     } else {
       S* raw = rest.take<S>(algorithm.raw_size());
       for (int64_t i = 0; i < algorithm.raw_size(); ++i) raw[i] = S(plain[i]);
@@ -73,7 +75,7 @@ struct Evaluator : TileWorker<Algorithm, V> {
     Arena arena = this->arena;
     Algorithm algorithm(this->widest.geometry, run.place.degree);
     int terms;
-    S* controls = load(algorithm, arena, terms, [&](const void* array, V* to) BT_INLINE_LAMBDA {
+    S* controls = load<true>(algorithm, arena, terms, [&](const void* array, V* to) BT_INLINE_LAMBDA {
       Base::broadcast(algorithm, array, run.place.first, to);
     });
     Buffer<V, Algorithm::kStored> out(arena, algorithm.raw_at(1));
@@ -106,7 +108,7 @@ struct Evaluator : TileWorker<Algorithm, V> {
     Arena arena = this->arena;
     Algorithm algorithm(this->widest.geometry, tile.degree);
     int terms;
-    S* controls = load(algorithm, arena, terms, [&](const void* array, V* to) BT_INLINE_LAMBDA {
+    S* controls = load<false>(algorithm, arena, terms, [&](const void* array, V* to) BT_INLINE_LAMBDA {
       Base::gather(array, tile.firsts, algorithm.raw_at(1), algorithm.raw_size(), to);
     });
     V rate = 0;

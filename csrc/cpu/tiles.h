@@ -270,6 +270,31 @@ struct TileWorker {
     return Blend<S>::terms_for(widest, differentiated);
   }
 
+  // Where all lanes hold one curve, its control points can take a lane each, and be converted all at once.
+  static constexpr bool kPacks = Algorithm::kFixed && W > kStatic<decltype(Algorithm::degree)>;
+
+  // Lane i of the result is that of entry(i), for each control point i.
+  static BT_INLINE V pack(const Algorithm& algorithm, auto entry) {
+    V lanes = 0, packed = entry(0);
+    repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA { lanes.set(lane, T(lane)); });
+    repeat<true>(algorithm.degree, [&](int i) BT_INLINE_LAMBDA { packed = select(lanes > i, entry(i + 1), packed); });
+    return packed;
+  }
+
+  // As `prepare`, for lanes that all hold one curve.
+  static BT_INLINE int prepare_shared(const Algorithm& algorithm, V* raw, V* controls, bool differentiated) {
+    if constexpr (kPacks) {
+      constexpr int N = Algorithm::kStored, D = Algorithm::kSize;
+      auto packed = Vector<V, N>::of(
+          [&](int j) BT_INLINE_LAMBDA { return pack(algorithm, [&](int i) { return raw[i * N + j]; }); });
+      V points[D];
+      algorithm.geometry.enter(packed.at + 0, points + 0);
+      repeat<true>(algorithm.controls_size(), [&](int i) BT_INLINE_LAMBDA { controls[i] = points[i % D][i / D]; });
+      return Blend<V>::terms_for(algorithm.align(controls)[0], differentiated);
+    }
+    return prepare(algorithm, raw, controls, differentiated);
+  }
+
   static BT_INLINE bool is_inside(V t) { return !any((t < 0) | (t > 1)); }
 };
 

@@ -170,7 +170,7 @@ struct Rows {
   int64_t first;
   int count;
 
-  // Long rows are moved in strides that the hardware's prefetcher does not follow.
+  // For where the hardware's prefetcher falls behind, as it does with long rows and at each new page.
   template <class T>
   BT_INLINE void prefetch(const T* array, int64_t size) const {
     for (int64_t i = first * size; i < (first + count) * size; i += 64 / sizeof(T)) __builtin_prefetch(array + i, 0, 2);
