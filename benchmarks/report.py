@@ -42,8 +42,9 @@ def plot(lines: Sequence[Line], path: Path) -> None:
             fastest[line.workload] = min(line, fastest.get(line.workload, line), key=lambda each: each.ratio)
     shown, places = list(fastest.values()), range(len(fastest))
     figure, ax = plt.subplots(figsize=(10, 1 + 0.26 * len(shown)), layout="constrained")
-    bars = ax.barh(places, [line.ratio for line in shown], color=["C0" if line.is_met else "C1" for line in shown])
-    ax.bar_label(bars, [_number(line.ratio) for line in shown], label_type="edge", padding=3, fontsize=8)
+    ax.barh(places, [line.ratio for line in shown], color=["C0" if line.is_met else "C1" for line in shown])
+    for place, line in enumerate(shown):
+        ax.text(1.08 * max(line.ratio, line.target or 0), place, _number(line.ratio), va="center", fontsize=8)
     ax.plot([line.target for line in shown], places, "k|", markersize=11, label="target")
     ax.set_yticks(places, [f"{line.workload} ({line.against.split(',')[0]})" for line in shown], fontsize=8)
     ax.set(xscale="log", xlim=(0.5, None), ylim=(len(shown), -1), xlabel="times as fast as the peer")
