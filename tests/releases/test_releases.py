@@ -1,0 +1,104 @@
+"""All that the first release saved opens and gives the same results, and all that it offered is still there."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from releases import behaviour, record
+from zoo import FOREIGN, close
+
+import bezier_torch as bt
+
+FOLDER = Path(__file__).parents[1] / "fixtures/v1"
+EXPECTED = torch.load(FOLDER / "expected.pt", weights_only=True)
+
+
+@pytest.fixture(autouse=True)
+def on_the_cpu(device):
+    with torch.device("cpu"):
+        yield
+
+
+def saved(kind):
+    return pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith(kind)])
+
+
+def check(name, value):
+    outputs = behaviour.of(value, EXPECTED[name]["inputs"])
+    for actual, expected in zip(outputs, EXPECTED[name]["outputs"], strict=True):
+        assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
+        close(actual, expected, 1e-6 if expected.dtype == torch.float32 else 1e-8)  # Iterative maps promise 1e-9.
+
+
+@saved("splines/")
+def test_spline_files(name):
+    foreign = {f"splines/{case.name}.pt": case.manifold for case in FOREIGN}
+    check(name, bt.BezierSpline.load(FOLDER / name, foreign.get(name)))
+
+
+@saved("pickles/")
+def test_pickles(name):
+    value = pickle.loads((FOLDER / name).read_bytes())
+    check(name, value)
+    check(name, pickle.loads(pickle.dumps(value)))
+
+
+@saved("state_dicts/")
+def test_state_dicts(name):
+    layer, _ = record.layers()[Path(name).stem]
+    layer.load_state_dict(torch.load(FOLDER / name, weights_only=True))
+    check(name, layer)
+
+
+def test_unpickled_manifolds_equal_new_ones():
+    for name, (manifold, _) in record.manifolds().items():
+        if isinstance(manifold, bt.Manifold) and "foreign" not in name:
+            assert pickle.loads((FOLDER / f"pickles/manifold-{name}.pkl").read_bytes()) == manifold
+
+
+def test_the_exported_program():
+    program, expected = torch.export.load(FOLDER / "program.pt2").module(), EXPECTED["program.pt2"]
+    close(program(*expected["inputs"]), expected["outputs"][0], 1e-12)
+
+
+def test_operators_keep_their_schemas():
+    assert set((FOLDER / "schemas.txt").read_text().splitlines()) <= set(behaviour.schemas())
+
+
+def faults(old, new):
+    """Why a call that fitted the old parameters would not mean the same under the new ones."""
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        if kind == "VAR_KEYWORD" and name == "kwargs":
+            continue  # geoopt's constructor took any keyword, and ignored it.
+        if name not in now:
+            yield f"{name} is gone"
+        elif kind != "KEYWORD_ONLY" and now[name][:2] != (place, kind):
+            yield f"{name} has moved"
+        elif default is not None and now[name][2] != default:
+            yield f"{name} has another default"
+    for name, kind, default in new:
+        if default is None and not kind.startswith("VAR_") and name not in [each[0] for each in old]:
+            yield f"{name} is new and has no default"
+
+
+def test_signatures_only_grow():
+    now = behaviour.public_api()
+    for name, parameters in json.loads((FOLDER / "signatures.json").read_text()).items():
+        assert name in now
+        assert parameters is None or list(faults(parameters, now[name])) == [], name
+
+
+@pytest.mark.parametrize(
+    ("changed", "fault"),
+    [
+        (lambda a: 0, "b is gone"),
+        (lambda a, c=0, b=1: 0, "b has moved"),
+        (lambda a, b=2: 0, "b has another default"),
+        (lambda a, b=1, *, c: 0, "c is new and has no default"),
+    ],
+)
+def test_a_broken_signature_is_noticed(changed, fault):
+    assert list(faults(behaviour.parameters(lambda a, b=1: 0), behaviour.parameters(changed))) == [fault]
