@@ -101,7 +101,9 @@ if(BEZIER_CUDA_ARCHITECTURES)
   add_library(_cuda MODULE csrc/register_cuda.cpp $<TARGET_OBJECTS:cuda_kernels>)
   set_target_properties(_cuda PROPERTIES LINKER_LANGUAGE CUDA CUDA_RUNTIME_LIBRARY Static)
   target_compile_definitions(_cuda PRIVATE USE_CUDA NDEBUG)
-  target_link_libraries(_cuda PRIVATE stable_torch)
-  # The CPU build of torch lacks the function that names the current stream, so it is bound at first use.
-  target_link_options(_cuda PRIVATE "LINKER:-z,lazy")
+  add_library(torch_cuda_stub SHARED csrc/cuda/torch_cuda_stub.cpp)
+  set_target_properties(torch_cuda_stub PROPERTIES OUTPUT_NAME torch_cuda LIBRARY_OUTPUT_DIRECTORY stub)
+  target_link_libraries(_cuda PRIVATE stable_torch torch_cuda_stub)
+  # A missing symbol fails the link or the load, and never a launch.
+  target_link_options(_cuda PRIVATE "LINKER:--no-undefined,-z,now")
 endif()

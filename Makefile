@@ -3,14 +3,17 @@ PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 SOURCES := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 NATIVE_CODE = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+PARALLEL := -n auto --maxprocesses 4 --dist worksteal
+OLDEST_TORCH := 2.10.0
+NEWEST_TORCH := 2.14.1
 
-.PHONY: demo test build bench docs lint format check-cuda check-sanitizers check-arm check-install clean
+.PHONY: demo test build bench docs lint format check-cuda check-oldest-torch check-sanitizers check-arm check-install clean
 
 demo: build
 	.venv/bin/python examples/demo.py
 
 test: build
-	.venv/bin/pytest -n auto --maxprocesses 4 --dist worksteal
+	.venv/bin/pytest $(PARALLEL)
 
 bench: build .venv-morphomatics/.ready
 	.venv/bin/python -m benchmarks $(ROWS)
@@ -29,7 +32,14 @@ format: .venv/.tools
 	.venv/bin/ruff check --fix .
 	.venv/bin/clang-format -i $(NATIVE_CODE)
 
-check-cuda check-sanitizers check-arm: build
+check-cuda: build .venv-torch-$(OLDEST_TORCH)/.ready .venv-torch-$(NEWEST_TORCH)/.ready
+	.venv/bin/python scripts/check_kernels.py cuda $(patsubst %/.ready,%/bin/python,$(filter %/.ready,$^))
+
+# The kernels use torch's stable ABI, so those that `build` left in the checkout serve here too.
+check-oldest-torch: build .venv-torch-$(OLDEST_TORCH)/.ready
+	.venv-torch-$(OLDEST_TORCH)/bin/python -m pytest $(PARALLEL) tests/nn/test_compile.py tests/releases
+
+check-sanitizers check-arm: build
 	.venv/bin/python scripts/check_kernels.py $(@:check-%=%)
 
 check-install: .venv/.tools
@@ -40,6 +50,12 @@ build: .venv/.built
 .venv/.tools: requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet -r requirements-dev.txt
+	touch $@
+
+# On Linux these are CUDA builds, which import without a GPU.
+.venv-torch-%/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile torch==$* geoopt scipy tqdm matplotlib pytest-xdist hypothesis
 	touch $@
 
 # One peer needs JAX, and gets an environment of its own.

@@ -1,7 +1,5 @@
 """Builds and checks the kernels for what this machine cannot run as it is: `cuda`, `sanitizers` or `arm`."""
 
-import ctypes
-import importlib
 import os
 import re
 import shutil
@@ -24,6 +22,16 @@ KERNEL_REPORT = re.compile(
     r".*?Used (\d+) registers",
     re.DOTALL,
 )
+CUDA_PROOF = """
+import os, torch, bezier_torch as bt
+assert bt.__file__.startswith(os.getcwd()), bt.__file__
+assert bt.build_info().cuda, bt.build_info().cuda_error
+operators = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("bezier_torch::")]
+has = torch._C._dispatch_has_kernel_for_dispatch_key
+native = [name for name in operators if has(name, "CPU")]
+assert native and all(has(name, "CUDA") for name in native), [name for name in native if not has(name, "CUDA")]
+print(f"On torch {torch.__version__} the CUDA library loads, with all {len(native)} operators.")
+"""
 
 
 def output(*command: object) -> str:
@@ -39,13 +47,17 @@ def build(name: str, target: str, *options: str) -> tuple[Path, str]:
     return folder, output("cmake", "--build", folder, "--target", target, "-j", os.cpu_count())
 
 
-def cuda() -> None:
-    """Compiles for three architectures, forbids spills in the float32 cubics, and registers the CUDA key."""
-    shutil.rmtree(ROOT / "build/cuda", ignore_errors=True)  # Only a full build reports on every kernel.
-    # The kernels hold nothing specific to one architecture, so one PTX serves all, which saves most of the time.
-    targets = " ".join(f"-gencode=arch=compute_80,code=sm_{each}" for each in ARCHITECTURES)
-    options = ["-DBEZIER_CUDA_ARCHITECTURES=80-virtual", f"-DCMAKE_CUDA_FLAGS=-Xptxas=-v {targets}"]
-    folder, log = build("cuda", "_cuda", *TORCH, *options)
+def installed(folder: Path, *libraries: Path) -> Path:
+    """A folder that holds a copy of the package with these libraries."""
+    package = folder / "site/bezier_torch"
+    shutil.rmtree(package, ignore_errors=True)
+    shutil.copytree(ROOT / "bezier_torch", package, ignore=shutil.ignore_patterns("*.so"))
+    for library in libraries:
+        shutil.copy(library, package)
+    return package.parent
+
+
+def check_spills(log: str) -> None:
     seen = set()
     for symbol, architecture, stores, loads, registers in KERNEL_REPORT.findall(log):
         name = output("c++filt", symbol).replace("bezier::cuda::", "")
@@ -57,38 +69,39 @@ def cuda() -> None:
     if len(seen) != 9 * len(ARCHITECTURES):  # three geometries and three passes
         sys.exit(f"ptxas reported on {len(seen)} cubic kernels only.")
 
-    # The CPU build of torch lacks the function for the current stream, so it must stay unresolved until first use.
-    importlib.import_module("bezier_torch._C")
-    if not importlib.import_module("bezier_torch").build_info().cuda:
-        loader = ctypes.CDLL(None).dlopen
-        loader.restype = ctypes.c_void_p
-        if not loader(bytes(folder / "lib_cuda.so"), os.RTLD_LAZY):
-            sys.exit("The CUDA library does not load.")
-    operators = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("bezier_torch::")]
-    missing = [name for name in operators if not torch._C._dispatch_has_kernel_for_dispatch_key(name, "CUDA")]
-    if missing or not operators:
-        sys.exit(f"These operators have no CUDA kernel: {missing}")
-    print(f"All {len(operators)} operators are registered for CUDA.")
+
+def cuda(*pythons: str) -> None:
+    """Compiles for three architectures and forbids spills in the float32 cubics. Then each of the interpreters,
+    which have CUDA builds of torch, must load the library.
+    """
+    if not pythons:
+        sys.exit("Name an interpreter that has a CUDA build of torch.")
+    shutil.rmtree(ROOT / "build/cuda", ignore_errors=True)  # Only a full build reports on every kernel.
+    # The kernels hold nothing specific to one architecture, so one PTX serves all, which saves most of the time.
+    targets = " ".join(f"-gencode=arch=compute_80,code=sm_{each}" for each in ARCHITECTURES)
+    options = ["-DBEZIER_CUDA_ARCHITECTURES=80-virtual", f"-DCMAKE_CUDA_FLAGS=-Xptxas=-v {targets}"]
+    folder, log = build("cuda", "_cuda", *TORCH, *options)
+    check_spills(log)
+    site = installed(folder, folder / "lib_cuda.so", *ROOT.glob("bezier_torch/_C.*.so"))
+    for python in pythons:
+        subprocess.run([ROOT / python, "-c", CUDA_PROOF], cwd=site, check=True)
 
 
 def sanitizers() -> None:
     """Runs the kernels' tests under ASan and UBSan, with the CUDA kernels on an emulated grid among them."""
     folder, _ = build("sanitizers", "_C", *TORCH, "-DBEZIER_SANITIZE=ON", "-DBEZIER_EMULATE_CUDA=ON")
-    package = folder / "site/bezier_torch"
-    shutil.rmtree(package, ignore_errors=True)
-    shutil.copytree(ROOT / "bezier_torch", package, ignore=shutil.ignore_patterns("*.so"))
-    shutil.copy(next(folder.glob("_C.*.so")), package)
+    site = installed(folder, *folder.glob("_C.*.so"))
     runtimes = " ".join(output("g++", f"-print-file-name={name}.so").strip() for name in ("libasan", "libstdc++"))
     environment = {
         **os.environ,
         "LD_PRELOAD": runtimes,
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
-        "PYTHONPATH": str(package.parent),
+        "PYTHONPATH": str(site),
     }
     tests = [ROOT / "tests/ops" / name for name in ("test_twins.py", "test_misuse.py")]
     proof = "import bezier_torch as bt; assert 'emulated-cuda' in bt.build_info().instruction_sets"
     for arguments in (["-c", proof], ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", *tests]):
-        subprocess.run([sys.executable, *arguments], env=environment, cwd=package.parent, check=True)
+        subprocess.run([sys.executable, *arguments], env=environment, cwd=site, check=True)
 
 
 def arm() -> None:
@@ -101,4 +114,4 @@ def arm() -> None:
 
 
 if __name__ == "__main__":
-    {"cuda": cuda, "sanitizers": sanitizers, "arm": arm}[sys.argv[1]]()
+    {"cuda": cuda, "sanitizers": sanitizers, "arm": arm}[sys.argv[1]](*sys.argv[2:])
