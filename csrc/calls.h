@@ -49,14 +49,15 @@ struct SasakiCall {
   void* out[3];             // positions and velocities or, for the pullback, a gradient for each input
 };
 
-enum class Factorization { kNearestRotation, kEigen2, kEigen3 };
+enum class Factorization { kNearestRotation, kEigen };
 
 struct MatrixCall {
   Factorization kind;
   bool is_double;
+  int size;
   int64_t rows;
-  const void* matrices;  // (rows, m, m)
-  void* out;             // quaternions (rows, 4), or eigenvalues above eigenvectors (rows, m + 1, m)
+  const void* matrices;  // (rows, size, size)
+  void* out;             // quaternions (rows, 4), or eigenvalues above eigenvectors (rows, size + 1, size)
 };
 
 // The columns of FitCall::penalties: the weights of acceleration and speed in the objective, then in the matrix.
@@ -64,7 +65,7 @@ enum Penalty { kBending, kStretching, kMatrixBending, kMatrixStretching, kPenalt
 
 // The columns of FitCall::progress. A call resumes from them and updates them. One that checks the rank also sets
 // kSpread to the cost of the best constant, or to NaN if the samples lie too far apart to find it quickly.
-enum Progress { kStatus, kIterations, kDamping, kLastStep, kCost, kLongestLeg, kSpread, kProgress };
+enum Progress { kStatus, kIterations, kDamping, kLastStep, kCost, kLongestLeg, kWidestMiss, kSpread, kProgress };
 enum Status { kRunning, kConverged, kStalled, kRankDeficient };
 
 // Least-squares fits in float64. Each curve is `copies` independent problems that share times and weights.
@@ -86,7 +87,7 @@ struct FitCall {
   const double* targets;          // (samples, copies, size)
   const int64_t* starts;          // (curves * segments + 1): the first sample of each segment
   const double* lengths;          // (curves, segments), in units of the mean segment
-  const double* penalties;        // (curves, kPenalties)
+  const double* penalties;        // (curves, segments, kPenalties), with each segment's time running from 0 to 1
   const double* rule;             // (2, nodes): quadrature nodes and weights on [0, 1]
   int nodes;
 

@@ -6,10 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import geoopt
 import pytest
 import torch
 import torch.distributed as dist
-from zoo import FOREIGN, MESHES, POSES, SPATIAL, SPHERE, close
+from zoo import FOREIGN, MESHES, POSES, SPATIAL, SPHERE, close, turn
 
 import bezier_torch as bt
 
@@ -73,6 +74,30 @@ def bad_input_on_one_rank():
         bt.fit(bt.Sphere(), t, y, 1 + dist.get_rank(), **world)
 
 
+def values_are_compared_and_not_their_spelling():
+    rank, world = dist.get_rank(), {"process_group": dist.group.WORLD}
+    t, y = torch.linspace(0, 1, 9), SPHERE.walk(2, 9, step=0.05)
+    domain = [(0, 1), torch.tensor([0.0, 1.0], dtype=torch.float32)][rank]
+    model = bt.fit_hierarchical(bt.Sphere(), t, y[rank, None], 3, domain=domain, smoothing=[0, 0.0][rank], **world)
+    close(model.mean(t), bt.fit_hierarchical(bt.Sphere(), t, y, 3, domain=(0, 1)).mean(t), 1e-9)
+    # These print alike on both ranks.
+    with pytest.raises(ValueError, match="disagree on domain"):
+        bt.fit_hierarchical(bt.Sphere(), t, y, 3, domain=torch.tensor([0, 1 + 1e-9 * rank]), **world)
+    with pytest.raises(ValueError, match="disagree on manifold"):
+        bt.frechet_mean(bt.Power(bt.Sphere(), 9, 1 + rank * t), y, **world)
+    with pytest.raises(ValueError, match="disagree on manifold"):
+        bt.frechet_mean(geoopt.PoincareBall(1.0 + rank), y[0] / 9, **world)
+
+
+def a_gap_between_the_ranks():
+    t = torch.linspace(0, 8, 401)
+    mine = t[t >= 5] if dist.get_rank() else t[t <= 3]
+    result = bt.fit(
+        bt.SO3(), mine, turn(*(2 * mine).tolist()), (3,) * 16, smoothing=1e-3, process_group=dist.group.WORLD
+    )
+    close(result.spline(t), turn(*(2 * t).tolist()), 1e-8)
+
+
 def data_parallel_layers():
     features, t, target = torch.randn(2, 6, 8), torch.rand(2, 5), SPHERE.point()
     head, learnable = bt.nn.SplineHead(8, bt.Sphere(), 3, (3, 3)), bt.nn.LearnableSpline(SPHERE.spline(3, knots=[0, 1]))
@@ -85,7 +110,17 @@ def data_parallel_layers():
             close(parameter.grad, gradient, 1e-12)
 
 
-@pytest.mark.parametrize("scenario", [fits_and_means, hierarchical_models, bad_input_on_one_rank, data_parallel_layers])
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        fits_and_means,
+        hierarchical_models,
+        bad_input_on_one_rank,
+        values_are_compared_and_not_their_spelling,
+        a_gap_between_the_ranks,
+        data_parallel_layers,
+    ],
+)
 def test_two_ranks(scenario, tmp_path):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     command = [sys.executable, __file__, scenario.__name__, str(tmp_path / "store")]

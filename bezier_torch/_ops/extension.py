@@ -81,6 +81,8 @@ def backend(name: str, *, instruction_set: str | None = None) -> Iterator[None]:
         raise ValueError(f"The back end must be 'native' or 'reference', not {name!r}.")
     if module is None and (name == "native" or instruction_set):
         raise RuntimeError(f"The native kernels did not load: {_cpu_error}")
+    if name == "reference" and instruction_set is not None:
+        warnings.warn("instruction_set has no effect here, because the reference path runs no kernels.", stacklevel=3)
     with contextlib.ExitStack() as restore:
         if instruction_set is not None:
             restore.callback(module.choose_instruction_set, module.instruction_set())

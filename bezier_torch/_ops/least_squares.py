@@ -7,7 +7,7 @@ from torch import Tensor
 from .operator import register
 
 # The columns of the progress and penalty tables, and the statuses.
-STATUS, ITERATIONS, DAMPING, LAST_STEP, COST, LONGEST_LEG, SPREAD, COLUMNS = range(8)
+STATUS, ITERATIONS, DAMPING, LAST_STEP, COST, LONGEST_LEG, WIDEST_MISS, SPREAD, COLUMNS = range(9)
 BENDING, STRETCHING, MATRIX_BENDING, MATRIX_STRETCHING = range(4)
 RUNNING, CONVERGED, STALLED, RANK_DEFICIENT = range(4)
 

@@ -11,21 +11,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tracing import below_autograd, is_nested_forward_mode, is_tracked
+from .._support.tracing import below_autograd, is_nested_forward_mode, is_tracked, outlived, vjp
 from . import extension
 
 Arguments = Sequence[Any]
-_library = torch.library.Library("bezier_torch", "IMPL")
+_library = torch.library.Library("bezier_torch", "FRAGMENT")
+_composite: set[str] = set()
+
+
+def define(schema: str, implementation: Callable[..., Any]) -> None:
+    """An operator written in torch, for all devices. Tracers do not look into it, so it may branch on values."""
+    name = _library.define(schema)
+    _library.impl(name, implementation, "CompositeExplicitAutograd")
+    _composite.add(name)
 
 
 def register(name: str, fake: Callable[..., Any], vmap: Callable[..., Any] | None) -> Any:
-    """Gives an operator its shape and batching rules, and returns it (or None without kernels)."""
-    if extension.module is None:
+    """Gives an operator its shape and batching rules, and returns it (or None if it needs kernels that are absent)."""
+    if extension.module is None and name not in _composite:
         return None
     torch.library.register_fake(f"bezier_torch::{name}", fake)
     if vmap is not None:
         torch.library.register_vmap(f"bezier_torch::{name}", vmap)
     return getattr(torch.ops.bezier_torch, name).default
+
+
+def takes_operators(tensor: Tensor) -> bool:
+    """Whether to go through `Operator`. Tracers are shown the twins themselves, which they can differentiate."""
+    return extension.is_native(tensor) or not torch.compiler.is_compiling()
 
 
 def fold_batch(tensor: Any, dim: int | None, size: int) -> Any:
@@ -64,7 +77,7 @@ def _restricted(function: Callable[..., Any], arguments: Arguments, places: Sequ
 def pull_back(function: Callable[..., Any], arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
     """The vector-Jacobian product for each argument that needs one."""
     places = [place for place, need in enumerate(needs) if need]
-    _, product = torch.func.vjp(_restricted(function, arguments, places), *(arguments[place] for place in places))[:2]
+    _, product = vjp(_restricted(function, arguments, places), *(arguments[place] for place in places))
     gradients = dict(zip(places, product(tuple(cotangents))))
     return [gradients.get(place) for place in range(len(arguments))]
 
@@ -72,26 +85,29 @@ def pull_back(function: Callable[..., Any], arguments: Arguments, cotangents: Ar
 def push_forward(function: Callable[..., Any], arguments: Arguments, tangents: Arguments) -> Any:
     """The Jacobian-vector product, by two reverse passes: forward mode cannot be entered from within itself."""
     places = [place for place, tangent in enumerate(tangents) if tangent is not None and tangent.is_floating_point()]
-    results, product = torch.func.vjp(_restricted(function, arguments, places), *(arguments[p] for p in places))[:2]
-    transposed = torch.func.vjp(product, tuple(torch.zeros_like(result) for result in results))[1]
+    results, product = vjp(_restricted(function, arguments, places), *(arguments[place] for place in places))
+    transposed = vjp(product, tuple(torch.zeros_like(result) for result in results))[1]
     (moved,) = transposed(tuple(tangents[place].to(arguments[place].dtype) for place in places))
     return moved[0] if len(moved) == 1 else moved
 
 
-class Operator:
-    """A native operator and its plain-torch twin, which also supplies the derivatives that are not overridden."""
+class _Twin:
+    """A function in plain torch that, like a kernel, saves nothing but its arguments for the backward pass.
 
-    def __init__(
-        self, name: str, reference: Callable[..., Any], fake: Callable[..., Any], vmap: Callable[..., Any]
-    ) -> None:
+    So activation checkpointing may recompute on another back end than the forward pass had.
+    """
+
+    def __init__(self, reference: Callable[..., Any]) -> None:
         self.reference = reference
-        self.native = register(name, fake, vmap)
-        if self.native is not None:
-            _library.impl(name, self.__call__, "Autograd")  # for exported programs, which call it directly
 
-    def __call__(self, *arguments: Any) -> Any:
+    def compute(self, *arguments: Any) -> Any:
+        result = self.reference(*arguments)
+        # A Function's output must not be a view, or it could not be modified in place.
+        return result.clone() if isinstance(result, Tensor) else tuple(part.clone() for part in result)
+
+    def run(self, *arguments: Any) -> Any:
         if not is_tracked(*arguments):
-            return _Differentiable.forward(self, *arguments)
+            return self.compute(*arguments)
         return self.reference(*arguments) if is_nested_forward_mode() else _Differentiable.apply(self, *arguments)
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
@@ -101,13 +117,32 @@ class Operator:
         return push_forward(self.reference, arguments, tangents)
 
 
+class Operator(_Twin):
+    """An operator and its plain-torch twin, which also supplies the derivatives that are not overridden."""
+
+    def __init__(
+        self, name: str, reference: Callable[..., Any], fake: Callable[..., Any], vmap: Callable[..., Any]
+    ) -> None:
+        super().__init__(reference)
+        self._twin, self._operator = _Twin(reference), register(name, fake, vmap)
+        if self._operator is not None:
+            _library.impl(name, self.run, "Autograd")  # for exported programs, which call it directly
+
+    def compute(self, *arguments: Any) -> Any:
+        with below_autograd():
+            return self._operator(*arguments)
+
+    def __call__(self, *arguments: Any) -> Any:
+        tensor = next(argument for argument in arguments if argument is not None)
+        return (self if extension.is_native(tensor) else self._twin).run(*arguments)
+
+
 class _Differentiable(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
     def forward(*inputs: Any) -> Any:
-        with below_autograd():
-            return inputs[0].native(*inputs[1:])
+        return inputs[0].compute(*inputs[1:])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -128,7 +163,7 @@ class _Differentiable(torch.autograd.Function):
 
 
 def _restored(ctx: Any) -> list[Any]:
-    return [other if tensor is None else tensor for tensor, other in zip(ctx.saved_tensors, ctx.others)]
+    return [other if tensor is None else outlived(tensor) for tensor, other in zip(ctx.saved_tensors, ctx.others)]
 
 
 # Function.apply inspects this signature on every call, which costs more than a small kernel unless it is cached.

@@ -10,6 +10,16 @@ import torch.distributed as dist
 from torch import Tensor
 
 
+def _plain(value: Any) -> Any:
+    """What can be sent and compared, whichever device and type held it."""
+    if isinstance(value, Tensor):
+        return value.tolist()
+    if isinstance(value, torch.nn.Module):
+        settings = value._settings() if hasattr(value, "_settings") else dict(value.named_children())  # type: ignore[operator]
+        return [repr(value), *map(_plain, [*settings.values(), *value.state_dict().values()])]
+    return [_plain(each) for each in value] if isinstance(value, tuple | list) else value
+
+
 @dataclass(frozen=True)
 class Ranks:
     group: Any = None
@@ -59,11 +69,12 @@ class Ranks:
         return values
 
     def check_same(self, **settings: object) -> None:
-        if self.group is not None:
-            everyone = self._gather({name: repr(value) for name, value in settings.items()})
-            for name in settings:
-                if len({each[name] for each in everyone}) > 1:
-                    raise ValueError(f"The ranks disagree on {name}: {', '.join(each[name] for each in everyone)}.")
+        if self.group is None:
+            return
+        everyone = self._gather({name: (_plain(value), repr(value)) for name, value in settings.items()})
+        for name in settings:
+            if any(each[name][0] != everyone[0][name][0] for each in everyone):
+                raise ValueError(f"The ranks disagree on {name}: {', '.join(each[name][1] for each in everyone)}.")
 
     def check_constant(self, *tensors: Tensor) -> None:
         if self.group is not None and torch.is_grad_enabled() and any(each.requires_grad for each in tensors):

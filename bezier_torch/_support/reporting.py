@@ -28,6 +28,10 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_no_effect(argument: str, reason: str) -> None:
+    warn(f"{argument} has no effect here, because {reason}.", UserWarning)
+
+
 def some_of(names: Sequence[object], count: int) -> str:
     return ", ".join(map(str, names)) + (", ..." if count > len(names) else "")
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .masks import split_mask
 from .tracing import is_autocasting
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
@@ -19,11 +20,12 @@ _HALVES = (torch.float16, torch.bfloat16)
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """A tensor of real numbers, which shares the memory of an array where it can."""
     if not isinstance(value, Tensor):
-        array = np.asarray(value)
+        plain, mask = split_mask(value)
+        array = np.asarray(plain)
         if array.dtype.kind not in "fiub":
             raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
-        if np.ma.is_masked(value):
-            array = np.ma.filled(np.ma.asarray(value, dtype=np.float64), np.nan)
+        if mask is not None:
+            array = np.where(mask, np.nan, array)
         if array.dtype.kind == "u":
             array = array.astype(np.int64)
         if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
@@ -149,3 +151,12 @@ def gauss_legendre(count: int) -> np.ndarray:
 def extrapolation_weights(spacings: Sequence[float]) -> list[float]:
     """The weights that take a polynomial's values at these spacings to its value at 0."""
     return [math.prod(other / (other - own) for other in spacings if other != own) for own in spacings]
+
+
+def product(first: Tensor, *factors: Tensor) -> Tensor:
+    """The matrix product, taken in float64: with TF32 or bfloat16 products allowed, float32 keeps three digits."""
+    working = first.dtype if first.is_mps else torch.float64
+    result = first.to(working)
+    for factor in factors:
+        result = result @ factor.to(working)
+    return result.to(first.dtype)

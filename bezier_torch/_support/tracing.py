@@ -1,5 +1,9 @@
 """What torch is doing around the current call. The private torch functions in use are all here."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -35,10 +39,44 @@ def is_tracked(*arguments: object) -> bool:
     return False
 
 
+def transform_depth() -> int:
+    """How many `torch.func` transforms take derivatives."""
+    return _levels(torch._C._functorch.TransformType.Jvp) + _levels(torch._C._functorch.TransformType.Grad)
+
+
 def is_nested_forward_mode() -> bool:
     """Whether two forward-mode transforms are running. The outer one cannot see into a Function's `jvp`."""
     return _levels(torch._C._functorch.TransformType.Jvp) > 1
 
 
+def outlived(tensor: Tensor) -> Tensor:
+    """A saved tensor, without the wrappers of transforms that have ended. A new one would take them for its own."""
+    while (inner := torch._C._functorch.unwrap_if_dead(tensor)) is not tensor:
+        tensor = inner
+    return tensor
+
+
 def is_autocasting() -> bool:
     return torch._C._is_any_autocast_enabled()
+
+
+@contextlib.contextmanager
+def saving_plainly() -> Iterator[None]:
+    """Suspends the hooks on saved tensors, by which activation checkpointing drops and recomputes them."""
+    autograd, hooks = torch._C._autograd, []
+    while (top := autograd._top_saved_tensors_default_hooks(True)) is not None:
+        hooks.append(top)
+        autograd._pop_saved_tensors_default_hooks()
+    try:
+        yield
+    finally:
+        for pair in reversed(hooks):
+            autograd._push_saved_tensors_default_hooks(*pair)
+
+
+def vjp(function: Callable[..., Any], *primals: Any) -> Any:
+    """`torch.func.vjp`, which by itself refuses to run under activation checkpointing."""
+    if torch.compiler.is_compiling():
+        return torch.func.vjp(function, *primals)
+    with saving_plainly():
+        return torch.func.vjp(function, *primals)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
+from .._support.tracing import vjp
 from ..manifolds.composite import Composite, Jet
 from ..manifolds.foreign import as_space
 from ..manifolds.space import Part, Space
@@ -50,7 +51,7 @@ class _Splines(Composite):
     def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
         points = [jet[0] for jet in self._split(x)]
-        pull_back = torch.func.vjp(lambda *vectors: self._join(list(zip(points, vectors)))[1], *points)[1]
+        pull_back = vjp(lambda *vectors: self._join(list(zip(points, vectors)))[1], *points)[1]
         return self._join(
             [(p, part.unweigh(part.space._egrad2rgrad(p, g))) for part, p, g in zip(self._parts, points, pull_back(u))]
         )[1]

@@ -14,6 +14,7 @@ from .._support.linear import conjugate_gradient
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.roots import attach_root, find_root, first_order_only
 from .._support.tensors import flatten_last, gauss_legendre, merge_batch, pad, scaled, split_shape
+from .._support.tracing import vjp
 from ..manifolds.euclidean import Euclidean
 from ..manifolds.space import Space
 from ..splines.layout import Layout
@@ -83,7 +84,7 @@ class IntegralSpace(Space):
 
     def _gather(self, x: Tensor, field: Callable[[Tensor], Tensor]) -> Tensor:
         """The covector at x of the integral of <field(curve), variation>."""
-        values, pull_back = torch.func.vjp(self._sample, x)[:2]
+        values, pull_back = vjp(self._sample, x)
         return pull_back(pad(self._weights.to(x), self.base.ndim) * self.base._lower(values, field(values)))[0]
 
     def _lower(self, x: Tensor, u: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import as_real, broadcast_batches, check_count, flatten_last, merge_batch, pad, split_shape
+from .._support.tracing import vjp
 from ..manifolds.composite import Composite, Jet
 from ..manifolds.euclidean import Euclidean
 from ..manifolds.foreign import Foreign, as_space
@@ -114,7 +115,7 @@ class TangentBundle(_Bundle):
     def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         # Moving p also changes the coordinates of its vector, so the gradient is first pulled back to (v, w).
         x, u = torch.broadcast_tensors(x, u)
-        (pulled,) = torch.func.vjp(lambda move: self._retract(x, move)[0], torch.zeros_like(x))[1](u)
+        (pulled,) = vjp(lambda move: self._retract(x, move)[0], torch.zeros_like(x))[1](u)
         return self._base._egrad2rgrad(x.narrow(-self.ndim, 0, 1), pulled)
 
     def euler_step(self, x: Tensor, u: Tensor, step: Tensor | float, *, steps: int = 1) -> tuple[Tensor, Tensor]:

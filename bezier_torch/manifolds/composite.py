@@ -16,7 +16,7 @@ from .space import Space
 Jet = tuple[Tensor, ...]
 
 
-class Composite(Manifold):
+class CompositeSpace(Space):
     """Needs `_parts` and the first three methods. A part's tensors have an axis of copies before the point's own."""
 
     def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
@@ -167,6 +167,10 @@ class Composite(Manifold):
         return self._euler_by_parts(x, velocity, lengths, lambda space, *state: space._reference_euler(*state, steps))
 
 
+class Composite(CompositeSpace, Manifold):
+    pass
+
+
 def _fold(part: Tensor) -> Tensor:
     """(curves, Q, copies, ...) to (curves * copies, Q, ...)."""
     return part.transpose(1, 2).flatten(0, 1)
@@ -177,7 +181,10 @@ def _unfold(values: Tensor, copies: int) -> Tensor:
 
 
 def _repeat_rows(rows: Tensor, copies: int) -> Tensor:
-    return rows.unsqueeze(1).expand(rows.shape[0], copies, *rows.shape[1:]).flatten(0, 1)
+    # Flattening an expanded view would tie a trace to the sizes in torch 2.10.
+    if copies == 1:
+        return rows
+    return rows.index_select(0, torch.arange(rows.shape[0] * copies, device=rows.device) // copies)
 
 
 def copied(at: Samples, copies: int) -> Samples:

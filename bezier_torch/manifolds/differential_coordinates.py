@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_real, as_tensor, first_true, in_full_precision, name_entry
+from .._support.tensors import ArrayLike, as_real, as_tensor, first_true, in_full_precision, name_entry, product
 from .._support.tracing import is_traced
 from .composite import Composite, Jet
 from .poisson import PoissonSolver
@@ -93,13 +93,13 @@ class DifferentialCoordinates(Composite):
             )
 
         def deformation(meshes: Tensor) -> Tensor:
-            gradients = self._frames(meshes)[0] @ self._inverse_frames.to(meshes)
+            gradients = product(self._frames(meshes)[0], self._inverse_frames.to(meshes))
             if align:
                 reference = (self._vertices - self._vertices.mean(0)).to(meshes)
-                turn = nearest_rotation(reference.mT @ (meshes - meshes.mean(-2, keepdim=True)))
-                gradients = turn.unsqueeze(-3) @ gradients
+                turn = nearest_rotation(product(reference.mT, meshes - meshes.mean(-2, keepdim=True)))
+                gradients = product(turn.unsqueeze(-3), gradients)
             rotations = nearest_rotation(gradients)
-            stretches = rotations.mT @ gradients
+            stretches = product(rotations.mT, gradients)
             return torch.stack([rotations, (stretches + stretches.mT) / 2], -3)
 
         return in_full_precision(deformation, meshes)
@@ -115,7 +115,7 @@ class DifferentialCoordinates(Composite):
         if self._solver is None:
             with torch.inference_mode(False):
                 self._solver = PoissonSolver(self._vertices, self._faces, hats, self._areas)
-        loads = (self._areas[:, None, None] * hats).to(x) @ (x[..., 0, :, :] @ x[..., 1, :, :]).mT
+        loads = product((self._areas[:, None, None] * hats).to(x), x[..., 1, :, :].mT, x[..., 0, :, :].mT)
         empty = x.new_zeros((*x.shape[:-4], *self._vertices.shape))
         meshes = self._solver.solve(empty.index_add(-2, self._faces.flatten().to(x.device), loads.flatten(-3, -2)))
         components = self._solver.components.to(x.device)

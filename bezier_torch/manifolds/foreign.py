@@ -12,6 +12,7 @@ from .._ops.curve import Samples, reference_curve
 from .._ops.geometry import SPHERE, twins
 from .._support.tensors import flatten_last, generic, pad
 from .._support.tracing import is_tracked
+from .scaled import ScaledSpace
 from .space import Space
 
 # A dependent control point lies up to three times as far, which is about what float32 can hold of such manifolds.
@@ -28,6 +29,8 @@ def as_space(manifold: Any) -> Space:
     if not isinstance(manifold, geoopt.Manifold):
         hint = f" Did you mean {manifold.__name__}()?" if isinstance(manifold, type) else ""
         raise TypeError(f"The manifold must be a geoopt.Manifold, such as bt.Sphere(), not {manifold!r}.{hint}")
+    if isinstance(manifold, geoopt.Scaled):
+        return ScaledSpace(as_space(manifold.base), manifold.scale)
     if type(manifold).logmap is geoopt.Manifold.logmap:
         raise TypeError(f"{manifold} has no logmap, without which there are no geodesics between points.")
     return Foreign(manifold)
@@ -43,6 +46,7 @@ class Foreign(Space):
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold, self.ndim = manifold, manifold.ndim
+        self._is_flat = type(manifold) is geoopt.Euclidean
 
     def __repr__(self) -> str:
         return repr(self.manifold)
@@ -136,14 +140,14 @@ class Foreign(Space):
 
     def _origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         try:
-            origin = self.manifold.origin(*shape).detach().to(like).reshape(tuple(shape))
+            origin = self.manifold.origin(*shape or (1,)).detach().to(like).reshape(tuple(shape))
         except NotImplementedError:
             return super()._origin(shape, like)
         return self._expmap(origin, self._harmless(origin) / 10)  # At the identity itself, derivatives tend to fail.
 
     def _dimension(self, shape: Sequence[int]) -> int:
         size = math.prod(shape)
-        axes = torch.eye(size, dtype=torch.float64, device=self.manifold.device).reshape(size, *shape)
+        axes = torch.eye(size, dtype=torch.float64, device=self.manifold.device).reshape((size, *shape))
         tangents = self._proju(self._projx(self._origin(shape, axes)), axes).reshape(size, size)
         return int(torch.linalg.matrix_rank(tangents, rtol=1e-5))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._ops.geometry import KENDALL_2, KENDALL_3, twins
 from .._support.smooth import sinc, versine
+from .._support.tensors import product
 from .._support.tracing import is_traced
 from . import unit_vectors
 from .manifold import Manifold
@@ -29,12 +30,12 @@ def _rows(*configurations: Tensor) -> list[Tensor]:
 
 
 def _rotation_solver(x: Tensor) -> Tensor:
-    return symmetric_inverse(inertia(x.mT @ x))
+    return symmetric_inverse(inertia(product(x.mT, x)))
 
 
 def _twist(solver: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """The spin A that solves xᵀx A + A xᵀx = aᵀb - bᵀa."""
-    return apply(solver, spin_of(a.mT @ b))
+    return apply(solver, spin_of(product(a.mT, b)))
 
 
 def _horizontal(x: Tensor, u: Tensor, solver: Tensor) -> Tensor:
@@ -49,19 +50,19 @@ def _correction(x: Tensor, chord: Tensor, start: Tensor) -> tuple[Tensor, Tensor
     obey a three-term recurrence. Each piece stays well inside the radius of convergence, which shrinks near
     collinear shapes.
     """
-    h0, h1, h2 = inertia(x.mT @ x), 2 * inertia(x.mT @ chord), inertia(chord.mT @ chord)
-    a, s = start @ symmetric_inverse(h0), torch.zeros_like(trace(h2))
+    h0, h1, h2 = inertia(product(x.mT, x)), 2 * inertia(product(x.mT, chord)), inertia(product(chord.mT, chord))
+    a, s = product(start, symmetric_inverse(h0)), torch.zeros_like(trace(h2))
     integral = moment = torch.zeros_like(a)
     is_fixed = is_traced() or x.is_meta
     for _ in range(_TRACED_PIECES if is_fixed else _MAX_PIECES):
         inverse = symmetric_inverse(h0 + (h1 + h2 * s) * s)
-        rate = trace(h2 @ inverse).detach().clamp_min(0).sqrt()
+        rate = trace(product(h2, inverse)).detach().clamp_min(0).sqrt()
         length = torch.minimum(1 - s, 0.4 / rate)
-        first, second = (h1 + 2 * s * h2) @ inverse * length, h2 @ inverse * length.square()
+        first, second = product(h1 + 2 * s * h2, inverse) * length, product(h2, inverse) * length.square()
         ratio = 0.4 if is_fixed or rate.numel() == 0 else float((rate * length).nan_to_num(0).max().clamp_min(1e-30))
         terms = [torch.zeros_like(a), a]
         for n in range(min(3 + math.ceil(math.log(torch.finfo(x.dtype).eps) / math.log(ratio)), _MAX_TERMS)):
-            terms.append((terms[-1] @ first * (n + 1.5) + terms[-2] @ second * (n + 2)) / -(n + 1))
+            terms.append((product(terms[-1], first) * (n + 1.5) + product(terms[-2], second) * (n + 2)) / -(n + 1))
         series, powers = torch.stack(terms[1:], -1), torch.arange(1, len(terms), dtype=x.dtype, device=x.device)
         mean, weighted = (series / powers).sum(-1), (series / (powers + 1)).sum(-1)
         a, integral, moment = series.sum(-1), integral + mean * length, moment + (mean * s + weighted * length) * length
@@ -100,16 +101,16 @@ class Kendall(Manifold):
         return (u * v).sum((-2, -1)) + x.new_zeros(x.shape[:-2])
 
     def _align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-        rotation = nearest_rotation(y.mT @ x)
-        return tuple(each @ rotation for each in (y, *vectors))
+        rotation = nearest_rotation(product(y.mT, x))
+        return tuple(product(each, rotation) for each in (y, *vectors))
 
     def _chain(self, points: Tensor) -> Tensor:
         centered = _centered(points)
-        rotations, reach = nearest_rotation(centered[:, 1:].mT @ centered[:, :-1]), 1
+        rotations, reach = nearest_rotation(product(centered[:, 1:].mT, centered[:, :-1])), 1
         while reach < rotations.shape[1]:  # running products, by doubling
-            rotations = torch.cat([rotations[:, :reach], rotations[:, reach:] @ rotations[:, :-reach]], 1)
+            rotations = torch.cat([rotations[:, :reach], product(rotations[:, reach:], rotations[:, :-reach])], 1)
             reach *= 2
-        return torch.cat([points[:, :1], points[:, 1:] @ rotations], 1)
+        return torch.cat([points[:, :1], product(points[:, 1:], rotations)], 1)
 
     def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.unflatten(unit_vectors.logmap(*_rows(x, *self._align(x, y)), may_oppose=False), -1, x.shape[-2:])
@@ -128,7 +129,8 @@ class Kendall(Manifold):
             square = _dot(u, u)
             drop = versine(square) * square
             chord = sinc(square) * u - drop * x
-            start = torch.stack(torch.broadcast_tensors(*(spin_of(vector.mT @ chord) for vector in vectors)), -2)
+            spins = [spin_of(product(vector.mT, chord)) for vector in vectors]
+            start = torch.stack(torch.broadcast_tensors(*spins), -2)
             if x.shape[-1] == 2:
                 on_x, on_chord = 2 * start / (2 - drop), start / (2 - drop)
             else:

@@ -10,6 +10,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.reporting import warn_of_no_effect
 from .._support.smooth import root
 from .._support.tensors import ArrayLike, as_real, broadcast_batches, in_full_precision, pad, split_shape
 from .space import Space
@@ -24,6 +25,9 @@ class Manifold(Space, geoopt.Manifold):
 
     reversible = False
     _classes: ClassVar[dict[str, type]] = {}  # ours by name, for files
+
+    def __init__(self) -> None:
+        super().__init__()  # which would take any keyword, and ignore it
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -45,7 +49,9 @@ class Manifold(Space, geoopt.Manifold):
         return type(self), *map(digest, self._settings().values())
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Manifold) and self._key() == other._key())
+        if self is other or not isinstance(other, Manifold) or type(self) is not type(other):
+            return self is other
+        return self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self.name)  # Torch hashes modules often, so the settings are left to __eq__.
@@ -149,6 +155,8 @@ class Manifold(Space, geoopt.Manifold):
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = 42) -> Tensor:
         """Copies of one fixed point, which is the identity or zero where there is one. `seed` is not needed."""
+        if seed != 42:
+            warn_of_no_effect("seed", "the origin is not random")
 
         def repeated(like: Tensor) -> Tensor:
             return self._origin(split_shape(like, self.ndim)[1], like).expand_as(like).clone()

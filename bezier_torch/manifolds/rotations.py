@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._ops.extension import is_native
-from .._ops.factorize import as_rows, top_quaternion
-from .._ops.operator import Arguments, Operator, by_rows
+from .._ops.eigen import as_rows, lapack_eigen
+from .._ops.operator import Arguments, Operator, by_rows, takes_operators
+from .._support.tensors import product
 from .._support.tracing import is_tracked
 from .unit_vectors import dot, normalize
 
@@ -77,13 +77,27 @@ def apply(matrix: Tensor, spin: Tensor) -> Tensor:
     return (matrix * spin.unsqueeze(-2)).sum(-1)
 
 
+def _top_quaternion(matrices: Tensor) -> Tensor:
+    """The quaternion (w, x, y, z) of the nearest rotation, with its largest entry positive (Horn 1987)."""
+    xx, xy, xz, yx, yy, yz, zx, zy, zz = matrices.flatten(-2).unbind(-1)
+    horn = [
+        *(xx + yy + zz, zy - yz, xz - zx, yx - xy),
+        *(zy - yz, xx - yy - zz, xy + yx, xz + zx),
+        *(xz - zx, xy + yx, yy - xx - zz, yz + zy),
+        *(yx - xy, xz + zx, yz + zy, zz - xx - yy),
+    ]
+    values, vectors = lapack_eigen(torch.unflatten(torch.stack(horn, -1), -1, (4, 4)))
+    top = vectors[..., 3] + 0 * values[..., 3:]
+    return top * top.gather(-1, top.abs().argmax(-1, keepdim=True)).sign()
+
+
 def _reference_quaternion(matrices: Tensor) -> Tensor:
     """Derivatives come from Newton steps of length zero on the condition that Rᵀ m is symmetric. Those of an SVD
     would be NaN on rotations and on symmetric shapes.
     """
-    q = top_quaternion(matrices)
+    q = _top_quaternion(matrices)
     for _ in range(2 if is_tracked(matrices) else 0):
-        seen = to_matrix(q).mT @ matrices
+        seen = product(to_matrix(q).mT, matrices)
         imbalance = spin_of(seen)
         q = normalize(q + times_pure(q, apply(symmetric_inverse(inertia(seen)), imbalance - imbalance.detach()) / 2))
     return q
@@ -93,15 +107,14 @@ class _Nearest(Operator):
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Tensor]:
         q = self(*arguments)
         rotation = to_matrix(q)
-        solver = symmetric_inverse(inertia(rotation.mT @ arguments[0]))
+        solver = symmetric_inverse(inertia(product(rotation.mT, arguments[0])))
         return [turn(rotation, apply(solver, pure_part(q, cotangents[0])) / 2)]
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Tensor:
         q = self(*arguments)
         inverse = to_matrix(q).mT
-        return times_pure(
-            q, apply(symmetric_inverse(inertia(inverse @ arguments[0])), spin_of(inverse @ tangents[0])) / 2
-        )
+        solver = symmetric_inverse(inertia(product(inverse, arguments[0])))
+        return times_pure(q, apply(solver, spin_of(product(inverse, tangents[0]))) / 2)
 
 
 _nearest = _Nearest(
@@ -116,7 +129,7 @@ def _traced_nearest(rows: Tensor) -> Tensor:
 
 def nearest_quaternion(matrices: Tensor) -> Tensor:
     """The rotation R that maximises tr(Rᵀ m)."""
-    if not is_native(matrices):
+    if not takes_operators(matrices):
         return _reference_quaternion(matrices)
     return _traced_nearest(as_rows(matrices)).reshape(*matrices.shape[:-2], 4)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._ops.geometry import ROTATION_MATRICES, twins
+from .._support.tensors import product
 from .composite import Composite, Jet
 from .quaternions import UnitQuaternions
 from .rotations import identity, nearest_quaternion, pure_part, spin_of, times_pure, to_matrix, turn
@@ -26,7 +27,7 @@ class SO3(Composite):
     def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
         q = nearest_quaternion(x)
         inverse = to_matrix(q).mT if vectors else x
-        jet = (q, *(times_pure(q, spin_of(inverse @ vector) / 4) for vector in vectors))
+        jet = (q, *(times_pure(q, spin_of(product(inverse, vector)) / 4) for vector in vectors))
         return [tuple(each.unsqueeze(-2) for each in jet)]
 
     def _join(self, jets: Sequence[Jet]) -> Jet:
@@ -38,7 +39,7 @@ class SO3(Composite):
         return [(1, 4)]
 
     def _proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return turn(x, spin_of(x.mT @ u) / 2)
+        return turn(x, spin_of(product(x.mT, u)) / 2)
 
     def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return 2 * self._proju(x, u)
@@ -61,7 +62,7 @@ class SO3(Composite):
     def _explain(self, x: Tensor) -> str:
         if (determinant := float(torch.linalg.det(x))) < 0:
             return f"has determinant {determinant:.3g}, so it is a reflection and not a rotation. Flip one axis."
-        error = float((x.mT @ x - identity(3, x)).abs().max())
+        error = float((product(x.mT, x) - identity(3, x)).abs().max())
         return f"is not a rotation: RᵀR differs from the identity by {error:.3g}. Project with SO3().projx."
 
     def _geometry(self, points: Tensor) -> int:

@@ -12,10 +12,11 @@ from torch import Tensor
 from .._ops.curve import Samples, native_change, native_curve, reference_curve
 from .._ops.extension import is_native
 from .._ops.geometry import FLAT, QUATERNIONS, SPHERE
-from .._ops.operator import push_forward
+from .._ops.operator import push_forward, takes_operators
 from .._ops.sasaki import native_euler
 from .._support.smooth import root
 from .._support.tensors import first_true, flatten_last, generic, name_entry, pad, split_shape
+from .._support.tracing import vjp
 
 # How far from the manifold data may be, as after rounding in a text file.
 TOLERANCE = 1e-2
@@ -120,7 +121,7 @@ class Space:
         """The array whose dot product with a tangent vector is the inner product with u."""
         if self._has_plain_metric:
             return u if self._metric_scale == 1 else self._metric_scale * u
-        return torch.func.grad(lambda v: self._inner(x, u, v).sum())(torch.zeros_like(u))
+        return vjp(lambda v: self._inner(x, u, v).sum(), torch.zeros_like(u))[1](u.new_ones(()))[0]
 
     def _tame(self, x: Tensor, u: Tensor) -> Tensor:
         """Smoothly shortens a vector whose exponential would overflow."""
@@ -130,7 +131,7 @@ class Space:
         """An orthonormal basis of each tangent space: (..., *P) to (..., dimension, *P)."""
         batch, shape = split_shape(x, self.ndim)
         size, x = math.prod(shape), x.unsqueeze(len(batch))
-        axes = self._proju(x, torch.eye(size, dtype=x.dtype, device=x.device).reshape(size, *shape))
+        axes = self._proju(x, torch.eye(size, dtype=x.dtype, device=x.device).reshape((size, *shape)))
         axes = axes.expand(*batch, size, *shape)
         rows = flatten_last(axes, self.ndim)
         values, vectors = torch.linalg.eigh(
@@ -202,11 +203,11 @@ class Space:
         return None
 
     def _kernel(self, points: Tensor) -> int | None:
-        return self._geometry(points) if is_native(points) else None
+        return self._geometry(points) if takes_operators(points) else None
 
     def _is_small_sphere(self, points: Tensor) -> bool:
         """Whether the solvers have kernels for such points."""
-        geometry = self._kernel(points)
+        geometry = self._geometry(points) if is_native(points) else None
         return geometry == QUATERNIONS or (geometry == SPHERE and points.shape[-1] == 3)
 
     def _curve(self, points: Tensor, at: Samples) -> Tensor:

@@ -11,7 +11,8 @@ from .._support.smooth import atan_ratio, sinc, versine
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     product = a * b
-    if torch.compiler.is_compiling() or not product.is_cpu or product.shape[-1] > 4 or product.numel() < 3000:
+    is_eager = not torch.compiler.is_compiling() and isinstance(product.numel(), int)  # Torch 2.10 needs both.
+    if not is_eager or not product.is_cpu or product.shape[-1] > 4 or product.numel() < 3000:
         return product.sum(-1, keepdim=True)
     return functools.reduce(torch.add, product.unbind(-1)).unsqueeze(-1)  # Eager sums over short rows are slow.
 

@@ -61,14 +61,16 @@ class SplineHead(SplineModule):
         # What the constructor was given stays on the CPU, so that `reset_parameters` works after meta initialisation.
         with torch.device("cpu"):
             clock = Clock() if knots is None else Clock.of_knots(knots, layout.segments, torch.device("cpu"))
-            start = space._origin(point.shape, torch.zeros(0, dtype=torch.float64))
-            if anchor is not None:
-                start = as_real(anchor, "anchor").detach().cpu()
-                if start.shape != point.shape:
-                    raise ValueError(f"anchor has the shape {tuple(start.shape)}, but point_shape is {point_shape}.")
-                start = space._accept(start, "anchor").clone()
+            given = None if anchor is None else as_real(anchor, "anchor").detach().cpu().clone()
+        if given is not None and given.shape != point.shape:
+            raise ValueError(f"anchor has the shape {tuple(given.shape)}, but point_shape is {point_shape}.")
         super().__init__(manifold, layout, clock.map(lambda tensor, _: tensor.to(point.device)))
-        self._initial = {"anchor": start, "knots": clock.knots, "origin": clock.origin}
+        self._initial = {"anchor": given, "knots": clock.knots, "origin": clock.origin}
+        if point.is_meta:  # `to_empty` will wipe the manifold's own parameters, such as its curvature.
+            state = self.manifold.state_dict(prefix="manifold.")
+            self._initial |= {name: value.cpu().clone() for name, value in state.items() if not value.is_meta}
+        elif device is not None:
+            manifold.to(point.device)
         self.register_buffer("anchor", point)
         outputs = layout.count * point.numel()
         self.linear = torch.nn.Linear(check_count(in_features, "in_features"), outputs, device=device, dtype=dtype)
@@ -79,9 +81,21 @@ class SplineHead(SplineModule):
         """Starts afresh, near the constant curve."""
         self.linear.weight.normal_(0, _INITIAL_SPREAD / self.linear.in_features**0.5)
         self.linear.bias.zero_()
+        state = self.state_dict(keep_vars=True)
         for name, value in self._initial.items():
             if value is not None:
-                getattr(self, name).copy_(value)
+                state[name].copy_(value)
+        device = self.manifold.device or torch.device("cpu")
+        if device.type != "meta":
+            self.anchor.copy_(self._start(device))
+
+    def _start(self, device: torch.device) -> Tensor:
+        """The anchor, computed where the manifold has its parameters."""
+        space, given = as_space(self.manifold), self._initial["anchor"]
+        with device:
+            if given is None:
+                return space._origin(self.anchor.shape, torch.zeros(0, dtype=torch.float64))
+            return space._accept(given.to(device), "anchor")
 
     def spline(self, features: Tensor) -> BezierSpline:
         """The batch `(...)` of splines for features `(..., in_features)`."""

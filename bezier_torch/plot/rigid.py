@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from .._support.reporting import warn_of_no_effect
 from ..manifolds.quaternions import UnitQuaternions
 from ..manifolds.se3 import SE3
 from ..manifolds.so3 import SO3
@@ -27,6 +28,8 @@ def frames(
     check_single(spline)
     if not isinstance(spline.manifold, SE3 | SO3 | UnitQuaternions):
         raise ValueError(f"Frames need rotations or poses, not a spline on {spline.manifold}.")
+    if not scalar_first and not isinstance(spline.manifold, UnitQuaternions):
+        warn_of_no_effect("scalar_first", "the spline holds no quaternions")
     ax, matrices = axes(ax, 3), array(sampled(spline, count))
     if isinstance(spline.manifold, UnitQuaternions):
         matrices = Rotation.from_quat(np.roll(matrices, -1, 1) if scalar_first else matrices).as_matrix()

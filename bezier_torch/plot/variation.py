@@ -5,6 +5,7 @@ from typing import Any
 import matplotlib
 import torch
 
+from .._support.reporting import warn_of_no_effect
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
 from ..manifolds.differential_coordinates import DifferentialCoordinates
@@ -41,6 +42,8 @@ def modes(
     if isinstance(space, SasakiBezierfold | IntegralBezierfold):
         splines = space.decode(points)
         space, points = splines.manifold, splines(at * len(splines.degrees))
+    if at != 1 and (splines is None or not isinstance(space, Kendall | DifferentialCoordinates)):
+        warn_of_no_effect("at", "the modes are not of splines of shapes")
     if isinstance(space, Kendall):
         return draw_outlines(space.geodesic(1.0, points[count // 2], points), "coolwarm", True, ax)
     if isinstance(space, DifferentialCoordinates):

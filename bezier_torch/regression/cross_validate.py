@@ -17,6 +17,7 @@ from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
 from .fit import fit, given_clock, time_ranges
 from .observations import Observations
+from .strays import StrayTimeWarning, first_stray, warn_of_stray
 
 
 @torch.compiler.disable
@@ -76,11 +77,17 @@ def cross_validate(
 
     order = times.argsort(stable=True)
     order = order[chunk.index[order].argsort(stable=True)]
+    bounds = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+    if not closed and (stray := first_stray(times[order], bounds)) is not None:
+        warn_of_stray(chunk.name_of_time(int(order[stray])))
     fold = torch.empty_like(order)
-    fold[order] = (torch.arange(len(order), device=data.device) - (counts.cumsum(0) - counts)[chunk.index]) % folds
+    fold[order] = (torch.arange(len(order), device=data.device) - bounds[chunk.index]) % folds
     folds, errors = min(folds, int(counts.max())), times.new_zeros(len(layouts))
     with progress_bar(len(layouts) * folds, "fits", progress) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", UnderdeterminedWarning)  # Too many parameters are what the error reveals.
+        warnings.simplefilter("ignore", StrayTimeWarning)
+        if max(layout.degree for layout in layouts) >= 2:
+            warnings.filterwarnings("ignore", "smoothing has no effect")
         for place, layout in enumerate(layouts):
             for is_held in (fold == each for each in range(folds)):
                 spline: BezierSpline = fit(

@@ -23,10 +23,29 @@ class Descent(NamedTuple):
     converged: Tensor  # each of these is (curves,)
     iterations: Tensor
     is_deficient: Tensor  # such curves are left as they were
-    # What the kernel finds on the way, for each curve and copy. See Progress in csrc/calls.h.
-    cost: Tensor | None = None
+    # For each curve and copy, where they are known: the kernel finds them on the way.
+    misfit: Tensor | None = None  # the weighted sum of squared distances
     longest_leg: Tensor | None = None
-    spread: Tensor | None = None
+    widest_miss: Tensor | None = None  # about the largest distance from a sample
+    spread: Tensor | None = None  # the misfit of the best constant, or NaN
+
+    def without_measures(self) -> "Descent":
+        """A copy to go on from."""
+        state = self.points.clone(), self.converged.clone(), self.iterations.clone()
+        return Descent(*state, self.is_deficient, spread=self.spread)
+
+    def select(self, rows: Tensor) -> "Descent":
+        return Descent(*(None if field is None else field[rows] for field in self))  # type: ignore[arg-type]
+
+    def with_rows(self, rows: Tensor, other: "Descent") -> "Descent":
+        """With other results for some curves. Their rank and spread do not depend on the solver."""
+
+        def merged(name: str) -> Tensor | None:
+            whole, own = getattr(self, name), getattr(other, name)
+            return None if whole is None or own is None else whole.index_copy(0, rows, own)
+
+        names = ("points", "converged", "iterations", "misfit", "longest_leg", "widest_miss")
+        return self._replace(**{name: merged(name) for name in names})  # type: ignore[arg-type]
 
 
 def has_kernel(problem: Problem) -> bool:
@@ -67,10 +86,13 @@ def _descend_natively(
             break
         order = order[(status == native.RUNNING).any(1)[order]]
     counts = progress[..., native.ITERATIONS].amax(1).long()
-    scale, (cost, leg, spread) = problem.space._metric_scale, progress[..., native.COST :].unbind(2)
-    found = cost * scale, leg * scale**0.5, spread * scale
+    scale = problem.space._metric_scale
     return Descent(
-        points, (status == native.CONVERGED).all(1), counts, (status == native.RANK_DEFICIENT).any(1), *found
+        *(points, (status == native.CONVERGED).all(1), counts, (status == native.RANK_DEFICIENT).any(1)),
+        misfit=None if problem.penalties[..., : native.MATRIX_BENDING].any() else progress[..., native.COST] * scale,
+        longest_leg=progress[..., native.LONGEST_LEG] * scale**0.5,
+        widest_miss=(progress[..., native.WIDEST_MISS] * scale).sqrt(),
+        spread=progress[..., native.SPREAD] * scale,
     )
 
 
@@ -78,7 +100,7 @@ def _newton_step(problem: Problem, points: Tensor, descent: Tensor, matrix: Norm
     """Conjugate gradients on the Hessian, which differences of the gradient supply."""
     space, shape = problem.space, points.shape
     # Where the matrix has a penalty that the objective lacks, the Hessian is singular and gets a floor.
-    floor = 1e-8 * (problem.penalties[:, 2:] != problem.penalties[:, :2]).any(1, keepdim=True)
+    floor = 1e-8 * (problem.penalties[..., 2:] != problem.penalties[..., :2]).flatten(1).any(1, keepdim=True)
 
     def multiply(rows: Tensor) -> Tensor:
         direction = rows.reshape(shape)

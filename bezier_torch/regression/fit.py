@@ -1,7 +1,7 @@
 """Spline regression."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import geoopt
@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from .._support.ranks import Ranks
-from .._support.reporting import ConvergenceWarning, UnderdeterminedWarning, progress_bar, some_of, warn
+from .._support.reporting import (
+    ConvergenceWarning,
+    UnderdeterminedWarning,
+    progress_bar,
+    some_of,
+    warn,
+    warn_of_no_effect,
+)
 from .._support.tensors import ArrayLike, broadcast_batches, flatten_last, scaled
 from ..manifolds.foreign import as_space
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
@@ -20,9 +27,11 @@ from . import implicit
 from .descent import Descent
 from .mean import first_samples, solve_mean
 from .observations import Chunk, Observations
+from .penalties import smoothed
 from .problem import Problem
+from .restart import solve_best
 from .result import SplineFitResult
-from .solve import solve_all
+from .strays import first_stray, warn_of_stray
 
 _CHUNK = 3 << 17  # coordinates fitted at a time: enough to hide Python's overhead, few enough to stay in cache
 
@@ -36,6 +45,7 @@ class _Fitted(NamedTuple):
     underdetermined: Tensor
     weight: Tensor
     is_too_long: Tensor
+    is_too_stiff: Tensor
 
 
 def time_ranges(chunk: Chunk, ranks: Ranks) -> tuple[Tensor, Tensor]:
@@ -55,8 +65,8 @@ def given_clock(data: Observations, layout: Layout, domain: Any, knots: Any) -> 
         return None
     make, given = (Clock.of_domain, domain) if knots is None else (Clock.of_knots, knots)
     clock = make(given, layout.segments, data.device).map(lambda tensor, _: tensor.detach())
-    if broadcast_batches("the knots and the curves", clock.batch, data.batch) != data.batch:
-        raise ValueError(f"The knots or domain have the batch shape {clock.batch}, but the data have {data.batch}.")
+    if broadcast_batches("the knots and the curves", clock.batch(), data.batch) != data.batch:
+        raise ValueError(f"The knots or domain have the batch shape {clock.batch()}, but the data have {data.batch}.")
     if data.is_dated and not clock.is_dated:
         raise TypeError("t is datetime64, so the knots or the domain must be too.")
     return clock
@@ -69,10 +79,11 @@ class _Task:
     smoothing: float
     huber_scale: float | None
     ranks: Ranks
+    strays: list[str] = field(default_factory=list)
 
     def problems(self, chunk: Chunk, clock: Clock) -> tuple[list[Problem], Tensor, list[Tensor]]:
         """One for each leaf, with the samples in order of time; and the weights and data with their gradients."""
-        layout, (_, index, t, y, weights) = self.layout, chunk
+        layout, order, (_, index, t, y, weights, _) = self.layout, None, chunk
         times = clock.locate(t, self.data.is_dated, index, layout.segments, layout.closed)[0]
         if ((times[1:] < times[:-1]) & (index[1:] == index[:-1])).any():
             order = times.argsort(stable=True)
@@ -80,20 +91,28 @@ class _Task:
             times, y, weights = times[order], y[order], weights[order]
         lengths = clock.lengths()
         lengths = times.new_ones((chunk.size, layout.segments)) if lengths is None else lengths / lengths.mean(1, True)
-        penalties = times.new_tensor([self.smoothing, 0, self.smoothing, 0]).expand(chunk.size, 4)
+        penalties = times.new_zeros((chunk.size, layout.segments, 4))
         ys = [jet[0] for jet in to_leaves(self.data.space, y)]
         problems = [
             Problem(leaf, layout, index, times, weights.detach(), own.detach(), lengths, penalties, self.ranks)
             for (leaf, _), own in zip(leaves(self.data.space, self.data.point_shape), ys)
         ]
+        if not layout.closed and (stray := first_stray(times, problems[0].bounds)) is not None:
+            self.strays.append(chunk.name_of_time(stray if order is None else int(order[stray])))
         return problems, weights, ys
 
     def fit(self, chunk: Chunk, clock: Clock) -> _Fitted:
-        space, dtype = self.data.space, self.data.y.dtype
+        space, dtype, units = self.data.space, self.data.y.dtype, chunk.y.new_ones(chunk.size)
+        if self.data.weights is not None or self.ranks.are_many:
+            chunk, units = chunk.normalized(self.ranks)
         parts, (problems, weights, ys) = leaves(space, self.data.point_shape), self.problems(chunk, clock)
+        is_too_stiff = torch.zeros(chunk.size, dtype=torch.bool, device=weights.device)
+        if self.smoothing > 0:
+            stiff, is_too_stiff = smoothed(problems[0], self.smoothing / units)
+            problems = [problem.with_penalties(stiff.penalties) for problem in problems]
         first, tolerance = problems[0], 1e-11 if dtype == torch.float64 else 1e-8
         with torch.no_grad():
-            results = solve_all(parts, problems, tolerance, self.huber_scale)
+            results = solve_best(parts, problems, tolerance, self.huber_scale)
             is_too_long = torch.stack([_has_long_leg(*pair) for pair in zip(problems, results)]).any(0)
         points = [result.points for result in results]
         if is_tracked := weights.requires_grad or ys[0].requires_grad:
@@ -101,8 +120,8 @@ class _Task:
 
         sse, variance, size = first.lengths.new_zeros((3, first.curves))
         for part, problem, y, own, result in zip(parts, problems, ys, points, results):
-            misfit, spread, typical = result.cost, result.spread, result.points[:, :, 0]
-            if misfit is None or is_tracked or self.smoothing > 0:
+            misfit, spread, typical = result.misfit, result.spread, result.points[:, :, 0]
+            if misfit is None or is_tracked:
                 misfit = problem.sum(scaled(weights, replace(problem, y=y).distances(problem.expand(own))))
             if spread is None or is_tracked or spread.isnan().any():
                 with torch.no_grad():
@@ -116,24 +135,21 @@ class _Task:
         jets = [(_aligned(problem, own).transpose(1, 2),) for problem, own in zip(problems, points)]
         return _Fitted(
             from_leaves(space, jets, self.data.point_shape)[0].to(dtype),
-            sse.to(dtype),
+            (sse * units).to(dtype),
             r2.to(dtype),
-            torch.stack([result.converged for result in results]).all(0) & ~is_too_long,
+            torch.stack([result.converged for result in results]).all(0) & ~is_too_long & ~is_too_stiff,
             torch.stack([result.iterations for result in results]).amax(0),
             torch.stack([result.is_deficient for result in results]).any(0),
-            first.total_weights,
+            first.total_weights * units,
             is_too_long,
+            is_too_stiff,
         )
 
 
 def _has_long_leg(problem: Problem, result: Descent) -> Tensor:
-    radius, points, legs = problem.space._injectivity_radius, result.points, result.longest_leg
-    if math.isinf(radius):
+    if result.longest_leg is None:
         return torch.zeros_like(result.converged)
-    if legs is None:
-        lengths = problem.copy_lengths(points.shape[1])
-        legs = problem.layout.longest_leg(problem.space, problem.expand(points).flatten(0, 1), lengths)
-    return (legs.reshape(points.shape[:2]) >= 0.999 * radius).any(1)
+    return (result.longest_leg >= 0.999 * problem.space._injectivity_radius).any(1)
 
 
 def _aligned(problem: Problem, points: Tensor) -> Tensor:
@@ -160,6 +176,8 @@ def _report(data: Observations, fitted: _Fitted) -> None:
         advice = "Consider `smoothing`, or other degrees."
         if fitted.is_too_long.any():
             advice = "A leg of the polygon goes half way round the manifold: use more segments, or `smoothing`."
+        if fitted.is_too_stiff.any():
+            advice = "So much `smoothing` is beyond float64 with so many segments, and fewer give the same curve."
         warn(f"The fit did not converge for {listed(~fitted.converged)}. See `converged`. {advice}", ConvergenceWarning)
 
 
@@ -168,6 +186,8 @@ def _huber_scale(loss: str, loss_scale: float | None) -> float | None:
         raise ValueError(f"loss must be 'squared' or 'huber', not {loss!r}.")
     if loss_scale is not None and not 0 < loss_scale < math.inf:
         raise ValueError(f"loss_scale must be a positive distance, not {loss_scale}.")
+    if loss == "squared" and loss_scale is not None:
+        warn_of_no_effect("loss_scale", "only loss='huber' has a scale")
     return None if loss == "squared" else float(loss_scale or 1.0)
 
 
@@ -197,7 +217,7 @@ def _nothing_fitted(data: Observations, layout: Layout) -> _Fitted:
     link = data.y.flatten()[:0].sum()  # keeps backward working
     points, values = link.expand(0, layout.count, *data.point_shape), link.expand(0)
     flags = torch.zeros(0, dtype=torch.bool, device=data.device)
-    return _Fitted(points, values, values, flags, flags.long(), flags, flags.double(), flags)
+    return _Fitted(points, values, values, flags, flags.long(), flags, flags.double(), flags, flags)
 
 
 @torch.compiler.disable
@@ -230,7 +250,7 @@ def fit(
         y: Points `(..., N, *P)`, or `(T, *P)` with `groups`.
         degrees: One degree for a single segment, or one for each.
         groups: For ragged data, each sample's label `(T,)`. Curves come in the order of the sorted labels.
-        weights: Shaped like `t`. A weight of 0 masks a sample, even a NaN one.
+        weights: Shaped like `t`. A sample with the weight 0, or one that NumPy masks in any argument, is not read.
         closed: Whether the splines are periodic. That needs `domain` or `knots`, which set the period.
         continuity: How many derivatives agree at the joints: 0, 1 or 2.
         domain: `(start, end)`, over which knots are spaced evenly. By default, each curve's own range of times.
@@ -253,6 +273,9 @@ def fit(
         if ranks.are_many and groups is not None:
             raise ValueError("With process_group the ranks share their curves. For groups, fit on each rank alone.")
         layout, data = layout_of(degrees, closed, continuity), Observations(as_space(manifold), t, y, weights, groups)
+        if smoothing > 0 and layout.degree < 2:
+            warn_of_no_effect("smoothing", "segments of a degree below 2 have no acceleration")
+            smoothing = 0.0
         task = _Task(data, layout, float(smoothing), _huber_scale(loss, loss_scale), ranks)
         clock = given_clock(data, layout, domain, knots)
         ranks.check_constant(*data.differentiable)
@@ -261,7 +284,7 @@ def fit(
         shapes=(data.batch, data.point_shape),
         dtypes=(data.t.dtype, data.y.dtype),
         options=(layout.degrees, closed, continuity, smoothing, task.huber_scale),
-        knots=None if clock is None or not ranks.are_many else clock.map(lambda tensor, _: tensor.tolist()),
+        knots=clock,
     )
 
     collector, flat_clock = _Collector(data.curves), None if clock is None else clock.merged(data.batch)
@@ -278,12 +301,14 @@ def fit(
             bar.update(chunk.size)
     *columns, own_knots, origins = collector.joined() or (*_nothing_fitted(data, layout), None, None)
     fitted = _Fitted(*columns)
+    if task.strays:
+        warn_of_stray(task.strays[0])
     _report(data, fitted)
 
     def batched(tensor: Tensor, _: int = 0) -> Tensor:
         return tensor.reshape(data.batch + tensor.shape[1:])
 
     clock = Clock(own_knots, origins, True, data.is_dated).map(batched) if clock is None else clock
-    points, sse, r2, converged, iterations, underdetermined, weight, _ = map(batched, fitted)
+    points, sse, r2, converged, iterations, underdetermined, weight, *_ = map(batched, fitted)
     spline = BezierSpline._of(manifold, points, layout, clock)
     return SplineFitResult(spline, sse, r2, converged, iterations, underdetermined, data.labels, data.index, weight)

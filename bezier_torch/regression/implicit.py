@@ -14,9 +14,10 @@ from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import pad
 from ..manifolds.space import Part
 from .descent import Descent
+from .huber import huber_losses, squared_distances
 from .normal_equations import matrix_for
+from .penalties import tie_broken
 from .problem import Problem
-from .solve import huber_factors, squared_distances, tie_broken
 
 
 class _Optimum(NamedTuple):
@@ -36,14 +37,10 @@ class _Optimum(NamedTuple):
 
     def objective(self, rows: Tensor, weights: Tensor, ys: Sequence[Tensor]) -> Tensor:
         problems, points = [replace(problem, y=y) for problem, y in zip(self.problems, ys)], self.moved(rows)
-        losses = squared_distances(self.parts, problems, points)
-        if self.huber_scale is not None:
-            factors = huber_factors(losses, self.huber_scale)
-            losses = losses * factors * (2 - factors)
-        total = (weights * losses).sum()
+        total = (weights * huber_losses(squared_distances(self.parts, problems, points), self.huber_scale)).sum()
         for part, problem, own in zip(self.parts, problems, points):
             if problem.is_penalised:
-                chosen = problem.penalties.any(1)
+                chosen = problem.penalties.flatten(1).any(1)
                 penalised = problem.select(chosen)
                 total = total + part.weigh(penalised.energy(penalised.expand(own[chosen]))).sum()
         return total
@@ -102,9 +99,6 @@ def attach(
     ys: Sequence[Tensor],
 ) -> list[Tensor]:
     """The optimal points of each leaf, as functions of `weights` and `ys`."""
-    settled = [
-        tie_broken(problem, result.is_deficient, 1e-8) if result.is_deficient.any() else problem
-        for problem, result in zip(problems, results)
-    ]
+    settled = [tie_broken(problem, result.is_deficient) for problem, result in zip(problems, results)]
     optimum = _Optimum(parts, settled, [result.points for result in results], huber_scale)
     return optimum.moved(_Displacement.apply(optimum, weights, *ys))

@@ -13,7 +13,7 @@ from .._support.tensors import ArrayLike, first_true, merge_batch, name_entry, s
 from ..manifolds.foreign import as_space
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
 from ..manifolds.space import Space
-from ..splines.clock import Clock, read_times
+from ..splines.clock import Clock
 from ..splines.layout import continue_legs, layout_of
 from ..splines.spline import BezierSpline
 from .observations import Observations
@@ -132,11 +132,16 @@ def interpolate(
         raise ValueError(f"continuity must be 1 or 2, not {continuity!r}.")
     space = as_space(manifold)
     data = Observations(space, t, y, None)
-    count, shape = data.shape[-1], data.point_shape
+    chunk, shape = data.chunk(slice(0, data.curves)), data.point_shape
+    count, times = data.shape[-1], data.t
+    if data.is_weighted:
+        counts = chunk.index.bincount(minlength=data.curves)
+        if (counts != (count := int(counts[0]))).any():
+            raise ValueError("The masks leave the curves different numbers of points. Interpolate them one by one.")
+        times = chunk.t.reshape(*data.batch, count)
     if count < 2:
         raise ValueError(f"Interpolation needs at least 2 points, but y has {count}.")
-    points = data.chunk(slice(0, data.curves)).y.reshape(data.curves, count, *shape)
-    times, order = read_times(data.t, "t", data.device)[0].sort(-1)
+    points, (times, order) = chunk.y.reshape(data.curves, count, *shape), times.sort(-1)
     points = points[torch.arange(data.curves, device=data.device).unsqueeze(1), merge_batch(order, data.batch, 1)]
     clock = _knots(times, data.is_dated, closed, domain)
     after = clock.merged(data.batch).lengths()

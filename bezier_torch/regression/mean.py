@@ -62,7 +62,8 @@ def solve_mean(problem: Problem, tolerance: float = 0.0) -> tuple[Tensor, Tensor
     if space._is_flat:
         return x, converged
     times, lengths = torch.zeros_like(problem.times), torch.ones_like(problem.lengths[:, :1])
-    problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=0 * problem.penalties)
+    penalties = torch.zeros_like(problem.penalties[:, :1])
+    problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=penalties)
     if has_kernel(problem):
         constant = descend(problem, x.unsqueeze(2), tolerance, iterations=50)
         x = constant.points.squeeze(2)
@@ -139,10 +140,12 @@ def frechet_mean(
         with ranks.failing_together():
             chunk = data.chunk(curves)
         data.check_not_empty(chunk, ranks.sum(chunk.index.bincount(minlength=chunk.size)))
+        chunk = chunk.normalized(ranks)[0]
         jets, converged = [], torch.ones(chunk.size, dtype=torch.bool, device=data.device)
         for (leaf, _), (y,) in zip(leaves(space, data.point_shape), to_leaves(space, chunk.y)):
-            blank, plain = y.new_zeros((chunk.size, 4)), chunk.weights.detach()
-            problem = Problem(leaf, layout_of(0), chunk.index, 0 * plain, plain, y.detach(), blank[:, :1], blank, ranks)
+            blank, plain = y.new_zeros((chunk.size, 1, 4)), chunk.weights.detach()
+            samples = chunk.index, 0 * plain, plain, y.detach()
+            problem = Problem(leaf, layout_of(0), *samples, blank[..., 0] + 1, blank, ranks)
             with torch.no_grad():
                 mean, is_converged = solve_mean(problem)
             if torch.is_grad_enabled() and (y.requires_grad or chunk.weights.requires_grad):

@@ -92,7 +92,7 @@ class NormalMatrix:
 
     is_exact = True
 
-    def __init__(self, problem: Problem, points: Tensor, spacing: float = 1e-5) -> None:
+    def __init__(self, problem: Problem, points: Tensor, spacing: float) -> None:
         space, blocks = problem.space, _Blocks(problem.layout, points.device)
         self._space, self._points, self._blocks, self._basis = space, points, blocks, space._basis(points)
         curves, copies, _, dimension = self._basis.shape[:4]
@@ -182,4 +182,8 @@ class FlatMatrix(NormalMatrix):
 def matrix_for(problem: Problem, points: Tensor) -> NormalMatrix:
     space = problem.space
     is_large = space._has_plain_metric and space._dimension(points.shape[3:]) > _MAX_EXPLICIT_DIMENSION
-    return FlatMatrix(problem, points) if space._is_flat or is_large else NormalMatrix(problem, points)
+    if space._is_flat or is_large:
+        return FlatMatrix(problem, points)
+    # A joint magnifies a move by the ratio of its segments' lengths, once for each derivative that it carries over.
+    ratio = 1.0 if problem.is_even else float((problem.lengths.roll(-1, 1) / problem.lengths).max())
+    return NormalMatrix(problem, points, 1e-5 / ratio ** (problem.layout.continuity / 2))

@@ -1,16 +1,19 @@
 """Checks the user's samples, dense or ragged, and hands them out in chunks of whole curves."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.masks import patched, split_mask
+from .._support.ranks import Ranks
 from .._support.tensors import ArrayLike, as_real, as_tensor, broadcast_batches, first_true, name_entry, split_shape
 from ..manifolds.space import Space
-from ..splines.clock import read_times
+from ..splines.clock import NOT_A_TIME, NOT_A_TIME_ADVICE, read_times
 
 
 class Chunk(NamedTuple):
@@ -21,25 +24,28 @@ class Chunk(NamedTuple):
     t: Tensor
     y: Tensor  # on the manifold, in float64
     weights: Tensor
+    name_of_time: Callable[[int], str]  # how the user would index a sample's
 
     @property
     def size(self) -> int:
         return self.curves.stop - self.curves.start
 
+    def normalized(self, ranks: Ranks) -> tuple["Chunk", Tensor]:
+        """With the largest weight of each curve 1, so that no sum overflows; and what those weights were."""
+        empty = self.weights.new_zeros(self.size)
+        units = ranks.max(empty.scatter_reduce(0, self.index, self.weights.detach(), "amax"))
+        return self._replace(weights=self.weights / units[self.index]), units
+
 
 def _label(groups: Any, device: torch.device) -> tuple[Any, Tensor]:
     """The sorted distinct labels, and each sample's place among them."""
     if not isinstance(groups, Tensor) and (array := np.asarray(groups)).dtype.kind not in "fiub":
-        if array.ndim != 1:
-            raise ValueError(f"groups must have a shape (T,), not {array.shape}.")
         try:
             names, places = np.unique(array, return_inverse=True)
         except TypeError:
             raise TypeError("groups mixes labels that cannot be sorted. Is one of them missing?") from None
         return names, torch.from_numpy(places).to(device)
     labels = as_tensor(groups, "groups").to(device)
-    if labels.ndim != 1:
-        raise ValueError(f"groups must have a shape (T,), not {tuple(labels.shape)}.")
     if labels.is_floating_point() and (bad := first_true(labels.isnan())) is not None:
         raise ValueError(f"groups[{bad}] is NaN.")
     is_sorted = bool((labels[1:] >= labels[:-1]).all())
@@ -51,16 +57,23 @@ class Observations:
         self, space: Space, t: Any, y: ArrayLike, weights: ArrayLike | None, groups: Any = None, name: str = "y"
     ) -> None:
         """Without times, pass t=None."""
+        y, y_mask = split_mask(y, space.ndim)
+        (t, t_mask), (weights, weight_mask), (groups, group_mask) = map(split_mask, (t, weights, groups))
         self.space, self.name, self.y = space, name, as_real(y, name)
         space._check(self.y, name, "N")
         self.device = self.y.device
         leading, self.point_shape = split_shape(self.y, space.ndim)
-        self.t, self.is_dated = read_times(0.0 if t is None else t, "t", self.device)
+        self.t, self.is_dated = read_times(0.0 if t is None else patched(t, t_mask), "t", self.device, has_holes=True)
         self.t = self.t.detach()
         self.weights = None if weights is None else as_real(weights, "weights").to(self.device)
-        self.labels: Any
-        self.index: Tensor | None
-        self.labels, self.index = (None, None) if groups is None else _label(groups, self.device)
+        masks = (y_mask, t_mask, weight_mask, group_mask)
+        self._masks = [as_tensor(mask, "A mask").to(self.device) for mask in masks if mask is not None]
+        self.labels: Any = None
+        self.index: Tensor | None = None
+        if groups is not None:
+            if len(shape := tuple(np.shape(groups))) != 1:
+                raise ValueError(f"groups must have a shape (T,), not {shape}.")
+            self.labels, self.index = _label(patched(groups, group_mask), self.device)
 
         others = {"t": None if t is None else self.t, "weights": self.weights, "groups": self.index}
         for other, tensor in others.items():
@@ -81,6 +94,10 @@ class Observations:
             if (self.index[1:] < self.index[:-1]).any():
                 self._order = self.index.argsort(stable=True)
         self.curves = math.prod(self.batch)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None or bool(self._masks)
 
     @property
     def differentiable(self) -> list[Tensor]:
@@ -139,22 +156,23 @@ class Observations:
             own = split_shape(tensor, trailing)[0]
             return f"{name}[{', '.join(str(min(i, size - 1)) for i, size in zip(position[-len(own) :], own))}]"
 
-        if self.weights is None:
-            weights = torch.ones(len(index), dtype=torch.float64, device=self.device)
-        else:
-            weights = take(self.weights).double()
-            if (bad := first_true(~((weights >= 0) & weights.isfinite()))) is not None:
-                culprit = sample_name("weights", self.weights, 0, bad)
-                raise ValueError(f"{culprit} is {weights[bad].item()}, but weights must be finite and not negative.")
-            if not (weights > 0).all():
-                kept = weights.nonzero().squeeze(1)
-                index, t, y, weights = index[kept], t[kept], y[kept], weights[kept]
+        weights = torch.ones_like(index, dtype=torch.float64) if self.weights is None else take(self.weights).double()
+        for mask in self._masks:
+            weights = weights.masked_fill(take(mask), 0)
+        if self.weights is not None and (bad := first_true(~((weights >= 0) & weights.isfinite()))) is not None:
+            culprit = sample_name("weights", self.weights, 0, bad)
+            raise ValueError(f"{culprit} is {weights[bad].item()}, but weights must be finite and not negative.")
+        if self.is_weighted and not (weights > 0).all():
+            kept = weights.nonzero().squeeze(1)
+            index, t, y, weights = index[kept], t[kept], y[kept], weights[kept]
+        if self.is_dated and (bad := first_true(t == NOT_A_TIME)) is not None:
+            raise ValueError(f"{sample_name('t', self.t, 0, bad)} {NOT_A_TIME_ADVICE}. Give it the weight 0.")
         if t.is_floating_point() and not t.sum().isfinite() and (bad := first_true(~t.isfinite())) is not None:
             raise ValueError(
                 f"{sample_name('t', self.t, 0, bad)} is {t[bad].item()}. Remove it or give it the weight 0."
             )
         y = self.space._accept(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
-        return Chunk(curves, index, t, y, weights)
+        return Chunk(curves, index, t, y, weights, functools.partial(sample_name, "t", self.t, 0))
 
     def check_not_empty(self, chunk: Chunk, counts: Tensor) -> None:
         if (bad := first_true(counts == 0)) is not None:

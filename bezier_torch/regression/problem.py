@@ -3,6 +3,7 @@
 Unknowns are (curves, copies, K + 1, *P). Each copy is a problem of its own, with the same times and weights.
 """
 
+import copy
 import functools
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from .._ops.least_squares import BENDING, MATRIX_BENDING, STRETCHING
 from .._support.ranks import Ranks
-from .._support.tensors import flatten_last, gauss_legendre, generic, pad, scaled
+from .._support.tensors import gauss_legendre, pad, scaled
+from .._support.tracing import saving_plainly
 from ..manifolds.composite import copied
 from ..manifolds.space import Space
 from ..splines.layout import Layout
@@ -30,7 +32,7 @@ class Problem:
     weights: Tensor  # (T,)
     y: Tensor  # (T, copies, *P)
     lengths: Tensor  # (curves, L): of the segments, adding up to L
-    penalties: Tensor  # (curves, 4): see _ops.least_squares
+    penalties: Tensor  # (curves, L, 4), in each segment's own time: see _ops.least_squares
     ranks: Ranks
 
     @property
@@ -39,7 +41,7 @@ class Problem:
 
     @functools.cached_property
     def is_penalised(self) -> bool:
-        return self.layout.degree > 0 and bool(self.penalties[:, MATRIX_BENDING:].any())
+        return self.layout.degree > 0 and bool(self.penalties[..., MATRIX_BENDING:].any())
 
     @functools.cached_property
     def rule(self) -> Tensor:
@@ -51,17 +53,32 @@ class Problem:
         return self.index * self.layout.segments + self.times.clamp(0, self.layout.segments - 1).long()
 
     @functools.cached_property
+    def bounds(self) -> Tensor:
+        """The first sample of each curve, and the number of samples."""
+        return torch.searchsorted(self.index, torch.arange(self.curves + 1, device=self.y.device))
+
+    @functools.cached_property
     def schedule(self) -> tuple[Tensor, Tensor]:
         """For the kernel: the first sample of each segment, and the curves from the longest to the shortest."""
-        segments = self.layout.segments
-        starts = torch.searchsorted(self.keys, torch.arange(self.curves * segments + 1, device=self.y.device))
-        return starts, starts[::segments].diff().argsort(descending=True, stable=True)
+        every_segment = torch.arange(self.curves * self.layout.segments + 1, device=self.y.device)
+        return torch.searchsorted(self.keys, every_segment), self.bounds.diff().argsort(descending=True, stable=True)
+
+    @functools.cached_property
+    def is_even(self) -> bool:
+        return bool((self.lengths == 1).all())
+
+    def elapsed(self, times: Tensor, index: Tensor) -> Tensor:
+        """The spline's own times, as true ones in units of the mean segment."""
+        if self.is_even:
+            return times
+        segment = times.clamp(0, self.layout.segments - 1).long()
+        return self.lengths.cumsum(1)[index, segment] + (times - segment - 1) * self.lengths[index, segment]
 
     def with_penalties(self, penalties: Tensor) -> "Problem":
         """It keeps what has been computed of the samples."""
-        other = replace(self, penalties=penalties)
-        kept = ("rule", "keys", "schedule")
-        vars(other).update({name: getattr(self, name) for name in kept})
+        other = copy.copy(self)
+        vars(other).update(penalties=penalties)
+        vars(other).pop("is_penalised", None)
         return other
 
     @functools.cached_property
@@ -73,7 +90,7 @@ class Problem:
         """Without bending a C¹ spline is a geodesic, which two distinct times determine."""
         if self.layout.has_joints and self.layout.continuity == 0:
             return torch.ones_like(self.lengths[:, 0], dtype=torch.bool)
-        both, empty = torch.stack([self.times, -self.times], 1), torch.full_like(self.penalties[:, :2], -torch.inf)
+        both, empty = torch.stack([self.times, -self.times], 1), self.times.new_full((self.curves, 2), -torch.inf)
         extremes = empty.scatter_reduce(0, self.index.unsqueeze(1).expand_as(both), both, "amax")
         return self.ranks.max(extremes).sum(1) < 1e-6
 
@@ -94,6 +111,12 @@ class Problem:
     def sum(self, values: Tensor) -> Tensor:
         """Over each curve's samples, on all ranks."""
         return self.ranks.sum(self.local_sum(values))
+
+    def largest(self, values: Tensor) -> Tensor:
+        """Of each curve's values, which must not be negative, on all ranks."""
+        index = pad(self.index, values.ndim - 1).expand_as(values)
+        empty = values.new_zeros((self.curves, *values.shape[1:]))
+        return self.ranks.max(empty.scatter_reduce(0, index, values, "amax"))
 
     def copy_lengths(self, copies: int) -> Tensor:
         return self.lengths if copies == 1 else self.lengths.repeat_interleave(copies, 0)
@@ -120,9 +143,8 @@ class Problem:
 
     def node_weights(self, first_column: int) -> list[Tensor]:
         """For acceleration and for velocity, the weight of each node, from two columns of the penalties."""
-        bending = self.penalties[:, first_column + BENDING, None] / self.lengths**3
-        stretching = self.penalties[:, first_column + STRETCHING, None] / self.lengths
-        return [(each.unsqueeze(2) * self.rule[1]).flatten() for each in (bending, stretching)]
+        columns = (first_column + BENDING, first_column + STRETCHING)
+        return [(self.penalties[..., column, None] * self.rule[1]).flatten() for column in columns]
 
     @property
     def spacing(self) -> float:
@@ -148,7 +170,7 @@ class Problem:
 
     def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The objective (curves, copies), and minus half its Riemannian gradient."""
-        with torch.enable_grad():
+        with torch.enable_grad(), saving_plainly():
             moving = points.detach().requires_grad_()
             expanded = self.expand(moving)
             misfit, energy = self.local_sum(scaled(self.weights, self.distances(expanded))), self.energy(expanded)
@@ -162,39 +184,3 @@ class Problem:
         bending, stretching = self.node_weights(0)
         stencils = (bending / self.spacing**2 + stretching) * (7 / self.spacing**2)
         return (self.total_weights + stencils.reshape(self.curves, -1).sum(1)).unsqueeze(1)
-
-    def initial_points(self) -> Tensor:
-        """Each control point on the geodesic between the samples around its own time.
-
-        Unlike a fit in one tangent space, this follows data that go round the manifold.
-        """
-        segments, device = self.layout.segments, self.y.device
-        wanted = self.layout.abscissae(self.y).expand(self.curves, -1)
-        if len(self.times) == 0:  # a rank without samples
-            gaps = self.times.new_full((*wanted.shape, 2), torch.inf)
-            ends = self.y.new_zeros((*gaps.shape, *self.y.shape[1:]))
-        else:
-            curves = torch.arange(self.curves + 1, device=device).unsqueeze(1)
-            bounds = torch.searchsorted(self.index, curves)
-            first, last = bounds[:-1], bounds[1:] - 1
-            keys = self.index * (segments + 2) + self.times.clamp(-0.5, segments + 0.5)
-            after = torch.searchsorted(keys, curves[:-1] * (segments + 2) + wanted)
-            is_missing = torch.stack([after <= first, after > last], 2)
-            rows = torch.where(is_missing, torch.stack([last, first], 2), torch.stack([after - 1, after], 2))
-            rows = rows.clamp(0, len(keys) - 1)
-            gaps = (self.times[rows] - wanted.unsqueeze(2)) * torch.tensor([-1, 1], device=device)
-            gaps = torch.where(is_missing, gaps + (segments if self.layout.closed else torch.inf), gaps)
-            gaps, ends = torch.where((first > last).unsqueeze(2), torch.inf, gaps), self.y[rows]
-        gaps, ends = self.ranks.at_least_score(gaps, ends)
-
-        before, after = gaps.unbind(2)
-        fractions = torch.where(before.isinf(), 1, (before / (before + after)).nan_to_num(0))
-        copies, pairs = self.y.shape[1], ends.transpose(2, 3).flatten(0, 2)
-        at = copied(self.layout.samples(fractions.reshape(-1, 1)), copies)._replace(offsets=None, degree=1)
-        points = self.space._curve(pairs, at).reshape(*wanted.shape, *self.y.shape[1:]).transpose(1, 2)
-        if not self.space._has_plain_metric:
-            # Other libraries' derivatives tend to fail at special points, such as the identity, where data start.
-            nudge = self.space._proju(points, generic(points.shape[2:], points))
-            size = flatten_last(points, self.space.ndim).abs().amax(-1).clamp(1e-3, 1)
-            points = self.space._retract(points, scaled(1e-4 * size, nudge))[0]
-        return self.space._chain(points.flatten(0, 1)).reshape(points.shape)

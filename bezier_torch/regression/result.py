@@ -58,7 +58,8 @@ class SplineFitResult:
         if space._log_volume(flat.new_ones(()), shape) is None:
             return flat.to(self.sse.dtype)
         nodes, weights = torch.tensor(gauss_legendre(128), device=flat.device)
-        radius, spread = leaves(space, shape)[0].space._injectivity_radius, math.sqrt(space._dimension(shape)) + 9
+        leaf, weight = leaves(space, shape)[0]
+        radius, spread = leaf._injectivity_radius * math.sqrt(weight), math.sqrt(space._dimension(shape)) + 9
 
         def expected_square(sigma: Tensor) -> Tensor:
             radii = (spread * sigma).clamp_max(radius).unsqueeze(1) * nodes

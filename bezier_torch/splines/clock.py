@@ -7,14 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.masks import split_mask
 from .._support.tensors import as_tensor, broadcast_batches, first_true, merge_batch, name_entry
 from .._support.tracing import is_traced
 
 _SECOND = 1e9
+NOT_A_TIME = torch.iinfo(torch.int64).min
+NOT_A_TIME_ADVICE = "is NaT, or outside the years 1678 to 2261 that nanoseconds can count"
 
 
-def read_times(value: Any, name: str, device: torch.device) -> tuple[Tensor, bool]:
-    """Times as float32, float64 or int64, and whether they were `datetime64`, which become nanoseconds."""
+def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool = False) -> tuple[Tensor, bool]:
+    """Times as float32, float64 or int64, and whether they were `datetime64`, which become nanoseconds.
+
+    Masked numbers become NaN. A date that is missing raises or, with `has_holes`, becomes `NOT_A_TIME`.
+    """
     is_dated = False
     if isinstance(value, float | int):
         times = torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else torch.int64, device=device)
@@ -23,7 +29,9 @@ def read_times(value: Any, name: str, device: torch.device) -> tuple[Tensor, boo
         if times.device != device and times.ndim > 0 and not times.is_cpu:
             raise ValueError(f"{name} is on {times.device}, but the points are on {device}.")
     elif (array := _as_array(value)).dtype.kind in "Mm":
-        times, is_dated = as_tensor(_nanoseconds(array, name), name), True
+        times, is_dated = as_tensor(_nanoseconds(array), name), True
+        if not has_holes and (bad := first_true(times == NOT_A_TIME)) is not None:
+            raise ValueError(f"{name_entry(name, bad, times.shape)} {NOT_A_TIME_ADVICE}.")
     else:
         times = as_tensor(array, name)
     if times.dtype not in (torch.float32, torch.float64):
@@ -31,27 +39,31 @@ def read_times(value: Any, name: str, device: torch.device) -> tuple[Tensor, boo
     return (times if times.device == device else times.to(device)), is_dated
 
 
+def _as_date(moment: Any) -> np.datetime64:
+    if hasattr(moment, "to_datetime64"):
+        return moment.to_datetime64()
+    is_aware = getattr(moment, "tzinfo", None) is not None
+    return np.datetime64(moment.astimezone(datetime.UTC).replace(tzinfo=None) if is_aware else moment)
+
+
 def _as_array(value: Any) -> np.ndarray:
-    """Python's dates, and pandas' with a time zone, become `datetime64` in UTC."""
-    array = np.asarray(value)
-    if array.dtype != object or not all(isinstance(each, datetime.date) for each in array.flat):
-        return array
+    """Python's dates, and pandas' with a time zone, become `datetime64` in UTC. None is a missing time."""
+    plain, mask = split_mask(value)
+    array = np.asarray(plain)
+    if array.dtype == object:
+        entries = np.ma.array(array, mask=False if mask is None else mask).flatten().tolist()  # None where masked
+        if all(each is None or isinstance(each, datetime.date) for each in entries):
+            return np.array([_as_date(each) for each in entries]).reshape(array.shape)
+        return np.array([np.nan if each is None else each for each in entries]).reshape(array.shape)
+    if mask is not None and array.dtype.kind in "Mm":
+        return np.where(mask, np.array("NaT", array.dtype), array)
+    return array if mask is None else np.ma.array(array, mask=mask)
 
-    def converted(moment: Any) -> np.datetime64:
-        if hasattr(moment, "to_datetime64"):
-            return moment.to_datetime64()
-        is_aware = getattr(moment, "tzinfo", None) is not None
-        return np.datetime64(moment.astimezone(datetime.UTC).replace(tzinfo=None) if is_aware else moment)
 
-    return np.array([converted(each) for each in array.flat]).reshape(array.shape)
-
-
-def _nanoseconds(array: np.ndarray, name: str) -> np.ndarray:
-    if np.isnat(array).any():
-        raise ValueError(f"{name_entry(name, int(np.isnat(array).argmax()), array.shape)} is NaT.")
-    if array.size and np.abs(array.astype(f"{array.dtype.kind}8[s]").astype(np.int64)).max() > 9.2e9:
-        raise ValueError(f"{name} leaves the years 1678 to 2261, which nanoseconds can count. Pass numbers instead.")
-    return array.astype(f"{array.dtype.kind}8[ns]").view(np.int64)
+def _nanoseconds(array: np.ndarray) -> np.ndarray:
+    seconds = array.astype(f"{array.dtype.kind}8[s]").view(np.int64)
+    countable = np.where((seconds > -9.2e9) & (seconds < 9.2e9), array, np.array("NaT", array.dtype))
+    return countable.astype(f"{array.dtype.kind}8[ns]").view(np.int64)
 
 
 class Clock(NamedTuple):
@@ -99,8 +111,7 @@ class Clock(NamedTuple):
             raise ValueError(f"domain must be finite and start before it ends, but is {domain!r}.")
         return Clock.spanning(start, end, segments, is_dated)
 
-    @property
-    def batch(self) -> tuple[int, ...]:
+    def batch(self) -> tuple[int, ...]:  # Torch 2.10 cannot trace a property of a NamedTuple.
         return () if self.knots is None else tuple(self.knots.shape[:-1])
 
     def map(self, function: Any) -> "Clock":
@@ -110,7 +121,7 @@ class Clock(NamedTuple):
 
     def merged(self, batch: tuple[int, ...]) -> "Clock":
         """With one batch dimension, as the methods below need."""
-        broadcast_batches("knots and curves", self.batch, batch)
+        broadcast_batches("knots and curves", self.batch(), batch)
         return self.map(lambda tensor, trailing: merge_batch(tensor, batch, trailing))
 
     def absolute(self, elapsed: Tensor) -> Tensor:

@@ -47,7 +47,6 @@ class Query(NamedTuple):
         rest = tuple(values.shape[values.ndim - trailing :])
         return values.expand(self.shape + rest).reshape(tuple(self.times.shape) + rest)
 
-    @property
     def curves(self) -> int:
         return math.prod(self.batch)
 

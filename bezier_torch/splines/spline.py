@@ -74,7 +74,7 @@ class BezierSpline:
                 f"{continuity} has {layout.count} independent control points, but control_points holds {count}."
             )
         clock = Clock() if knots is None else Clock.of_knots(knots, layout.segments, points.device)
-        broadcast_batches("control_points and knots", split_shape(points, space.ndim + 1)[0], clock.batch)
+        broadcast_batches("control_points and knots", split_shape(points, space.ndim + 1)[0], clock.batch())
         self._manifold, self._points, self._layout, self._clock = manifold, points, layout, clock
 
     @staticmethod
@@ -126,7 +126,7 @@ class BezierSpline:
     @property
     def _batch(self) -> tuple[int, ...]:
         own = split_shape(self._points, self._manifold.ndim + 1)[0]
-        return broadcast_batches("control_points and knots", own, self._clock.batch)
+        return broadcast_batches("control_points and knots", own, self._clock.batch())
 
     def __repr__(self) -> str:
         degrees = self.degrees if len(self.degrees) <= 8 else f"<{len(self.degrees)} segments>"
@@ -206,7 +206,7 @@ class BezierSpline:
     def _curve_of_each(self, query: Query) -> Tensor:
         if query.index is not None:
             return query.index
-        return torch.arange(query.curves, device=self.device).repeat_interleave(query.times.shape[1])
+        return torch.arange(query.curves(), device=self.device).repeat_interleave(query.times.shape[1])
 
     @torch.compiler.disable
     def transport(self, v: ArrayLike, t0: Any, t1: Any, *, index: ArrayLike | None = None) -> Tensor:
@@ -282,7 +282,7 @@ class BezierSpline:
         def pick(tensor: Tensor, trailing: int) -> Tensor:
             return tensor.expand(batch + split_shape(tensor, trailing)[1])[(*keys, *[slice(None)] * trailing)]
 
-        clock = self._clock.map(pick) if self._clock.batch else self._clock
+        clock = self._clock.map(pick) if self._clock.batch() else self._clock
         return self._of(self._manifold, pick(self._points, self._manifold.ndim + 1), self._layout, clock)
 
     def to(self, *arguments: Any, **options: Any) -> BezierSpline:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.ranks import Ranks
+from .._support.reporting import warn_of_no_effect
 from .._support.tensors import ArrayLike
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
@@ -18,6 +19,8 @@ from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
 from .pga import PGAResult, pga_about
+
+_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +55,8 @@ def _space(manifold: geoopt.Manifold, metric: str, degrees: Degrees, closed: boo
         return IntegralBezierfold(manifold, degrees, closed, steps, continuity=continuity)
     if metric != "sasaki":
         raise ValueError(f"metric must be 'sasaki' or 'integral', not {metric!r}.")
+    if steps != _STEPS:
+        warn_of_no_effect("steps", "only metric='integral' has discrete geodesics")
     layout = layout_of(degrees, closed, continuity)
     if set(layout.degrees) != {3} or (layout.has_joints and continuity != 1):
         raise ValueError(
@@ -77,7 +82,7 @@ def fit_hierarchical(
     smoothing: float = 0.0,
     loss: str = "squared",
     loss_scale: float | None = None,
-    steps: int = 4,
+    steps: int = _STEPS,
     process_group: Any = None,
     progress: bool | None = None,
 ) -> HierarchicalResult:
@@ -120,8 +125,8 @@ def fit_hierarchical(
         if len(subjects.spline.batch_shape) != 1:
             raise ValueError("fit_hierarchical needs one batch of subjects: y of shape (subjects, N, *P), or groups.")
         points, clock = space.encode(subjects.spline), subjects.spline._clock
-    ranks.check_same(domain=domain)
+    ranks.check_same(domain=domain if is_each else subjects.spline.knots)
     center = frechet_mean(space, points, process_group=process_group)
     mean = space.decode(center)
-    mean = BezierSpline._of(manifold, mean.control_points, mean._layout, Clock() if is_each or clock.batch else clock)
+    mean = BezierSpline._of(manifold, mean.control_points, mean._layout, Clock() if is_each or clock.batch() else clock)
     return HierarchicalResult(subjects, space, points, mean, center, ranks)

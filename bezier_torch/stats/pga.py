@@ -1,11 +1,12 @@
 """Principal geodesic analysis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import geoopt
 import torch
 from torch import Tensor
 
+from .._support.masks import present, split_mask
 from .._support.ranks import Ranks
 from .._support.tensors import ArrayLike, as_real, check_count, flatten_last, split_shape
 from ..manifolds.foreign import as_space
@@ -78,8 +79,10 @@ def principal_modes(
     if logs.shape[-1] > count:
         rows = ranks.concatenate(logs) if ranks.are_many else logs
     else:
-        moments, axes = torch.linalg.eigh(ranks.sum(logs.mT @ logs))
-        rows = (axes * moments.clamp_min(0).sqrt().unsqueeze(-2)).mT
+        largest = torch.nn.functional.pad(logs.abs(), (0, 0, 0, 1)).amax(-2, keepdim=True)
+        units = ranks.max(largest).clamp_min(1e-300)  # Coordinates may be on very different scales.
+        moments, axes = torch.linalg.eigh(ranks.sum((logs / units).mT @ (logs / units)))
+        rows = (axes * moments.clamp_min(0).sqrt().unsqueeze(-2)).mT * units
         rows = flatten_last(space._proju(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
     values, vectors = (each.flip(-1) for each in torch.linalg.eigh(rows @ lowered(rows).mT))
     is_real = values > 1e-14 * values[..., :1] + 1e-28 * count
@@ -106,12 +109,18 @@ def pga(manifold: geoopt.Manifold, x: ArrayLike, components: int | None = None) 
 
     Args:
         manifold: One of ours, a Bézierfold included, or any geoopt manifold with `expmap` and `logmap`.
-        x: Samples `(..., N, *P)`.
+        x: Samples `(..., N, *P)`. Without a batch, masked ones are left out and get the scores NaN.
         components: How many modes to keep. By default, all along which the data vary; further ones are zero.
 
     >>> x = torch.tensor([[2.0, 0.0], [-2.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
     >>> bt.pga(bt.Euclidean(), x).variances
     tensor([2.0000, 0.5000])
     """
-    points = as_real(x, "x").detach()
-    return pga_about(manifold, frechet_mean(manifold, points), points, components, Ranks())
+    ndim = as_space(manifold).ndim
+    points, mask = as_real(present(x, ndim), "x").detach(), split_mask(x, ndim)[1]
+    result = pga_about(manifold, frechet_mean(manifold, points), points, components, Ranks())
+    if mask is None:
+        return result
+    scores = result.scores.new_full((len(mask), result.scores.shape[1]), torch.nan)
+    scores[torch.from_numpy(~mask)] = result.scores
+    return replace(result, scores=scores)

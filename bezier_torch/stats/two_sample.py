@@ -6,8 +6,9 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.masks import present
 from .._support.ranks import Ranks
-from .._support.reporting import progress_bar
+from .._support.reporting import progress_bar, warn_of_no_effect
 from .._support.tensors import ArrayLike, as_real, check_count, flatten_last
 from ..manifolds.euclidean import Euclidean
 from ..manifolds.foreign import as_space
@@ -83,7 +84,10 @@ def two_sample_test(
     if statistic not in ("hotelling", "bhattacharyya"):
         raise ValueError(f"statistic must be 'hotelling' or 'bhattacharyya', not {statistic!r}.")
     check_count(permutations, "permutations", 0)
-    space, first, second = as_space(manifold), as_real(x, "x"), as_real(y, "y")
+    if generator is not None and permutations == 0:
+        warn_of_no_effect("generator", "there are no permutations")
+    space = as_space(manifold)
+    first, second = as_real(present(x, space.ndim), "x"), as_real(present(y, space.ndim), "y")
     for name, group in (("x", first), ("y", second)):
         space._check(group, name, "N")
         if group.ndim != space.ndim + 1 or len(group) < 2 or group.shape[1:] != first.shape[1:]:

@@ -1,4 +1,4 @@
-// Row programs (see sasaki.h) that stand in for batched LAPACK calls on small matrices.
+// Row programs (see sasaki.h) that stand in for batched LAPACK calls.
 #pragma once
 
 #include "geometry/registry.h"
@@ -7,37 +7,50 @@
 
 namespace bezier::BT_TARGET {
 
-template <class V, Factorization kKind>
-struct Factorize {
+template <class V>
+struct NearestRotation {
   using T = typename V::Real;
-  static constexpr int M = kKind == Factorization::kEigen2 ? 2 : 3;
 
   MatrixCall call;
 
   BT_INLINE int64_t bytes() const { return 0; }
 
   BT_INLINE void run(const auto& rows, Arena) const {
-    Matrix<V, M> matrix;
-    rows.load(static_cast<const T*>(call.matrices), Int<M * M>(), matrix.at);
-    if constexpr (kKind == Factorization::kNearestRotation) {
-      rows.store(static_cast<T*>(call.out), Int<4>(), top_quaternion(matrix).at);
-    } else {
-      V result[M + M * M], poison = 0;  // NaN if any entry is not finite
-      for (int i = 0; i < M * M; ++i) poison += matrix[i] * 0;
-      diagonalize<M>(matrix).store(result + M);
-      for (int i = 0; i < M; ++i) result[i] = matrix[i * (M + 1)] + poison;
-      rows.store(static_cast<T*>(call.out), Int<M + M * M>(), result);
-    }
+    Matrix<V, 3> matrix;
+    rows.load(static_cast<const T*>(call.matrices), Int<9>(), matrix.at);
+    rows.store(static_cast<T*>(call.out), Int<4>(), top_quaternion(matrix).at);
+  }
+};
+
+// M is the matrices' size, or 0 if only the call knows it.
+template <class V, int M>
+struct SymmetricEigen {
+  using T = typename V::Real;
+
+  MatrixCall call;
+
+  BT_INLINE int64_t bytes() const { return 2 * Buffer<V, M>::bytes(call.size * (call.size + 1)); }
+
+  BT_INLINE void run(const auto& rows, Arena arena) const {
+    auto size = count_of<M>(call.size);
+    Buffer<V, M * M> matrix(arena, size * size);
+    Buffer<V, M + M * M> result(arena, size + size * size);
+    rows.load(static_cast<const T*>(call.matrices), count_of<M * M>(size * size), matrix + 0);
+    V poison = 0;  // NaN if any entry is not finite
+    for (int i = 0; i < size * size; ++i) poison += matrix[i] * 0;
+    diagonalize(size, matrix + 0, result + size);
+    for (int i = 0; i < size; ++i) result[i] = matrix[i * (size + 1)] + poison;
+    rows.store(static_cast<T*>(call.out), count_of<M + M * M>(size + size * size), result + 0);
   }
 };
 
 template <class Visitor>
 void with_program(const MatrixCall& call, Visitor visit) {
   with_lanes(call.is_double, [&]<class V>(V lanes) {
-    using enum Factorization;
-    if (call.kind == kNearestRotation) visit(Factorize<V, kNearestRotation>{call}, lanes);
-    if (call.kind == kEigen2) visit(Factorize<V, kEigen2>{call}, lanes);
-    if (call.kind == kEigen3) visit(Factorize<V, kEigen3>{call}, lanes);
+    if (call.kind == Factorization::kNearestRotation) return visit(NearestRotation<V>{call}, lanes);
+    if (call.size == 2) return visit(SymmetricEigen<V, 2>{call}, lanes);
+    if (call.size == 3) return visit(SymmetricEigen<V, 3>{call}, lanes);
+    visit(SymmetricEigen<V, 0>{call}, lanes);
   });
 }
 

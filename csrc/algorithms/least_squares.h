@@ -22,7 +22,7 @@ struct LeastSquares {
   }
 
   BT_DEVICE void run(const auto& rows, Arena arena) const {
-    Equations equations{geometry, call, {}, {}, {}};
+    Equations equations{geometry, call, {}, {}};
     int64_t problems[W], size = call.unknowns * D;
     for (int lane = 0; lane < W; ++lane) {
       int64_t row = rows.first + lesser(lane, rows.count - 1);
@@ -37,7 +37,6 @@ struct LeastSquares {
     V progress[kProgress];
     for (int64_t i = 0; i < size; ++i) points[i] = read(call.points, problems, size, i);
     for (int i = 0; i < kProgress; ++i) progress[i] = read(call.progress, problems, kProgress, i);
-    for (int i = 0; i < kPenalties; ++i) equations.penalties[i] = read(call.penalties, equations.curves, kPenalties, i);
 
     iterate(equations, points, progress, arena);
 
@@ -76,6 +75,7 @@ struct LeastSquares {
     auto start = equations.assemble(points, matrix, descent, arena);
     cost = start.cost;
     progress[kLongestLeg] = start.longest_leg;
+    progress[kWidestMiss] = start.widest_miss;
     V scale = matrix.mean_diagonal();
     if (call.rank_tolerance > 0) {
       progress[kSpread] = equations.spread(Vector<V, D>::load(points));
@@ -99,7 +99,7 @@ struct LeastSquares {
       finish(is_done, kConverged);
       if (!any(is_running())) break;
 
-      auto [trial_cost, weight, longest_leg] = equations.assemble(trial, work, step, arena);
+      auto [trial_cost, weight, longest_leg, widest_miss] = equations.assemble(trial, work, step, arena);
       auto is_better = is_running() & (trial_cost <= cost + noise);
       auto is_poor = (!is_better) | ((!is_flat) & (cost - trial_cost < 0.25 * gain));
       take(is_better, size, trial, points);
@@ -107,6 +107,7 @@ struct LeastSquares {
       take(is_better, matrix.size(), work.entries, matrix.entries);
       cost = select(is_better, trial_cost, cost);
       progress[kLongestLeg] = select(is_better, longest_leg, progress[kLongestLeg]);
+      progress[kWidestMiss] = select(is_better, widest_miss, progress[kWidestMiss]);
       progress[kLastStep] = select(is_better & is_flat, length, V(INFINITY));
       damping = select(is_poor, max(damping * select(is_better, V(2), V(8)), V(1e-9)), damping * 0.2);
       finish(!(damping < 1e8), kStalled);

@@ -22,10 +22,10 @@ struct NormalEquations {
   G geometry;
   const FitCall& call;
   int64_t curves[W], copies[W];  // each lane's problem
-  V penalties[kPenalties];
 
   struct Totals {
     V cost, weight, longest_leg;
+    V widest_miss;  // the largest squared chord from a sample to the curve
   };
 
   static BT_INLINE int64_t bytes(const FitCall& call) {
@@ -46,14 +46,15 @@ struct NormalEquations {
   BT_DEVICE Totals assemble(Span<V> points, const Skyline<V, N>& matrix, Span<V> descent, Arena arena) const {
     clear(matrix.size(), matrix.entries);
     clear(matrix.rows(), descent);
-    Totals totals{0, 0, 0};
+    Totals totals{0, 0, 0, 0};
     for (int64_t index = 0; index < call.segments; ++index) {
       const int64_t* window = call.windows + call.window_starts[index];
       Arena rest = arena;
       Segment segment(*this, index, points, rest);
       totals.longest_leg = max(totals.longest_leg, segment.longest_leg);
       segment.add_samples(totals, rest);
-      if (any(penalties[kMatrixBending] + penalties[kMatrixStretching] > 0)) segment.add_penalties(totals, rest);
+      if (any(penalty(index, kMatrixBending) + penalty(index, kMatrixStretching) > 0))
+        segment.add_penalties(totals, rest);
 
       // A closed spline can hold one unknown twice in a window, so both triangles of the block are visited.
       for (int a = 0; a < segment.columns(); ++a) {
@@ -129,6 +130,11 @@ struct NormalEquations {
 
   BT_INLINE V length(int64_t segment) const {
     return gather([&](int lane) { return call.lengths[curves[lane] * call.segments + segment]; });
+  }
+
+  BT_INLINE V penalty(int64_t segment, int column) const {
+    return gather(
+        [&](int lane) { return call.penalties[(curves[lane] * call.segments + segment) * kPenalties + column]; });
   }
 
   BT_INLINE int degree(int64_t segment) const {
@@ -246,7 +252,8 @@ struct NormalEquations {
         Frame frame;
         Point point = linearize<true>(Blend<V>(t, any((t < 0) | (t > 1)) ? 0 : terms, room), frame, rows + 0,
                                       gradients + 0, arena);
-        Point pull = fit.attraction(point, target_near(point), weight, totals.cost);
+        Point target = target_near(point), pull = fit.attraction(point, target, weight, totals.cost);
+        totals.widest_miss = max(totals.widest_miss, fit.geometry.chord(point.at, target.at));
         totals.weight += weight;
         add_rows(rows + 0, Vector<V, N>::of([&](int axis) BT_INLINE_LAMBDA { return dot(D, pull.at, frame[axis].at); }),
                  weight);
@@ -264,7 +271,7 @@ struct NormalEquations {
       Span<V> own = arena.take<V>(N * columns());
       typename Blend<V>::Coefficients room;
       Span<V> rows[2] = {arena.take<V>(N * columns()), arena.take<V>(N * columns())};
-      V inverse = 1 / fit.length(index), units[2] = {inverse * inverse * inverse, inverse};
+      auto penalties = Vector<V, kPenalties>::of([&](int column) { return fit.penalty(index, column); });
 
       for (int node = 0; node < call.nodes; ++node) {
         Point center, derivatives[2] = {Point::zero(), Point::zero()};
@@ -288,10 +295,10 @@ struct NormalEquations {
           for (int i = 0; i < N * columns(); ++i) rows[0][i] += factors[0] * own[i], rows[1][i] += factors[1] * own[i];
         }
         for (int order = algorithm.degree < 2; order < 2; ++order) {
-          V measure = units[order] * call.rule[call.nodes + node], weight = measure * fit.penalties[order];
+          V measure = call.rule[call.nodes + node], weight = measure * penalties[order];
           auto residuals = Vector<V, N>::of([&](int axis) { return dot(D, derivatives[order].at, frame[axis].at); });
           totals.cost += weight * dot(N, residuals.at, residuals.at);
-          add_rows(rows[order], residuals * -weight, measure * fit.penalties[kMatrixBending + order]);
+          add_rows(rows[order], residuals * -weight, measure * penalties[kMatrixBending + order]);
           totals.weight += weight * (1000 * scales[order] * scales[order]);  // the stencil magnifies rounding errors
         }
       }

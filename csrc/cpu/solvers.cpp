@@ -4,7 +4,9 @@
 
 namespace bezier::BT_TARGET {
 
-void launch(const MatrixCall& call, Host& host) { run_rows(call, call.rows, 64, host); }
+void launch(const MatrixCall& call, Host& host) {
+  run_rows(call, call.rows, divide_up(1728, int64_t(call.size) * call.size * call.size), host);
+}
 
 void launch(const FitCall& call, Host& host) { run_rows(call, call.active * call.copies, 1, host); }
 

@@ -1,46 +1,62 @@
-// Eigenvalues and eigenvectors of small symmetric matrices.
+// Eigenvalues and eigenvectors of symmetric matrices.
 #pragma once
 
-#include "math/matrix.h"
+#include "math/lanes.h"
 
 namespace bezier::BT_TARGET {
 
-// Cyclic Jacobi rotations. Leaves the eigenvalues, unsorted, on a's diagonal and returns the vectors as columns.
-template <int M, class V>
-BT_INLINE Matrix<V, M> diagonalize(Matrix<V, M>& a) {
-  auto vectors = Matrix<V, M>::of([](int entry) BT_INLINE_LAMBDA { return V(entry % (M + 1) == 0); });
-  for (int sweep = 0, rotations = 1; sweep < 16 && rotations > 0; ++sweep) {
-    rotations = 0;
-    BT_UNROLL
-    for (int pair = 0; pair < M * (M - 1) / 2; ++pair) {
-      int p = pair / 2, q = pair == 0 ? 1 : 2;
-      V off = a[p * M + q], first = a[p * M + p], second = a[q * M + q];
-      auto matters = abs(off) > min(abs(first), abs(second)) * (V::kEpsilon / 4);
-      if (!any(matters)) continue;
-      ++rotations;
-      V cotangent = (second - first) / (off + off);
-      V tan = select(cotangent < 0, V(-1), V(1)) / (abs(cotangent) + sqrt(cotangent * cotangent + 1));
-      tan = select(matters, tan, V(0));
-      V cos = 1 / sqrt(tan * tan + 1), sin = tan * cos;
-      auto rotate = [&](V& x, V& y) BT_INLINE_LAMBDA {
-        V turned = cos * x - sin * y;
-        y = sin * x + cos * y;
-        x = turned;
-      };
-      a[p * M + p] = first - tan * off;
-      a[q * M + q] = second + tan * off;
-      a[p * M + q] = a[q * M + p] = 0;
-      if constexpr (M == 3) {
-        int r = 3 - p - q;
-        rotate(a[r * M + p], a[r * M + q]);
-        a[p * M + r] = a[r * M + p];
-        a[q * M + r] = a[r * M + q];
-      }
-      BT_UNROLL
-      for (int row = 0; row < M; ++row) rotate(vectors[row * M + p], vectors[row * M + q]);
-    }
+template <class V>
+struct PlaneRotation {
+  V tan, cos, sin;
+
+  // The one that makes the entry `off` zero, in the rows whose diagonal entries are `first` and `second`.
+  BT_INLINE PlaneRotation(V first, V second, V off, Mask<typename V::Real> is_wanted) {
+    V cotangent = (second - first) / (off + off);
+    V cosecant = min(sqrt(cotangent * cotangent + 1), abs(cotangent) + 1);  // The square may overflow.
+    tan = select(is_wanted, select(cotangent < 0, V(-1), V(1)) / (abs(cotangent) + cosecant), V(0));
+    cos = 1 / sqrt(tan * tan + 1);
+    sin = tan * cos;
   }
-  return vectors;
+
+  BT_INLINE void apply(V& x, V& y) const {
+    V turned = cos * x - sin * y;
+    y = sin * x + cos * y;
+    x = turned;
+  }
+};
+
+// Cyclic Jacobi rotations, on a's upper triangle. Leaves the eigenvalues, unsorted, on its diagonal, and the vectors
+// in the columns of `vectors`. Where rows are on different scales, small eigenvalues and small entries of the vectors
+// keep their relative accuracy (Demmel and Veselic 1992).
+template <class Size, class Pointer>
+BT_INLINE void diagonalize(Size size, Pointer a, Pointer vectors) {
+  using V = Element<Pointer>;
+  constexpr bool kFixed = kStatic<Size> > 0;
+  auto upper = [&](int i, int j) BT_INLINE_LAMBDA -> V& { return a[lesser(i, j) * size + greater(i, j)]; };
+  repeat<kFixed>(size * size, [&](int entry) BT_INLINE_LAMBDA { vectors[entry] = V(entry % (size + 1) == 0); });
+
+  bool has_moved = true;
+  auto annihilate = [&](int p, int q) BT_INLINE_LAMBDA {
+    V off = upper(p, q), first = upper(p, p), second = upper(q, q), least = min(abs(first), abs(second));
+    auto matters = abs(off) > least * (V::kEpsilon / 4);
+    has_moved |= any(matters);
+    // An entry too small to move the eigenvalues is still rotated away, unless that would mix two close ones: the
+    // exponential magnifies its tiny angle by the ratio of the scales.
+    PlaneRotation<V> rotation(first, second, off, matters | (abs(second - first) > least * (1.0 / 1024)));
+    upper(p, p) = first - rotation.tan * off;
+    upper(q, q) = second + rotation.tan * off;
+    upper(p, q) = 0;
+    repeat<kFixed>(size, [&](int row) BT_INLINE_LAMBDA {
+      if (row != p && row != q) rotation.apply(upper(row, p), upper(row, q));
+      rotation.apply(vectors[row * size + p], vectors[row * size + q]);
+    });
+  };
+  for (int sweep = 0; sweep < 40 && has_moved; ++sweep) {
+    has_moved = false;
+    repeat<kFixed>(size, [&](int p) BT_INLINE_LAMBDA {
+      repeat<kFixed>(size - 1 - p, [&](int later) BT_INLINE_LAMBDA { annihilate(p, p + 1 + later); });
+    });
+  }
 }
 
 }  // namespace bezier::BT_TARGET

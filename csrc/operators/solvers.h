@@ -9,11 +9,12 @@
 namespace bezier {
 
 template <class Device>
-Tensor factorize(Tensor matrices, Factorization kind, const Shape& result) {
-  int64_t size = kind == Factorization::kEigen2 ? 2 : 3;
+Tensor factorize(Tensor matrices, Factorization kind, int64_t size, const Shape& result) {
   matrices = checked(matrices, {result[0], size, size}, matrices.scalar_type(), matrices, "matrices");
   Tensor out = torch::stable::new_empty(matrices, result);
-  MatrixCall call{kind, is_double(matrices, "matrices"), result[0], matrices.const_data_ptr(), out.mutable_data_ptr()};
+  MatrixCall call{kind, is_double(matrices, "matrices"), int(size), result[0]};
+  call.matrices = matrices.const_data_ptr();
+  call.out = out.mutable_data_ptr();
   if (call.rows > 0) Device(matrices).launch(call);
   return out;
 }
@@ -21,15 +22,15 @@ Tensor factorize(Tensor matrices, Factorization kind, const Shape& result) {
 template <class Device>
 Tensor nearest_quaternion(Tensor matrices) {
   STD_TORCH_CHECK(matrices.dim() == 3, "matrices must have the shape (rows, 3, 3).");
-  return factorize<Device>(matrices, Factorization::kNearestRotation, {matrices.size(0), 4});
+  return factorize<Device>(matrices, Factorization::kNearestRotation, 3, {matrices.size(0), 4});
 }
 
 template <class Device>
 Tensor symmetric_eigen(Tensor matrices) {
-  STD_TORCH_CHECK(matrices.dim() == 3, "matrices must have the shape (rows, 2, 2) or (rows, 3, 3).");
-  int64_t size = matrices.size(1) == 2 ? 2 : 3;
-  return factorize<Device>(matrices, size == 2 ? Factorization::kEigen2 : Factorization::kEigen3,
-                           {matrices.size(0), size + 1, size});
+  STD_TORCH_CHECK(matrices.dim() == 3, "matrices must have the shape (rows, size, size).");
+  int64_t size = matrices.size(1);
+  STD_TORCH_CHECK(size > 0 && size <= kMaxCoordinates / size, "A matrix must have from 1 to 4096 rows.");
+  return factorize<Device>(matrices, Factorization::kEigen, size, {matrices.size(0), size + 1, size});
 }
 
 // See FitCall for the arguments. Returns the new points and progress.
@@ -65,7 +66,7 @@ std::tuple<Tensor, Tensor> least_squares(Tensor points, Tensor progress, Tensor 
   call.weights = reals(weights, {call.samples}, "weights");
   call.targets = reals(targets, {call.samples, call.copies, shape[3]}, "targets");
   call.lengths = reals(lengths, {call.curves, call.segments}, "lengths");
-  call.penalties = reals(penalties, {call.curves, kPenalties}, "penalties");
+  call.penalties = reals(penalties, {call.curves, call.segments, kPenalties}, "penalties");
   call.rule = reals(rule, {2, call.nodes}, "rule");
   call.starts = integers(starts, call.curves * call.segments + 1, "starts");
   call.order = integers(order, call.active, "order");

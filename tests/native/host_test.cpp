@@ -130,7 +130,7 @@ void check_sasaki(Geometry geometry) {
 // The best geodesic through points on a geodesic is the regression line of their angles.
 void check_fit() {
   Numbers times{0, 0, 1, 1}, ones(4, 1), targets = along_geodesic(Geometry::kSphere, {-0.1, 0.3, 0.7, 0.9});
-  Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), progress{0, 0, 0, INFINITY, 0, 0, 0};
+  Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), progress{0, 0, 0, INFINITY, 0, 0, 0, 0};
   int64_t starts[] = {0, 4}, order = 0;
   FitCall call{Geometry::kSphere, 1, 1};
   FitTables tables({1}, 0, false, call);

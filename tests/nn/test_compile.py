@@ -141,6 +141,26 @@ def test_export(case, tmp_path):
     close(*(torch.autograd.grad(value.sin().sum(), x)[0] for value in (ours, theirs)), 1e-10)
 
 
+def test_export_of_a_module_that_holds_several_manifolds():
+    class Step(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.bundles = torch.nn.ModuleList(bt.TangentBundle(bt.Sphere()) for _ in range(2))
+
+        def forward(self, x, u):
+            return self.bundles[1].euler_step(*self.bundles[0].euler_step(x, u, 0.1), 0.1)[0]
+
+    inputs = tuple(bt.TangentBundle(bt.Sphere()).random(2, 5, 2, 3).as_subclass(torch.Tensor))
+    close(torch.export.export(Step(), inputs).module()(*inputs), Step()(*inputs), 1e-12)
+
+
+@over([SPHERE, ROTATIONS, MATRICES])
+def test_the_reference_path_compiles(case):
+    points, t = case.walk(2, 4).requires_grad_(), torch.rand(5)
+    with bt.backend("reference"):
+        check(ROTATIONS, lambda points: bt.de_casteljau(case.manifold, points, t), (points,), points)
+
+
 def test_aot_inductor(tmp_path):
     model, inputs = Network(SPHERE), (torch.randn(9, 5), torch.rand(4))
     path = torch._inductor.aoti_compile_and_package(exported(model), package_path=str(tmp_path / "model.pt2"))

@@ -141,3 +141,26 @@ def test_data_loader_workers():
         expected = fit_batch(list(y))(0.5)
         loader = DataLoader(y, batch_size=200, num_workers=2, collate_fn=fit_batch, timeout=60)
         close(torch.cat([spline(0.5) for spline in loader]), expected, 1e-10)
+
+
+@pytest.mark.parametrize("wrap", [lambda ball: ball, lambda ball: bt.Power(ball, 2)], ids=["ball", "power"])
+@pytest.mark.parametrize("has_anchor", [False, True])
+def test_a_head_on_a_manifold_with_parameters_starts_on_the_meta_device(wrap, has_anchor, device):
+    def head(manifold, **options):
+        shape = (2, 3)[-manifold.ndim :]
+        anchor = torch.full(shape, 0.1, device="cpu") if has_anchor else None
+        return bt.nn.SplineHead(4, manifold, shape, 3, anchor=anchor, **options)
+
+    expected, inputs = head(wrap(geoopt.PoincareBall(2.0))), (torch.randn(5, 4), torch.rand(6))
+    with torch.device("meta"):
+        wholly = head(wrap(geoopt.PoincareBall(2.0)))
+    wholly.to_empty(device=device).load_state_dict(expected.state_dict())
+    close(wholly(*inputs), expected(*inputs), 0)
+
+    partly = head(wrap(geoopt.PoincareBall(2.0)), device="meta").to_empty(device=device)
+    for parameter in partly.parameters():
+        parameter.data.fill_(torch.nan)
+    for layer in (wholly, partly):
+        layer.reset_parameters()
+        close(layer.anchor, expected.anchor, 0)
+        close(*(next(each.manifold.parameters()) for each in (layer, expected)), 0)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
-from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
+from torch.func import grad, hessian, jacfwd, jacrev, jvp, vjp, vmap
 from torch.utils.checkpoint import checkpoint
 from zoo import BASES, CURVED, FOREIGN, MATRICES, MESHES, POSES, ROTATIONS, SPATIAL, SPHERE, close, over
 
@@ -49,6 +49,8 @@ TRANSFORMS = {
     "vmap": lambda f, x: vmap(f)(torch.stack([x, x.flip(0)])),
     "vmap of grad": lambda f, x: vmap(grad(lambda x: f(x).sin().sum()), in_dims=1)(torch.stack([x, x.flip(0)], 1)),
     "jvp": lambda f, x: jvp(f, (x,), (x.cos(),))[1],
+    "vjp": lambda f, x: vjp(f, x)[1](f(x).cos())[0],
+    "vjp of jvp": lambda f, x: vjp(lambda x: jvp(f, (x,), (x.cos(),))[1], x)[1](f(x).cos())[0],
     "jacrev": lambda f, x: jacrev(f)(x),
     "jacfwd": lambda f, x: jacfwd(f)(x),
     "hessian": lambda f, x: hessian(lambda x: f(x).sin().sum())(x),
@@ -58,7 +60,7 @@ TRANSFORMS = {
 
 
 SUBJECTS = [(SPHERE, each) for each in ("points", "times", "ragged", "sasaki")]
-SUBJECTS += [(ROTATIONS, "points"), (ROTATIONS, "sasaki"), (SPATIAL, "points")]
+SUBJECTS += [(ROTATIONS, "points"), (ROTATIONS, "sasaki"), (SPATIAL, "points"), (MATRICES, "points")]
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
@@ -109,8 +111,8 @@ def operator_calls():
     points, t, index = SPHERE.walk(2, 4), 2 * torch.rand(2, 5), torch.tensor([1, 0, 1, 1, 0])
     x, u = state(SPHERE, 3)
     lengths, sasaki = torch.rand(3), (x, u, torch.rand(3), 1, 1)
-    fit = [SPHERE.walk(1, 1, 2), torch.zeros(1, 1, 7), torch.rand(5), torch.ones(5), SPHERE.point(5, 1)]
-    fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 4), torch.rand(2, 3), torch.arange(1)]
+    fit = [SPHERE.walk(1, 1, 2), torch.zeros(1, 1, 8), torch.rand(5), torch.ones(5), SPHERE.point(5, 1)]
+    fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 1, 4), torch.rand(2, 3), torch.arange(1)]
     return {
         "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),
         "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 0, 1),
@@ -121,6 +123,8 @@ def operator_calls():
         "sasaki_logarithm": (x, 0.3 * u),
         "nearest_quaternion": (torch.randn(4, 3, 3),),
         "symmetric_eigen": (MATRICES.point(4),),
+        "scaled_eigen": (MATRICES.point(4), False),
+        "matrix_function": (torch.eye(3)[None], torch.zeros(1, 3), torch.eye(3)[None], torch.rand(1, 1, 3, 3), True),
         "least_squares": (*fit, [1], 0, False, 5, 1e-9, 0.0),
     }
 
@@ -130,7 +134,7 @@ def test_opcheck(name):
     arguments = [each.clone() if isinstance(each, torch.Tensor) else each for each in operator_calls()[name]]
     for each in arguments:
         if (
-            name not in ("sasaki_logarithm", "symmetric_eigen", "least_squares")
+            name not in ("sasaki_logarithm", "symmetric_eigen", "scaled_eigen", "least_squares")
             and isinstance(each, torch.Tensor)
             and each.is_floating_point()
         ):

@@ -28,12 +28,14 @@ def sasaki_call(rng, geometry):
 
 
 def matrix_call(rng, _):
-    return rng.choice([ops.nearest_quaternion, ops.symmetric_eigen]), [torch.randn(5, 3, 3)]
+    size = rng.choice([1, 2, 3, 3, 6])
+    return rng.choice([ops.nearest_quaternion, ops.symmetric_eigen][size != 3 :]), [torch.randn(5, size, size)]
 
 
 def fit_call(rng, _):
-    tensors = [torch.randn(2, 1, 6, 3), torch.zeros(2, 1, 7), 2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, 3)]
-    tensors += [torch.tensor([0, 8, 15, 22, 30]), torch.ones(2, 2), torch.rand(2, 4), torch.rand(2, 5), torch.arange(2)]
+    tensors = [torch.randn(2, 1, 6, 3), torch.zeros(2, 1, 8), 2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, 3)]
+    tensors += [torch.tensor([0, 8, 15, 22, 30]), torch.ones(2, 2), torch.rand(2, 2, 4)]
+    tensors += [torch.rand(2, 5), torch.arange(2)]
     return ops.least_squares, [*tensors, [3, 3], 1, False, 3, 1e-9, 1e-13]
 
 

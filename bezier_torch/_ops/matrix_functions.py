@@ -1,0 +1,147 @@
+"""The exponential and the logarithm of symmetric matrices, with derivatives of every order.
+
+An eigendecomposition's own derivatives are NaN at repeated eigenvalues, and `torch.matrix_exp` loses small channels.
+So derivatives are taken in the fixed eigenbasis, with changes of the exponential in units of √(λᵢλⱼ). Then they
+depend on the ratios of the eigenvalues alone, and hold at any scale.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import product
+from .._support.tracing import transform_depth
+from .eigen import as_rows
+from .operator import Arguments, Operator, by_rows, define
+
+# The mixed derivative for each set of directions.
+_Mixed = dict[tuple[int, ...], Tensor]
+_HALVINGS = 24  # Higher derivatives err by about the square of the gaps between the logarithms, after these.
+
+
+def symmetric(x: Tensor) -> Tensor:
+    return (x + x.mT) / 2
+
+
+def compose(values: Tensor, axes: Tensor) -> Tensor:
+    return symmetric(product(axes * values.unsqueeze(-2), axes.mT))
+
+
+def _subsets(members: Sequence[int], least: int, most: int) -> Iterator[tuple[int, ...]]:
+    for size in range(least, most + 1):
+        yield from itertools.combinations(members, size)
+
+
+def _splits(members: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    for part in _subsets(members, 1, len(members) - 1):
+        yield part, tuple(each for each in members if each not in part)
+
+
+def _sinhc(x: Tensor) -> Tensor:
+    x = x.abs().clamp_min(1e-20)
+    return x.sinh() / x
+
+
+def _bend(gaps: Tensor, moves: _Mixed, members: tuple[int, ...]) -> Tensor:
+    """The exponential's mixed derivative in these directions, less the term that is linear in the logarithm's own.
+
+    It squares its way up from a high root, where two terms of the series suffice.
+    """
+    step, parts = 2.0**-_HALVINGS, list(_subsets(members, 1, len(members)))
+    changes = {part: step * _sinhc(step * gaps / 2) * moves[part] for part in parts[:-1]}
+    changes[members] = torch.zeros_like(gaps)
+    for part in parts:
+        changes[part] = changes[part] + sum(step**2 / 2 * (moves[a] @ moves[b]) for a, b in _splits(part))
+    for level in range(_HALVINGS, 0, -1):
+        ratios = (gaps / -(2.0 ** (level + 1))).exp()
+        halves = {part: change * ratios for part, change in changes.items()}
+        for part, half in halves.items():
+            changes[part] = sum((halves[a] @ halves[b].mT for a, b in _splits(part)), half + half.mT)
+    return changes[members]
+
+
+def _derivative(logs: Tensor, axes: Tensor, directions: Sequence[Tensor], is_logarithm: bool) -> Tensor:
+    """Multilinear in the directions, at the matrix whose logarithm has these eigenvalues and eigenvectors."""
+    dtype, logs, axes = logs.dtype, logs.double(), axes.double()
+    gaps, roots = logs.unsqueeze(-1) - logs.unsqueeze(-2), (logs / 2).exp()
+    units, slopes = roots.unsqueeze(-1) * roots.unsqueeze(-2), _sinhc(gaps / 2)
+    seen = [axes.mT @ symmetric(each.double()) @ axes for each in directions]
+    moves: _Mixed = {(place,): each / units / slopes if is_logarithm else each for place, each in enumerate(seen)}
+    members = tuple(range(len(directions)))
+    for part in _subsets(members, 2, len(members)):
+        # The logarithm moves so that its exponential stays linear.
+        moves[part] = -_bend(gaps, moves, part) / slopes if is_logarithm else torch.zeros_like(gaps)
+    result = moves[members]
+    if not is_logarithm:
+        result = units * (slopes * result if len(members) == 1 else _bend(gaps, moves, members))
+    return symmetric(axes @ result @ axes.mT).to(dtype)
+
+
+def _compute(x: Tensor, logs: Tensor, axes: Tensor, directions: Tensor, is_logarithm: bool) -> Tensor:
+    """The function or, with (rows, k, n, n) directions, its k-th derivative. Of x only its decomposition is read."""
+    if directions.shape[1] > 0:
+        return _derivative(logs, axes, directions.unbind(1), is_logarithm).contiguous()
+    if not is_logarithm:
+        return compose(logs.exp(), axes).contiguous()
+    level = logs.mean(-1, keepdim=True)  # Its rounding errors stay out of the entries off the diagonal.
+    return (compose(logs - level, axes) + torch.diag_embed(level.expand_as(logs))).contiguous()
+
+
+def _taylor_series(x: Tensor, logs: Tensor, axes: Tensor, directions: Tensor, is_logarithm: bool) -> Tensor:
+    """For nested forward mode: the series in a change of zero, to one order more than there are transforms."""
+    change, total = (x - x.detach()).unsqueeze(1), _compute(x, logs, axes, directions, is_logarithm)
+    for order in range(1, transform_depth() + 2):
+        directions = torch.cat([directions, change], 1)
+        total = total + _compute(x, logs, axes, directions, is_logarithm) / math.factorial(order)
+    return total
+
+
+class _Function(Operator):
+    """<g, f⁽ᵏ⁾[u₁, ..., uₖ]> is symmetric in g and the u, so each derivative is this operator again."""
+
+    def _with(self, arguments: Arguments, place: int, direction: Tensor) -> Tensor:
+        """With a direction replaced or, at the place k, added."""
+        *base, directions, is_logarithm = arguments
+        changed = [directions[:, :place], direction.unsqueeze(1), directions[:, place + 1 :]]
+        return self.run(*base, torch.cat(changed, 1), is_logarithm)
+
+    def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
+        order, by_x, by_directions = arguments[3].shape[1], None, None
+        if needs[0]:
+            by_x = self._with(arguments, order, cotangents[0])
+        if needs[3] and order > 0:
+            by_directions = torch.stack([self._with(arguments, place, cotangents[0]) for place in range(order)], 1)
+        return [by_x, None, None, by_directions, None]
+
+    def push_forward(self, arguments: Arguments, tangents: Arguments) -> Tensor:
+        moved = [] if tangents[3] is None else list(enumerate(tangents[3].unbind(1)))
+        moved += [] if tangents[0] is None else [(arguments[3].shape[1], tangents[0])]
+        return sum((self._with(arguments, *each) for each in moved), torch.zeros_like(arguments[2]))
+
+
+define("matrix_function(Tensor x, Tensor logs, Tensor axes, Tensor directions, bool is_logarithm) -> Tensor", _compute)
+_function = _Function("matrix_function", _taylor_series, lambda x, *_: x.new_empty(x.shape), by_rows("matrix_function"))
+
+
+@torch.compiler.allow_in_graph
+def _traced_function(*arguments: Any) -> Tensor:
+    return _function.run(*arguments)
+
+
+def matrix_function(x: Tensor, logs: Tensor, axes: Tensor, *vectors: Tensor, is_logarithm: bool) -> tuple[Tensor, ...]:
+    """The logarithm or exponential of x, and the images of vectors at x.
+
+    `logs` and `axes` are the eigenvalues and eigenvectors of whichever is the logarithm: x or the result.
+    """
+
+    def run(*vector: Tensor) -> Tensor:
+        together = torch.broadcast_tensors(x, logs.unsqueeze(-2), axes, *vector)
+        rows, own_logs, own_axes, *moves = (as_rows(each) for each in together)
+        directions = moves[0].unsqueeze(1) if moves else rows.new_empty((rows.shape[0], 0, *rows.shape[1:]))
+        return _traced_function(rows, own_logs[:, 0], own_axes, directions, is_logarithm).reshape(together[0].shape)
+
+    return run(), *(run(vector) for vector in vectors)
