@@ -1,22 +1,21 @@
 // What the operators hand to a launcher: sizes and raw pointers, with no trace of torch. Arrays are contiguous
-// unless strides are given, and `void*` ones hold floats or doubles as `is_double` says.
+// unless strides are given, and `void*` ones hold floats or doubles as `is_double` says. A geometry is a number from
+// geometry/registry.h.
 #pragma once
 
 #include <cstdint>
+#include <variant>
 
 namespace bezier {
 
 inline constexpr int kMaxDegree = 64;
 
-// The same numbers as in bezier_torch/_ops/geometry.py.
-enum class Geometry { kFlat, kSphere, kQuaternions, kRotationMatrices, kKendall2, kKendall3 };
-
-enum class Pass { kValue, kPushforward, kPullback, kLogarithm };  // The last is for a SasakiCall alone.
+enum class Pass { kValue, kPushforward, kPullback };
 
 // Splines whose segment i covers the times [i, i + 1] and shares its last control point with the next.
 struct CurveCall {
   Pass pass;
-  Geometry geometry;
+  int geometry;
   bool is_double;
   int size;  // coordinates of one point
 
@@ -35,10 +34,10 @@ struct CurveCall {
   void* out;                                   // (samples, size) or, for the pullback, like points and zeroed
 };
 
-// Euler steps on the tangent bundle. The logarithm takes positions and targets, and gives velocities and misses.
+// Euler steps on the tangent bundle.
 struct SasakiCall {
   Pass pass;
-  Geometry geometry;
+  int geometry;
   bool is_double;
   int size;
   int64_t rows;
@@ -47,6 +46,20 @@ struct SasakiCall {
   bool shares_step;         // whether inputs[2] is one number for all rows
   const void* tangents[3];  // pushforward: one for each input; pullback: the cotangents of both results
   void* out[3];             // positions and velocities or, for the pullback, a gradient for each input
+};
+
+// The velocities whose Sasaki geodesics end at given targets, in float64.
+struct ShootCall {
+  int geometry, size;
+  int64_t rows;
+  const double* positions;  // (rows, 2, size)
+  const double* targets;    // the logarithms as they would be without curvature
+  // (3, levels): step counts of Euler's method, and their weights in the extrapolation and in its error estimate
+  const double* scheme;
+  int levels;
+  double stretch, stretch_tolerance;  // how far one extrapolation may reach, and err
+  double tolerance;
+  double *velocities, *misses;  // like positions; (rows)
 };
 
 enum class Factorization { kNearestRotation, kEigen };
@@ -60,29 +73,53 @@ struct MatrixCall {
   void* out;             // quaternions (rows, 4), or eigenvalues above eigenvectors (rows, size + 1, size)
 };
 
-// The columns of FitCall::penalties: the weights of acceleration and speed in the objective, then in the matrix.
-enum Penalty { kBending, kStretching, kMatrixBending, kMatrixStretching, kPenalties };
-
-// The columns of FitCall::progress. A call resumes from them and updates them. One that checks the rank also sets
-// kSpread to the cost of the best constant, or to NaN if the samples lie too far apart to find it quickly.
-enum Progress { kStatus, kIterations, kDamping, kLastStep, kCost, kLongestLeg, kWidestMiss, kSpread, kProgress };
-enum Status { kRunning, kConverged, kStalled, kRankDeficient };
-
-// Least-squares fits in float64. Each curve is `copies` independent problems that share times and weights.
-struct FitCall {
-  Geometry geometry;
-  int64_t curves, copies, unknowns, segments;
-  int degree;     // the highest
-  bool is_cubic;  // whether all degrees are 3
+// Which unknown points of a fit each segment depends on. FitTables makes this.
+struct FitLayout {
+  int geometry, size, dimension;
+  int64_t unknowns, segments;
+  int degree, continuity;  // the highest degree
+  int64_t block_size;      // of a segment's normal equations: the right-hand side, then the lower triangle by rows
 
   const int64_t* windows;        // for each segment in turn, the degree + 1 unknown points that determine it
   const int64_t* window_starts;  // (segments + 1)
   const int64_t* reach;          // (unknowns): the first unknown that shares a segment with this one
   const int64_t* row_starts;     // (unknowns + 1): the running total of each unknown's distance to its reach, plus 1
   int64_t profile;               // the last of those
-  int64_t first_dependent;       // from this segment on, the second control point continues the leg before
+  const int64_t* by_kind;        // (segments): so ordered that those of one SegmentKind are neighbours
+};
 
-  int64_t samples;
+// Segments that can share a vector.
+struct SegmentKind {
+  int degree;
+  bool is_dependent;     // whether the first control points continue the segment before
+  int64_t first, count;  // in FitLayout::by_kind
+};
+
+// The weights of acceleration and speed in the objective, then in the matrix.
+enum Penalty { kBending, kStretching, kMatrixBending, kMatrixStretching, kPenalties };
+
+// The first two are sums and the others maxima. The noise weight is that of the cost's rounding errors.
+enum Summary { kCost, kNoiseWeight, kLongestLeg, kWidestMiss, kSummary };
+
+// What a batch of fits keeps between its rounds, in float64. A problem is curve * copies + copy. It has its current
+// points and their equations on one side of the arrays, and those on trial on the other.
+struct FitState {
+  int64_t problems, active;
+  const int64_t* chosen;  // (active): the problems to work on; neighbours share a vector, so sort them by length
+  const bool* sides;      // (problems): which is current
+  double* points;         // (2, problems, unknowns, size)
+  double* blocks;         // (2, problems, segments, block_size)
+};
+
+// The Gauss-Newton equations at the points on trial. A curve's copies share its times and weights.
+struct LinearizeCall {
+  FitLayout layout;
+  FitState state;
+  const SegmentKind* kinds;  // on the host
+  int64_t kind_count;
+
+  int64_t curves, copies, samples;
+  int64_t splits;                 // into how many pieces each segment's samples are cut
   const double *times, *weights;  // (samples), sorted by curve and time
   const double* targets;          // (samples, copies, size)
   const int64_t* starts;          // (curves * segments + 1): the first sample of each segment
@@ -91,14 +128,22 @@ struct FitCall {
   const double* rule;             // (2, nodes): quadrature nodes and weights on [0, 1]
   int nodes;
 
-  const int64_t* order;  // (active): the curves to work on; neighbours share a vector, so sort them by length
-  int64_t active;
-  int iterations;
-  double tolerance, rank_tolerance;
-
-  double* points;    // (curves, copies, unknowns, size), improved in place
-  double* progress;  // (curves, copies, kProgress)
+  double* summary;  // (problems, kSummary); the miss is a squared distance
 };
+
+// The fall in cost that the equations expect, the longest move, and a bound in units of the mean diagonal entry.
+enum StepReport { kGain, kLength, kSmallestEigenvalue, kStepReport };
+
+// Solves the current equations, and puts the moved points on trial.
+struct StepCall {
+  FitLayout layout;
+  FitState state;
+  const double* damping;  // (problems), in units of the mean diagonal entry
+  bool checks_rank;       // whether to find the smallest eigenvalue
+  double* report;         // (problems, kStepReport)
+};
+
+using Call = std::variant<CurveCall, SasakiCall, ShootCall, MatrixCall, LinearizeCall, StepCall>;
 
 // What a launcher needs from its surroundings.
 class Host {
@@ -114,12 +159,14 @@ class Host {
   ~Host() = default;
 };
 
-#define BT_DECLARE_LAUNCHERS(target)     \
-  namespace target {                     \
-  void launch(const CurveCall&, Host&);  \
-  void launch(const SasakiCall&, Host&); \
-  void launch(const MatrixCall&, Host&); \
-  void launch(const FitCall&, Host&);    \
+#define BT_DECLARE_LAUNCHERS(target)        \
+  namespace target {                        \
+  void launch(const CurveCall&, Host&);     \
+  void launch(const SasakiCall&, Host&);    \
+  void launch(const ShootCall&, Host&);     \
+  void launch(const MatrixCall&, Host&);    \
+  void launch(const LinearizeCall&, Host&); \
+  void launch(const StepCall&, Host&);      \
   }
 
 BT_DECLARE_LAUNCHERS(baseline)

@@ -1,4 +1,4 @@
-// The index tables of a FitCall, from the spline's degrees.
+// The index tables of a FitLayout, from the spline's degrees.
 #pragma once
 
 #include <algorithm>
@@ -12,52 +12,78 @@ namespace bezier {
 
 class FitTables {
  public:
+  FitLayout layout;
+  std::vector<SegmentKind> kinds;
+
   // Continuity 0 or 1, with degrees high enough that each segment depends only on the one before.
-  FitTables(const std::vector<int64_t>& degrees, int64_t continuity, bool closed, FitCall& call) {
+  FitTables(int geometry, int size, int dimension, const std::vector<int64_t>& degrees, int64_t continuity, bool closed)
+      : layout{geometry, size, dimension} {
     bool has_joints = closed || degrees.size() > 1;
     if (degrees.empty() || continuity < 0 || continuity > 1) throw std::invalid_argument("Unsupported spline layout.");
-    int64_t shared = continuity + 1;
-    call.unknowns = closed ? 0 : shared;
+    layout.unknowns = closed ? 0 : continuity + 1;
     for (int64_t degree : degrees) {
       if (degree < (has_joints ? 2 * continuity + 1 : 0) || degree > kMaxDegree) {
         throw std::invalid_argument("Unsupported degree.");
       }
-      call.unknowns += degree + 1 - shared;
+      layout.unknowns += degree - continuity;
     }
-    call.segments = degrees.size();
-    call.degree = int(*std::max_element(degrees.begin(), degrees.end()));
-    call.is_cubic = std::count(degrees.begin(), degrees.end(), 3) == call.segments;
-    call.first_dependent = continuity == 0 ? call.segments : closed ? 0 : 1;
-
-    std::vector<int64_t> starts{0}, reach(call.unknowns), rows{0};
-    std::iota(reach.begin(), reach.end(), 0);
-    int64_t first = closed ? call.unknowns - shared : 0;
-    for (int64_t degree : degrees) {
-      for (int64_t i = 0; i <= degree; ++i) entries_.push_back((first + i) % call.unknowns);
-      auto window = entries_.begin() + starts.back();
-      int64_t least = *std::min_element(window, entries_.end());
-      for (; window != entries_.end(); ++window) reach[*window] = std::min(reach[*window], least);
-      starts.push_back(entries_.size());
-      first += degree + 1 - shared;
-    }
-    for (int64_t i = 0; i < call.unknowns; ++i) rows.push_back(rows.back() + i - reach[i] + 1);
-    call.profile = rows.back();
-    windows_ = entries_.size();
-    for (const auto& table : {starts, reach, rows}) entries_.insert(entries_.end(), table.begin(), table.end());
+    layout.segments = degrees.size();
+    layout.degree = int(*std::max_element(degrees.begin(), degrees.end()));
+    layout.continuity = int(continuity);
+    int64_t columns = (layout.degree + 1) * dimension;
+    layout.block_size = columns * (columns + 3) / 2;
+    add_windows(degrees, closed);
+    add_kinds(degrees, closed);
   }
 
   // All tables, end to end.
   const std::vector<int64_t>& entries() const { return entries_; }
 
-  // Points the call at a copy of the entries on its device.
-  void attach(const int64_t* entries, FitCall& call) const {
-    call.windows = entries;
-    call.window_starts = entries + windows_;
-    call.reach = call.window_starts + call.segments + 1;
-    call.row_starts = call.reach + call.unknowns;
+  // The layout for a copy of the entries on the call's device.
+  FitLayout at(const int64_t* entries) const {
+    FitLayout placed = layout;
+    placed.windows = entries;
+    placed.window_starts = entries + windows_;
+    placed.reach = placed.window_starts + layout.segments + 1;
+    placed.row_starts = placed.reach + layout.unknowns;
+    placed.by_kind = placed.row_starts + layout.unknowns + 1;
+    return placed;
   }
 
  private:
+  void add_windows(const std::vector<int64_t>& degrees, bool closed) {
+    std::vector<int64_t> starts{0}, reach(layout.unknowns), rows{0};
+    std::iota(reach.begin(), reach.end(), 0);
+    int64_t first = closed ? layout.unknowns - layout.continuity - 1 : 0;
+    for (int64_t degree : degrees) {
+      for (int64_t i = 0; i <= degree; ++i) entries_.push_back((first + i) % layout.unknowns);
+      auto window = entries_.begin() + starts.back();
+      int64_t least = *std::min_element(window, entries_.end());
+      for (; window != entries_.end(); ++window) reach[*window] = std::min(reach[*window], least);
+      starts.push_back(entries_.size());
+      first += degree - layout.continuity;
+    }
+    for (int64_t i = 0; i < layout.unknowns; ++i) rows.push_back(rows.back() + i - reach[i] + 1);
+    layout.profile = rows.back();
+    windows_ = entries_.size();
+    for (const auto* table : {&starts, &reach, &rows}) entries_.insert(entries_.end(), table->begin(), table->end());
+  }
+
+  void add_kinds(const std::vector<int64_t>& degrees, bool closed) {
+    auto kind_of = [&](int64_t segment) {
+      return std::pair(int(degrees[segment]), layout.continuity > 0 && (closed || segment > 0));
+    };
+    std::vector<int64_t> order(layout.segments);
+    std::iota(order.begin(), order.end(), 0);
+    std::stable_sort(order.begin(), order.end(), [&](int64_t a, int64_t b) { return kind_of(a) < kind_of(b); });
+    for (int64_t place = 0; place < layout.segments; ++place) {
+      auto kind = kind_of(order[place]);
+      if (place == 0 || kind != kind_of(order[place - 1])) kinds.push_back({kind.first, kind.second, place, 0});
+      ++kinds.back().count;
+    }
+    entries_.insert(entries_.end(), order.begin(), order.end());
+  }
+
   std::vector<int64_t> entries_;
   int64_t windows_;
 };

@@ -6,6 +6,9 @@
 namespace bezier {
 namespace {
 
+#define BT_LAUNCHER(target) \
+  [](const Call& any, Host& host) { std::visit([&](const auto& call) { target::launch(call, host); }, any); }
+
 std::atomic<size_t> chosen{0};
 
 std::vector<InstructionSet> detect() {
@@ -13,17 +16,17 @@ std::vector<InstructionSet> detect() {
 #ifdef BT_HAS_AVX512
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("fma")) {
-    sets.push_back({"avx512", avx512::launch, avx512::launch, avx512::launch, avx512::launch});
+    sets.push_back({"avx512", BT_LAUNCHER(avx512)});
   }
 #endif
 #ifdef BT_HAS_AVX2
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    sets.push_back({"avx2", avx2::launch, avx2::launch, avx2::launch, avx2::launch});
+    sets.push_back({"avx2", BT_LAUNCHER(avx2)});
   }
 #endif
-  sets.push_back({"baseline", baseline::launch, baseline::launch, baseline::launch, baseline::launch});
+  sets.push_back({"baseline", BT_LAUNCHER(baseline)});
 #ifdef BT_HAS_EMULATED_CUDA
-  sets.push_back({"emulated-cuda", cuda::launch, cuda::launch, cuda::launch, cuda::launch});
+  sets.push_back({"emulated-cuda", BT_LAUNCHER(cuda)});
 #endif
   return sets;
 }

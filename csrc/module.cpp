@@ -3,6 +3,7 @@
 #include <pybind11/stl.h>
 
 #include "instruction_sets.h"
+#include "kernel_list.h"
 
 PYBIND11_MODULE(_C, module) {
   module.attr("compiler") = BT_COMPILER;
@@ -12,5 +13,12 @@ PYBIND11_MODULE(_C, module) {
     std::vector<std::string> names;
     for (const auto& set : bezier::instruction_sets()) names.push_back(set.name);
     return names;
+  });
+  module.def("kernels", [] {
+    pybind11::list rows;
+    for (const auto& [number, name, columns, least_size, size, families] : bezier::kernel_list()) {
+      rows.append(pybind11::make_tuple(number, name, columns, least_size, size, families));
+    }
+    return rows;
   });
 }

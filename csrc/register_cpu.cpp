@@ -32,6 +32,7 @@ class Cpu final : public HeapHost {
 }  // namespace
 
 #define BT_CURVE "Tensor points, Tensor times, Tensor? index, Tensor? offsets, int geometry, int degree"
+#define BT_FIT "int geometry, int[] degrees, int continuity, bool closed"
 #define BT_SASAKI "Tensor positions, Tensor velocities, Tensor lengths, int geometry, int steps"
 
 STABLE_TORCH_LIBRARY(bezier_torch, library) {
@@ -44,13 +45,18 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
       ") -> (Tensor, Tensor)");
   library.def("sasaki_pullback(Tensor position_cotangents, Tensor velocity_cotangents, " BT_SASAKI
               ") -> (Tensor, Tensor, Tensor)");
-  library.def("sasaki_logarithm(Tensor positions, Tensor targets) -> (Tensor, Tensor)");
+  library.def(
+      "sasaki_shoot(Tensor positions, Tensor targets, Tensor scheme, int geometry, float stretch, float "
+      "stretch_tolerance, float tolerance) -> (Tensor, Tensor)");
   library.def("nearest_quaternion(Tensor matrices) -> Tensor");
   library.def("symmetric_eigen(Tensor matrices) -> Tensor");
   library.def(
-      "least_squares(Tensor points, Tensor progress, Tensor times, Tensor weights, Tensor targets, Tensor starts, "
-      "Tensor lengths, Tensor penalties, Tensor rule, Tensor order, int[] degrees, int continuity, bool closed, "
-      "int iterations, float tolerance, float rank_tolerance) -> (Tensor, Tensor)");
+      "linearize_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) summary, Tensor chosen, Tensor sides, Tensor "
+      "times, Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule, " BT_FIT
+      ", int splits) -> ()");
+  library.def(
+      "step_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor "
+      "damping, " BT_FIT ", bool checks_rank) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(bezier_torch, CPU, library) { implement_operators<Cpu>(library); }

@@ -89,7 +89,9 @@ def cuda(*pythons: str) -> None:
 
 def sanitizers() -> None:
     """Runs the kernels' tests under ASan and UBSan, with the CUDA kernels on an emulated grid among them."""
-    folder, _ = build("sanitizers", "_C", *TORCH, "-DBEZIER_SANITIZE=ON", "-DBEZIER_EMULATE_CUDA=ON")
+    # The narrowest and the widest vectors cover the index arithmetic.
+    options = ["-DBEZIER_SANITIZE=ON", "-DBEZIER_EMULATE_CUDA=ON", "-DBEZIER_INSTRUCTION_SETS=native"]
+    folder, _ = build("sanitizers", "_C", *TORCH, *options)
     site = installed(folder, *folder.glob("_C.*.so"))
     runtimes = " ".join(output("g++", f"-print-file-name={name}.so").strip() for name in ("libasan", "libstdc++"))
     environment = {

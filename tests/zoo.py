@@ -39,6 +39,9 @@ class Case(NamedTuple):
             points.append(self.move(points[-1], step))
         return torch.stack(points, len(size) - 1)
 
+    def cloud(self, count):
+        return self.move(self.point().expand(count, *self.shape), 0.3 * torch.rand(count, *[1] * len(self.shape)))
+
     def spline(self, degrees, *batch, step=0.15, **options):
         listed = degrees if isinstance(degrees, tuple) else (degrees,)
         shared = options.get("continuity", 1) + 1

@@ -1,16 +1,14 @@
 """De Casteljau's algorithm: the kernel, its derivatives and its definition in plain torch."""
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support.tensors import choose, pad
-from .geometry import as_points, twins
 from .operator import Arguments, Operator, fold_batch, pull_back, push_forward, unfold_batch
+from .registry import as_points, twin_of
 
 
 class Samples(NamedTuple):
@@ -34,7 +32,7 @@ def de_casteljau(geodesic: Callable[..., Tensor], points: Tensor, t: Tensor, deg
     return result
 
 
-def reference_curve(geodesic: Callable[..., Tensor], points: Tensor, at: Samples, shift: float = 0.0) -> Tensor:
+def triangle(geodesic: Callable[..., Tensor], points: Tensor, at: Samples, shift: float = 0.0) -> Tensor:
     """Points (curves, Q, *P) to (*times.shape, *P). `shift` moves the times without changing their segments."""
     times, index, offsets, degree = at
     count, point_shape = points.shape[1], tuple(points.shape[2:])
@@ -59,9 +57,17 @@ def reference_curve(geodesic: Callable[..., Tensor], points: Tensor, at: Samples
     return result if degree > 0 else result.expand(*times.shape, *point_shape).clone()
 
 
+def reference_curve(space: Any, points: Tensor, at: Samples) -> Tensor:
+    def on_leaf(leaf: Any, own: Tensor) -> tuple[Tensor]:
+        controls = own.double() if leaf.needs_float64 and not own.is_mps else own
+        return (triangle(leaf.geodesic, leaf.project(controls), at).to(own.dtype),)
+
+    return space.on_leaves(on_leaf, points)[0]
+
+
 def _reference(points: Tensor, times: Tensor, index: Any, offsets: Any, geometry: int, degree: int) -> Tensor:
     at = Samples(times, index, offsets, degree)
-    return twins[geometry]._reference_curve(as_points(points, geometry), at).flatten(times.ndim)
+    return reference_curve(twin_of(geometry), as_points(points, geometry), at).flatten(times.ndim)
 
 
 def _reference_pushforward(point_tangents: Tensor | None, time_tangents: Tensor | None, *arguments: Any) -> Tensor:
@@ -100,9 +106,11 @@ def _by_curves(name: str) -> Callable[..., Any]:
 
 
 class _Curve(Operator):
+    pullback: Operator
+
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
         points, times = arguments[:2]
-        by_points = _pullback(cotangents[0], *arguments) if needs[0] else None
+        by_points = self.pullback(cotangents[0], *arguments) if needs[0] else None
         by_times = None
         if needs[1]:
             velocities = _pushforward(None, torch.ones_like(times, dtype=points.dtype), *arguments)
@@ -114,25 +122,14 @@ class _Curve(Operator):
         return _pushforward(tangents[0], time_tangents, *arguments)
 
 
-_is_differenced = contextvars.ContextVar("is_differenced", default=False)
-
-
-@contextlib.contextmanager
-def differenced_curvature() -> Iterator[None]:
+class _DifferencedPullback(Operator):
     """Takes the curves' own second derivatives in their points from differences of the kernel's first ones.
 
     In float64 that is right to about 1e-10 of that one term, and many times as fast as the reference.
     """
-    token = _is_differenced.set(True)
-    try:
-        yield
-    finally:
-        _is_differenced.reset(token)
 
-
-class _Pullback(Operator):
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        if not _is_differenced.get() or needs[2]:
+        if needs[2]:
             return super().pull_back(arguments, cotangents, needs)
         (seeds, points, *where), (moves,) = arguments, cotangents
         step = 1e-5 / moves.abs().amax((1, 2), keepdim=True).clamp_min(1e-150)
@@ -142,7 +139,9 @@ class _Pullback(Operator):
 
 _value = _Curve("curve", _reference, _like_samples, _by_curves("curve"))
 _pushforward = Operator("curve_pushforward", _reference_pushforward, _like_samples, _by_curves("curve_pushforward"))
-_pullback = _Pullback("curve_pullback", _reference_pullback, _like_points, _by_curves("curve_pullback"))
+_value.pullback = Operator("curve_pullback", _reference_pullback, _like_points, _by_curves("curve_pullback"))
+_differenced = _Curve("curve", _reference)
+_differenced.pullback = _DifferencedPullback("curve_pullback", _reference_pullback)
 
 
 # Dynamo refuses a Function that has a `jvp`. These two it leaves to AOTAutograd, which traces through them.
@@ -160,9 +159,9 @@ def _shaped(coordinates: Tensor, points: Tensor) -> Tensor:
     return coordinates if points.ndim == 3 else torch.unflatten(coordinates, -1, tuple(points.shape[2:]))
 
 
-def native_curve(geometry: int, points: Tensor, at: Samples) -> Tensor:
-    flat = points if points.ndim == 3 else points.flatten(2)
-    return _shaped(_traced_value(flat, at.times, at.index, at.offsets, geometry, at.degree), points)
+def native_curve(geometry: int, points: Tensor, at: Samples, differenced: bool) -> Tensor:
+    flat, operator = points if points.ndim == 3 else points.flatten(2), _differenced if differenced else _traced_value
+    return _shaped(operator(flat, at.times, at.index, at.offsets, geometry, at.degree), points)
 
 
 def native_change(geometry: int, points: Tensor, at: Samples, moves: Tensor | None, rates: Tensor | None) -> Tensor:

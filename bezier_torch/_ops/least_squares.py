@@ -1,19 +1,17 @@
-"""The native Levenberg-Marquardt solver. `FitCall` in csrc/calls.h describes its arguments."""
-
-from typing import Any
-
-from torch import Tensor
+"""The operators that solve a fit's steps. `LinearizeCall` and `StepCall` in csrc/calls.h describe their arguments."""
 
 from .operator import register
 
-# The columns of the progress and penalty tables, and the statuses.
-STATUS, ITERATIONS, DAMPING, LAST_STEP, COST, LONGEST_LEG, WIDEST_MISS, SPREAD, COLUMNS = range(9)
+# The columns of the tables.
 BENDING, STRETCHING, MATRIX_BENDING, MATRIX_STRETCHING = range(4)
-RUNNING, CONVERGED, STALLED, RANK_DEFICIENT = range(4)
+COST, NOISE_WEIGHT, LONGEST_LEG, WIDEST_MISS = range(4)
+GAIN, LENGTH, SMALLEST_EIGENVALUE = range(3)
 
 
-def _like_state(points: Tensor, progress: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return points.new_empty(points.shape), progress.new_empty(progress.shape)
+def block_size(degree: int, dimension: int) -> int:
+    columns = (degree + 1) * dimension
+    return columns * (columns + 3) // 2
 
 
-least_squares = register("least_squares", _like_state, None)
+linearize_fit = register("linearize_fit", lambda *_: None)
+step_fit = register("step_fit", lambda *_: None)

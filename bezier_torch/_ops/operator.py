@@ -26,19 +26,23 @@ def define(schema: str, implementation: Callable[..., Any]) -> None:
     _composite.add(name)
 
 
-def register(name: str, fake: Callable[..., Any], vmap: Callable[..., Any] | None) -> Any:
+def _overload(name: str) -> Any:
+    is_present = extension.module is not None or name in _composite
+    return getattr(torch.ops.bezier_torch, name).default if is_present else None
+
+
+def register(name: str, fake: Callable[..., Any], vmap: Callable[..., Any] | None = None) -> Any:
     """Gives an operator its shape and batching rules, and returns it (or None if it needs kernels that are absent)."""
-    if extension.module is None and name not in _composite:
-        return None
-    torch.library.register_fake(f"bezier_torch::{name}", fake)
-    if vmap is not None:
-        torch.library.register_vmap(f"bezier_torch::{name}", vmap)
-    return getattr(torch.ops.bezier_torch, name).default
+    if (operator := _overload(name)) is not None:
+        torch.library.register_fake(operator, fake)
+        if vmap is not None:
+            torch.library.register_vmap(operator, vmap)
+    return operator
 
 
 def takes_operators(tensor: Tensor) -> bool:
     """Whether to go through `Operator`. Tracers are shown the twins themselves, which they can differentiate."""
-    return extension.is_native(tensor) or not torch.compiler.is_compiling()
+    return not torch.compiler.is_compiling() or extension.is_native(tensor)
 
 
 def fold_batch(tensor: Any, dim: int | None, size: int) -> Any:
@@ -120,12 +124,12 @@ class _Twin:
 class Operator(_Twin):
     """An operator and its plain-torch twin, which also supplies the derivatives that are not overridden."""
 
-    def __init__(
-        self, name: str, reference: Callable[..., Any], fake: Callable[..., Any], vmap: Callable[..., Any]
-    ) -> None:
+    def __init__(self, name: str, reference: Callable[..., Any], *rules: Callable[..., Any]) -> None:
+        """`rules` are those of `register`. Without them, this is another way to differentiate a registered operator."""
         super().__init__(reference)
-        self._twin, self._operator = _Twin(reference), register(name, fake, vmap)
-        if self._operator is not None:
+        self._twin = _Twin(reference)
+        self._operator = register(name, *rules) if rules else _overload(name)
+        if rules and self._operator is not None:
             _library.impl(name, self.run, "Autograd")  # for exported programs, which call it directly
 
     def compute(self, *arguments: Any) -> Any:

@@ -1,16 +1,31 @@
-"""Sasaki Euler steps: the kernel and its derivatives. `Space._reference_euler` is their definition."""
+"""Sasaki Euler steps: the kernel, its derivatives and its definition in plain torch."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .geometry import as_points, twins
+from .._support.tensors import pad
 from .operator import Arguments, Operator, by_rows, pull_back, push_forward, register
+from .registry import as_points, twin_of
+
+
+def reference_euler(space: Any, x: Tensor, velocity: Tensor, lengths: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """x and velocity are (rows, 2, *P), and lengths (rows,)."""
+
+    def on_leaf(leaf: Any, p: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+        p, length = leaf.project(p), pad(lengths, p.ndim - 1)
+        u, v, w = (leaf.tangent(p, vector) for vector in vectors)
+        for _ in range(steps):
+            p, u, v, w = leaf.advance(p, length * v, u + length * w, v - length * leaf.curvature(p, u, w, v), w)
+        return p, u, v, w
+
+    state = space.on_leaves(on_leaf, *x.unbind(1), *velocity.unbind(1))
+    return torch.stack(state[:2], 1), torch.stack(state[2:], 1)
 
 
 def _reference(x: Tensor, u: Tensor, lengths: Tensor, geometry: int, steps: int) -> tuple[Tensor, ...]:
-    results = twins[geometry]._reference_euler(as_points(x, geometry), as_points(u, geometry), lengths, steps)
+    results = reference_euler(twin_of(geometry), as_points(x, geometry), as_points(u, geometry), lengths, steps)
     return tuple(result.flatten(2) for result in results)
 
 
@@ -43,7 +58,7 @@ _value = _Sasaki("sasaki", _reference, _like_state, by_rows("sasaki"))
 _pushforward = Operator("sasaki_pushforward", _reference_pushforward, _like_state, by_rows("sasaki_pushforward"))
 _pullback = Operator("sasaki_pullback", _reference_pullback, _like_inputs, by_rows("sasaki_pullback"))
 
-native_logarithm = register("sasaki_logarithm", lambda x, _: (x.new_empty(x.shape), x.new_empty(x.shape[0])), None)
+native_shoot = register("sasaki_shoot", lambda x, *_: (x.new_empty(x.shape), x.new_empty(x.shape[0])))
 
 
 @torch.compiler.allow_in_graph

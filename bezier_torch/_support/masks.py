@@ -3,12 +3,26 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
+
+
+def _holds_mask(value: Any) -> bool:
+    return any(map(_holds_mask, value)) if isinstance(value, list | tuple) else isinstance(value, np.ma.MaskedArray)
+
+
+def _stacked(value: Any) -> np.ma.MaskedArray:
+    """NumPy's own conversion drops the masks within nested lists."""
+    if not isinstance(value, list | tuple) or not _holds_mask(value):
+        return value if isinstance(value, np.ma.MaskedArray) else np.ma.asarray(value)
+    entries = [_stacked(each) for each in value]
+    known = next((each for each in entries if each is not np.ma.masked), entries[0])
+    return np.ma.stack([np.ma.array(known, mask=True) if each is np.ma.masked else each for each in entries])
 
 
 def split_mask(value: Any, point_dimensions: int = 0) -> tuple[Any, np.ndarray | None]:
     """The value without its mask, and which samples are masked, if any is. One masked coordinate masks its point."""
-    if isinstance(value, list | tuple) and any(isinstance(each, np.ma.MaskedArray) for each in value):
-        value = np.ma.stack(value)
+    if isinstance(value, list | tuple) and _holds_mask(value):
+        value = _stacked(value)
     if not isinstance(value, np.ma.MaskedArray):
         return value, None
     if not np.ma.is_masked(value) or value.ndim < point_dimensions:
@@ -21,7 +35,7 @@ def patched(value: Any, is_missing: np.ndarray | None) -> Any:
     """With the first sample that is there in the place of each missing one."""
     if is_missing is None or is_missing.all():
         return value
-    array = np.array(value)
+    array = np.array(value.cpu() if isinstance(value, Tensor) else value)
     array[is_missing] = array[np.unravel_index(is_missing.argmin(), is_missing.shape)]
     return array
 

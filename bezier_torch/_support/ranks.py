@@ -1,6 +1,7 @@
 """Collective operations that do nothing in a single process."""
 
 import contextlib
+import reprlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +15,6 @@ def _plain(value: Any) -> Any:
     """What can be sent and compared, whichever device and type held it."""
     if isinstance(value, Tensor):
         return value.tolist()
-    if isinstance(value, torch.nn.Module):
-        settings = value._settings() if hasattr(value, "_settings") else dict(value.named_children())  # type: ignore[operator]
-        return [repr(value), *map(_plain, [*settings.values(), *value.state_dict().values()])]
     return [_plain(each) for each in value] if isinstance(value, tuple | list) else value
 
 
@@ -71,7 +69,7 @@ class Ranks:
     def check_same(self, **settings: object) -> None:
         if self.group is None:
             return
-        everyone = self._gather({name: (_plain(value), repr(value)) for name, value in settings.items()})
+        everyone = self._gather({name: (_plain(value), reprlib.repr(value)) for name, value in settings.items()})
         for name in settings:
             if any(each[name][0] != everyone[0][name][0] for each in everyone):
                 raise ValueError(f"The ranks disagree on {name}: {', '.join(each[name][1] for each in everyone)}.")

@@ -12,7 +12,8 @@ _SINC = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7))
 _ATAN = tuple((-1) ** n / (2 * n + 1) for n in range(8))
 
 
-def _even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float, ...], limit: float) -> Tensor:
+def even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float, ...], limit: float) -> Tensor:
+    """direct(√square), which below the limit is the power series in the square with these coefficients."""
     if not is_tracked(square):  # Only derivatives suffer from cancellation.
         return direct(square.clamp_min(1e-30).sqrt())
     is_small = square < limit
@@ -25,7 +26,7 @@ def _even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[floa
 
 def sinc(square: Tensor) -> Tensor:
     """sin(r) / r."""
-    return _even(square, lambda angle: angle.sin() / angle, _SINC, 0.1)
+    return even(square, lambda angle: angle.sin() / angle, _SINC, 0.1)
 
 
 def versine(square: Tensor) -> Tensor:
@@ -35,7 +36,7 @@ def versine(square: Tensor) -> Tensor:
 
 def atan_ratio(square: Tensor) -> Tensor:
     """atan(r) / r."""
-    return _even(square, lambda tangent: tangent.atan() / tangent, _ATAN, 0.005)
+    return even(square, lambda tangent: tangent.atan() / tangent, _ATAN, 0.005)
 
 
 def root(square: Tensor) -> Tensor:

@@ -160,3 +160,19 @@ def product(first: Tensor, *factors: Tensor) -> Tensor:
     for factor in factors:
         result = result @ factor.to(working)
     return result.to(first.dtype)
+
+
+def repeat_rows(rows: Tensor, copies: int) -> Tensor:
+    # Flattening an expanded view would tie a trace to the sizes in torch 2.10.
+    if copies == 1:
+        return rows
+    return rows.index_select(0, torch.arange(rows.shape[0] * copies, device=rows.device) // copies)
+
+
+def fold_copies(tensor: Tensor) -> Tensor:
+    """(curves, N, copies, ...) to (curves * copies, N, ...)."""
+    return tensor.transpose(1, 2).flatten(0, 1)
+
+
+def unfold_copies(tensor: Tensor, copies: int) -> Tensor:
+    return torch.unflatten(tensor, 0, (tensor.shape[0] // copies, copies)).transpose(1, 2)

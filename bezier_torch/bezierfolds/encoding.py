@@ -4,7 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..manifolds.foreign import as_space
+from ..manifolds.adapter import checks_of, geometry_of
 from ..splines.layout import Layout
 from ..splines.spline import BezierSpline
 
@@ -13,8 +13,8 @@ def checked_points(spline: BezierSpline, manifold: geoopt.Manifold, layout: Layo
     """The spline's control points, broadcast to its whole batch."""
     if not isinstance(spline, BezierSpline):
         raise TypeError(f"encode takes a BezierSpline, not {type(spline).__name__}.")
-    space = as_space(manifold)
-    if spline.manifold != manifold and as_space(spline.manifold) != space:
+    space = geometry_of(manifold)
+    if spline.manifold != manifold and geometry_of(spline.manifold) != space:
         raise ValueError(f"The spline lies on {spline.manifold}, but the Bézierfold is over {manifold}.")
     if (spline.degrees, spline.closed) != (layout.degrees, layout.closed) or (
         layout.has_joints and spline.continuity != layout.continuity
@@ -23,12 +23,12 @@ def checked_points(spline: BezierSpline, manifold: geoopt.Manifold, layout: Layo
             f"The Bézierfold holds splines with degrees={layout.degrees}, closed={layout.closed} and "
             f"continuity={layout.continuity}, but got {spline}."
         )
-    lengths, knots = spline._clock.lengths(), spline._clock.knots
+    lengths, knots = spline.parts.clock.lengths(), spline.parts.clock.knots
     if lengths is not None and knots is not None:
         allowed = 1e-6 * lengths + 4 * torch.finfo(knots.dtype).eps * knots[..., 1:].abs()
         if ((lengths - lengths.mean(-1, keepdim=True)).abs() > allowed).any():
             raise ValueError("The spline has uneven knots, which a Bézierfold cannot hold. Fit it with even ones.")
     points = spline.control_points
     if not points.isfinite().all():
-        space._check_values(points, "control_points")
+        checks_of(manifold).values(points, "control_points")
     return points.expand(*spline.batch_shape, *points.shape[-space.ndim - 1 :])

@@ -9,56 +9,63 @@ from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
 from .._support.tracing import vjp
-from ..manifolds.composite import Composite, Jet
-from ..manifolds.foreign import as_space
-from ..manifolds.space import Part, Space
+from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.geometry import Factor, Geometry, Jet
+from ..manifolds.manifold import Manifold
+from ..manifolds.products import ProductGeometry
 from ..splines.layout import Degrees, Layout, layout_of
 from ..splines.spline import BezierSpline
 from .encoding import checked_points
-from .integral_space import IntegralSpace
+from .integral import IntegralGeometry
 
 
-class _Splines(Composite):
+class SplinesGeometry(ProductGeometry):
     """The splines of a product are the product of its factors' splines."""
 
-    def __init__(self, space: Space, layout: Layout, steps: int) -> None:
-        super().__init__()
-        self._spaces, self.ndim, self._has_gauge = (space,), space.ndim + 1, space._has_gauge
-        if space._parts:
-            self._parts = tuple(Part(_Splines(part, layout, steps), weights) for part, weights in space._parts)
+    def __init__(self, base: Geometry, layout: Layout, steps: int) -> None:
+        self.base, self.ndim, self.has_gauge = base, base.ndim + 1, base.has_gauge
+        if isinstance(base, ProductGeometry):
+            self.factors = tuple(Factor(SplinesGeometry(own, layout, steps), weights) for own, weights in base.factors)
         else:
-            self._parts = (Part(IntegralSpace(space, layout, steps), 1.0),)
+            self.factors = (Factor(IntegralGeometry(base, layout, steps), 1.0),)
 
-    @property
-    def _base(self) -> Any:
-        return self._spaces[0]  # in a tuple, so that torch does not take it for a second submodule
-
-    def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
-        if not self._base._parts:
+    def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        if not isinstance(self.base, ProductGeometry):
             return [tuple(each.unsqueeze(-self.ndim - 1) for each in (x, *vectors))]
-        return [_swapped(jet, part.ndim) for part, jet in self._base._each(x, *vectors)]
+        return [_swapped(jet, factor.ndim) for factor, jet in self.base.each(x, *vectors)]
 
-    def _join(self, jets: Sequence[Jet]) -> Jet:
-        if not self._base._parts:
+    def join(self, jets: Sequence[Jet]) -> Jet:
+        if not isinstance(self.base, ProductGeometry):
             return tuple(each.squeeze(-self.ndim - 1) for each in jets[0])
-        return self._base._join([_swapped(jet, part.space.ndim) for part, jet in zip(self._base._parts, jets)])
+        return self.base.join([_swapped(jet, factor.space.ndim) for factor, jet in zip(self.base.factors, jets)])
 
-    def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        if not self._base._parts:
+    def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        if not isinstance(self.base, ProductGeometry):
             return [(1, *shape)]
-        return [(own[0], shape[0], *own[1:]) for own in self._base._part_shapes(shape[1:])]
+        return [(own[0], shape[0], *own[1:]) for own in self.base.factor_shapes(shape[1:])]
 
-    def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
-        points = [jet[0] for jet in self._split(x)]
-        pull_back = vjp(lambda *vectors: self._join(list(zip(points, vectors)))[1], *points)[1]
-        return self._join(
-            [(p, part.unweigh(part.space._egrad2rgrad(p, g))) for part, p, g in zip(self._parts, points, pull_back(u))]
+        points = [jet[0] for jet in self.split(x)]
+        pull_back = vjp(lambda *vectors: self.join(list(zip(points, vectors)))[1], *points)[1]
+        return self.join(
+            [
+                (p, factor.unweigh(factor.space.gradient(p, g)))
+                for factor, p, g in zip(self.factors, points, pull_back(u))
+            ]
         )[1]
 
-    def _path(self, x: Tensor, y: Tensor) -> Tensor:
-        paths = [space._path(*jet, end) for space, jet, end in self._pairs(x, y)]  # type: ignore[attr-defined]
-        return self._join([_swapped((path,), part.space.ndim) for part, path in zip(self._parts, paths)])[0]
+    def dimension(self, shape: Sequence[int]) -> int:
+        return shape[0] * self.base.dimension(shape[1:])
+
+    def random(self, noise: Tensor) -> Tensor:
+        # Control points far apart would make curves that geodesics cannot join.
+        start = self.base.random(noise.narrow(-self.ndim, 0, 1))
+        return self.base.geodesic(noise.new_full((1,) * self.ndim, 0.2), start, self.base.random(noise))
+
+    def path(self, x: Tensor, y: Tensor) -> Tensor:
+        paths = [space.path(*jet, end) for space, jet, end in self.pairs(x, y)]  # type: ignore[attr-defined]
+        return self.join([_swapped((path,), factor.space.ndim) for factor, path in zip(self.factors, paths)])[0]
 
 
 def _swapped(jet: Jet, ndim: int) -> Jet:
@@ -66,7 +73,7 @@ def _swapped(jet: Jet, ndim: int) -> Jet:
     return tuple(each.transpose(-ndim - 2, -ndim - 1) for each in jet)
 
 
-class IntegralBezierfold(_Splines):
+class IntegralBezierfold(Manifold):
     """Splines as points of shape `(K + 1, *P)`, their independent control points, with time on [0, L].
 
     The squared length of a variation is the integral of its squared length along the curve. Geodesics are discrete:
@@ -85,11 +92,15 @@ class IntegralBezierfold(_Splines):
     tensor(0.3333)
     """
 
+    geometry: SplinesGeometry
+
     def __init__(
         self, manifold: geoopt.Manifold, degrees: Degrees, closed: bool = False, steps: int = 4, *, continuity: int = 1
     ) -> None:
         layout = layout_of(degrees, closed, continuity)
-        super().__init__(as_space(manifold), layout, check_count(steps, "steps"))
+        super().__init__()
+        self.geometry = SplinesGeometry(geometry_of(manifold), layout, check_count(steps, "steps"))
+        self.ndim = self.geometry.ndim
         self.base, self.steps, self._count = manifold, int(steps), layout.count
         self.degrees, self.closed, self.continuity = layout.degrees, layout.closed, layout.continuity
 
@@ -98,29 +109,19 @@ class IntegralBezierfold(_Splines):
         return {"manifold": self.base, **{name: getattr(self, name) for name in names}}
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
-        fault = self._base._shape_fault(shape[1:])
-        is_right = shape[0] == self._count and fault is None
-        return None if is_right else f"({self._count}, *P) for P = {fault or tuple(shape[1:])}"
-
-    def _dimension(self, shape: Sequence[int]) -> int:
-        return shape[0] * self._base._dimension(shape[1:])
+        return checks_of(self.base).stack_fault(self._count, shape)
 
     def _defect(self, x: Tensor) -> Tensor:
-        return self._base._defect(x).amax(-1)
+        return checks_of(self.base).defect(x).amax(-1)
 
     def _explain(self, x: Tensor) -> str:
-        worst = int(self._base._defect(x).argmax())
-        return f"has a control point {worst} that {self._base._explain(x[worst])}"
-
-    def _random(self, noise: Tensor) -> Tensor:
-        # Control points far apart would make curves that geodesics cannot join.
-        start = self._base._random(noise.narrow(-self.ndim, 0, 1))
-        return self._base._geodesic(noise.new_full((1,) * self.ndim, 0.2), start, self._base._random(noise))
+        worst = int(checks_of(self.base).defect(x).argmax())
+        return f"has a control point {worst} that {checks_of(self.base).explain(x[worst])}"
 
     def encode(self, spline: BezierSpline) -> Tensor:
         """The points `(..., K + 1, *P)` for a batch of splines with even knots."""
         points = checked_points(spline, self.base, layout_of(self.degrees, self.closed, self.continuity))
-        return in_full_precision(self._base._projx, points)
+        return in_full_precision(self.geometry.base.project, points)
 
     def decode(self, x: ArrayLike, *, knots: Any = None) -> BezierSpline:
         """The splines for points `(..., K + 1, *P)`, on the knots 0, ..., L unless other even ones are given."""
@@ -129,4 +130,4 @@ class IntegralBezierfold(_Splines):
 
     def geodesic_path(self, x: Tensor, y: Tensor) -> Tensor:
         """The discrete geodesic `(..., steps + 1, K + 1, *P)` from x to y, both included."""
-        return self._run(self._path, "xy", x, y)
+        return self._run(self.geometry.path, "xy", x, y)

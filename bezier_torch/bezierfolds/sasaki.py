@@ -6,11 +6,15 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._ops.sasaki import native_logarithm
+from .._ops.registry import solver_for
+from .._ops.sasaki import native_shoot
+from .._solvers.implicit import attach_root
+from .._solvers.roots import find_root
 from .._support.reporting import ConvergenceWarning, warn
-from .._support.roots import attach_root, find_root
 from .._support.tensors import choose, extrapolation_weights, flatten_last, merge_batch, pad, split_shape
-from ..manifolds.space import Space
+from .._support.tracing import vjp
+from ..manifolds.geometry import Geometry
+from .euler import euler
 
 # Euler's method with these step counts, extrapolated to a step of zero, has order 8. All but the first give the
 # error estimate. This sequence (Bulirsch's) magnifies rounding errors only a hundredfold.
@@ -18,23 +22,38 @@ _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
 _WEIGHTS = extrapolation_weights([1 / count for count in _COUNTS])
 _ERROR_WEIGHTS = [a - b for a, b in zip(_WEIGHTS, [0.0, *extrapolation_weights([1 / count for count in _COUNTS[1:]])])]
 _STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.6, 3e-10, 100
-_HOMOTOPY_STAGES = 8
+_HOMOTOPY_STAGES, _HIT = 8, 1e-12
 
 # (state (rows, fields, *P), lengths (rows,), steps) to the state after those steps.
 _Stepper = Callable[[Tensor, Tensor, int], Tensor]
 
 
-def _integrate(step: _Stepper, state: Tensor) -> Tensor:
+def _ends(step: _Stepper, start: Tensor, lengths: Tensor, *, is_fused: bool) -> Tensor:
+    """Where Euler's method ends with each number of steps. Where a step is many operators, all take it together."""
+    if is_fused:
+        return torch.stack([step(start, lengths / count, count) for count in _COUNTS])
+    states, ends = torch.cat([start] * len(_COUNTS)), []
+    lengths = torch.cat([lengths / count for count in _COUNTS])
+    for done, count in zip((0, *_COUNTS), _COUNTS):
+        states = step(states, lengths[-len(states) :], count - done)
+        ends.append(states[: len(start)])
+        states = states[len(start) :]
+    return torch.stack(ends)
+
+
+def _integrate(base: Geometry, step: _Stepper, state: Tensor) -> Tensor:
     """Follows the flow for a unit of time. Each row has its own stretches, halved until their error is small."""
-    _, u, v, w = state.detach().flatten(2).norm(dim=2)[:, :4].unbind(1)
+    foot, fields = state.detach()[:, :1], state.detach()[:, 1:4]
+    u, v, w = (base.inner(foot, fields, fields).detach() / base.metric_scale).sqrt().unbind(1)
     pieces = ((v + w * u.clamp_min(0.5)) / _STRETCH).nan_to_num(1, 1).ceil().clamp_min(1)
     left, scale = pieces.clone(), 1 + state.detach().flatten(1).abs().amax(1)
+    has_kernel = solver_for(base, "sasaki", state) is not None
     weights = state.new_tensor([_WEIGHTS, _ERROR_WEIGHTS])
     for _ in range(_MAX_ATTEMPTS):
         if len(rows := left.nonzero().squeeze(1)) == 0:
             return state
         start, lengths = state[rows], 1 / pieces[rows]
-        changes = torch.stack([step(start, lengths / count, count) for count in _COUNTS]) - start
+        changes = _ends(step, start, lengths, is_fused=state.shape[1] == 4 and has_kernel) - start
         change, error = (weights @ changes.flatten(1)).reshape(2, *start.shape)
         is_rough = error.detach().flatten(1).abs().amax(1) > _STRETCH_TOLERANCE * scale[rows]
         state = state.index_copy(0, rows, choose(is_rough, start, start + change))
@@ -43,16 +62,30 @@ def _integrate(step: _Stepper, state: Tensor) -> Tensor:
     return choose(left > 0, torch.full_like(state, torch.nan), state)
 
 
-class SasakiSpace(Space):
+def shoot_natively(base: Geometry, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The velocities that reach the targets in the chart, and their misses, which without a kernel are infinite."""
+    number = solver_for(base, "shooting", x)
+    if number is None:
+        return target.clone(), x.new_full((len(x),), torch.inf)
+    scheme = x.new_tensor([_COUNTS, _WEIGHTS, _ERROR_WEIGHTS])
+    velocity, misses = native_shoot(x.flatten(2), target.flatten(2), scheme, number, _STRETCH, _STRETCH_TOLERANCE, _HIT)
+    return velocity.view_as(x), misses
+
+
+def pulled_back_gradient(bundle: Geometry, base: Geometry, x: Tensor, u: Tensor) -> Tensor:
+    """Moving p also changes the coordinates of its vector, so the gradient is first pulled back to (v, w)."""
+    x, u = torch.broadcast_tensors(x, u)
+    (pulled,) = vjp(lambda move: bundle.retract(x, move)[0], torch.zeros_like(x))[1](u)
+    return base.gradient(x.narrow(-bundle.ndim, 0, 1), pulled)
+
+
+class SasakiGeometry(Geometry):
     """Points are (p, u) and vectors (v, w), stacked on the axis before the base's own."""
 
-    _precision = 1e-11
+    precision = 1e-11
 
-    def __init__(self, base: Space) -> None:
-        self.base, self.ndim, self._has_gauge = base, base.ndim + 1, base._has_gauge
-
-    def __repr__(self) -> str:
-        return f"TangentBundle({self.base})"
+    def __init__(self, base: Geometry) -> None:
+        self.base, self.ndim, self.has_gauge = base, base.ndim + 1, base.has_gauge
 
     def _halves(self, *pairs: Tensor) -> list[Tensor]:
         return [half for pair in pairs for half in pair.unbind(-self.ndim)]
@@ -64,32 +97,35 @@ class SasakiSpace(Space):
     def _foot(self, x: Tensor) -> Tensor:
         return x.narrow(-self.ndim, 0, 1)
 
-    def _projx(self, x: Tensor) -> Tensor:
+    def project(self, x: Tensor) -> Tensor:
         p, u = self._halves(x)
-        p = self.base._projx(p)
-        return self._pairs(p, self.base._proju(p, u))[0]
+        p = self.base.project(p)
+        return self._pairs(p, self.base.tangent(p, u))[0]
 
-    def _proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.base._proju(self._foot(x), u)
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.base.tangent(self._foot(x), u)
 
-    def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return self.base._inner(self._foot(x), u, v).sum(-1)
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return self.base.inner(self._foot(x), u, v).sum(-1)
 
-    def _dimension(self, shape: Sequence[int]) -> int:
-        return 2 * self.base._dimension(shape[1:])
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        return pulled_back_gradient(self, self.base, x, u)
 
-    def _align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-        return self._pairs(*self.base._align(self._halves(x)[0], *self._halves(y, *vectors)))
+    def dimension(self, shape: Sequence[int]) -> int:
+        return 2 * self.base.dimension(shape[1:])
 
-    def _retract(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+    def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+        return self._pairs(*self.base.align(self._halves(x)[0], *self._halves(y, *vectors)))
+
+    def retract(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         p, own, v, w, *others = self._halves(x, u, *vectors)
-        return self._pairs(*self.base._retract(p, v, own + w, *others))
+        return self._pairs(*self.base.retract(p, v, own + w, *others))
 
-    def _tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return u * pad(1 + self._inner(x, u, u), self.ndim).rsqrt()
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        return u * pad(1 + self.inner(x, u, u), self.ndim).rsqrt()
 
-    def _origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        p = self.base._origin(shape[1:], like)
+    def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        p = self.base.origin(shape[1:], like)
         return torch.stack([p, torch.zeros_like(p)])
 
     def _as_rows(self, function: Callable[..., tuple[Tensor, ...]], *pairs: Tensor) -> tuple[Tensor, ...]:
@@ -102,64 +138,65 @@ class SasakiSpace(Space):
 
     def _step(self, state: Tensor, lengths: Tensor, steps: int) -> Tensor:
         if state.shape[1] == 4:
-            return torch.cat(self.base._euler(state[:, :2], state[:, 2:], lengths, steps), 1)
+            return torch.cat(euler(self.base, state[:, :2], state[:, 2:], lengths, steps), 1)
         # Further fields (a, b) are parallel in the Sasaki metric's connection (Kowalski 1971).
         base, length = self.base, pad(lengths, self.ndim)
         p, fields = state[:, :1], state[:, 1:]
         for _ in range(steps):
             u, v, w, a, b = fields[:, :1], fields[:, 1:2], fields[:, 2:3], fields[:, 3::2], fields[:, 4::2]
-            turn_a = (base._curvature(p, u, w, a) + base._curvature(p, u, b, v)) / -2
-            turns = torch.stack([turn_a, base._curvature(p, v, a, u) / 2], 2).flatten(1, 2)
-            rates = torch.cat([w, -base._curvature(p, u, w, v), torch.zeros_like(w), turns], 1)
-            p, fields = base._advance(p, length * v, fields + length * rates)
+            turn_a = (base.curvature(p, u, w, a) + base.curvature(p, u, b, v)) / -2
+            turns = torch.stack([turn_a, base.curvature(p, v, a, u) / 2], 2).flatten(1, 2)
+            rates = torch.cat([w, -base.curvature(p, u, w, v), torch.zeros_like(w), turns], 1)
+            p, fields = base.advance(p, length * v, fields + length * rates)
         return torch.cat([p, fields], 1)
 
     def _flow(self, *pairs: Tensor) -> tuple[Tensor, ...]:
-        end, _, *moved = _integrate(self._step, torch.cat(pairs, 1)).split(2, 1)
+        end, _, *moved = _integrate(self.base, self._step, torch.cat(pairs, 1)).split(2, 1)
         return end, *moved
 
     @torch.compiler.disable
-    def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+    def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         results = self._as_rows(self._flow, x, u, *vectors)[: len(vectors) + 1]
         if (
             flatten_last(results[0], self.ndim).sum(-1).isnan() & flatten_last(x + u, self.ndim).sum(-1).isfinite()
         ).any():
-            warn(f"A geodesic of {self} is too long or too winding to follow. Its end is NaN.", ConvergenceWarning)
+            warn(
+                "A geodesic of the tangent bundle is too long or too winding to follow. Its end is NaN.",
+                ConvergenceWarning,
+            )
         return results
 
     def _chart(self, x: Tensor, y: Tensor) -> Tensor:
         """The logarithm as it would be without curvature."""
         p, u, q, z = self._halves(x, y)
-        return self._pairs(self.base._logmap(p, q), self.base._transp(q, p, z) - u)[0]
+        return self._pairs(self.base.log(p, q), self.base.transport(q, p, z) - u)[0]
 
     def _miss(self, velocity: Tensor, x: Tensor, target: Tensor) -> Tensor:
-        tangent = self._proju(x, velocity)
+        tangent = self.tangent(x, velocity)
         return target - self._chart(x, self._flow(x, tangent)[0]) + tangent - velocity
 
     def _approach(self, rows: Tensor, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where curvature is strong, reaches the targets in stages. Returns the rows that get through them all."""
         before, guess = torch.zeros_like(target[rows]), target[rows] / _HOMOTOPY_STAGES
         for stage in range(1, _HOMOTOPY_STAGES + 1):
-            partial, tolerance = target[rows] * (stage / _HOMOTOPY_STAGES), 1e-12 if stage == _HOMOTOPY_STAGES else 1e-3
+            partial, tolerance = target[rows] * (stage / _HOMOTOPY_STAGES), _HIT if stage == _HOMOTOPY_STAGES else 1e-3
             found, misses = find_root(self._miss, guess, x[rows], partial, tolerance=tolerance, iterations=30)
             is_near = misses < 1e-2
             rows, before, guess, misses = (each[is_near] for each in (rows, found, 2 * found - before, misses))
         return rows, before, misses
 
     def _shoot(self, x: Tensor, y: Tensor) -> tuple[Tensor]:
-        x, y = self._projx(x), self._projx(y)  # Points that came in float32 are too rough for the tolerance.
+        x, y = self.project(x), self.project(y)  # Points that came in float32 are too rough for the tolerance.
         target = self._chart(x, y)
         fixed_x, fixed_target = x.detach(), target.detach()
-        velocity, errors = fixed_target.clone(), torch.full_like(x.flatten(1)[:, 0], torch.inf).detach()
-        if self.base._is_small_sphere(x):
-            velocity, errors = native_logarithm(fixed_x, fixed_target)
+        velocity, errors = shoot_natively(self.base, fixed_x, fixed_target)
         if len(rows := (errors > 1e-11).nonzero().squeeze(1)):
             own = fixed_x[rows], fixed_target[rows]
-            velocity[rows], errors[rows] = find_root(self._miss, own[1], *own, tolerance=1e-12, iterations=30)
+            velocity[rows], errors[rows] = find_root(self._miss, own[1], *own, tolerance=_HIT, iterations=30)
 
         def has_failed() -> Tensor:
             # The chart's straight line is a path too, so the shortest geodesic is no longer.
-            length, bound = (self._inner(fixed_x, each, each) for each in (velocity, fixed_target))
+            length, bound = (self.inner(fixed_x, each, each) for each in (velocity, fixed_target))
             return ((errors > 1e-9) | (length > bound * (1 + 1e-6) + 1e-16)) & bound.isfinite()
 
         if len(rows := has_failed().nonzero().squeeze(1)):
@@ -167,12 +204,13 @@ class SasakiSpace(Space):
             velocity[rows], errors[rows] = found, misses
             if (failed := has_failed()).any():
                 warn(
-                    f"The logarithm on {self} did not converge to a shortest geodesic for {int(failed.sum())} of "
-                    f"{len(failed)} pairs (largest miss {float(errors[failed].max()):.2g}). They are too far apart.",
+                    "The logarithm on the tangent bundle did not converge to a shortest geodesic for "
+                    f"{int(failed.sum())} of {len(failed)} pairs (largest miss {float(errors[failed].max()):.2g}). "
+                    "They are too far apart.",
                     ConvergenceWarning,
                 )
-        return (self._proju(x, attach_root(self._miss, velocity, x, target)),)
+        return (self.tangent(x, attach_root(self._miss, velocity, x, target)),)
 
     @torch.compiler.disable
-    def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
         return self._as_rows(self._shoot, x, y)[0]

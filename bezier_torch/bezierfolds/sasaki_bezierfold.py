@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import ArrayLike, check_count
-from ..manifolds.foreign import as_space
+from ..manifolds.adapter import geometry_of
 from ..manifolds.power import Power
 from ..splines.layout import layout_of
 from ..splines.spline import BezierSpline
@@ -36,28 +36,28 @@ class SasakiBezierfold(Power):
     def encode(self, spline: BezierSpline) -> Tensor:
         """The points `(..., knots, 2, *P)` for a batch of splines with even knots."""
         manifold = self.base.base
-        space = as_space(manifold)
+        space = geometry_of(manifold)
         points, axis = checked_points(spline, manifold, layout_of((3,) * self.segments, self.closed)), -space.ndim - 1
-        pairs = space._projx(points.double()).unflatten(axis, (self.n, 2))
+        pairs = space.project(points.double()).unflatten(axis, (self.n, 2))
         before, knots = pairs.unbind(axis)
-        encoded = torch.stack([knots, -space._logmap(knots, before)], axis)
+        encoded = torch.stack([knots, -space.log(knots, before)], axis)
         if self.closed:
             return encoded.roll(1, axis - 1).to(points.dtype)
-        first = torch.stack([before, space._logmap(before, knots)], axis).narrow(axis - 1, 0, 1)
+        first = torch.stack([before, space.log(before, knots)], axis).narrow(axis - 1, 0, 1)
         return torch.cat([first, encoded.narrow(axis - 1, 1, self.segments)], axis - 1).to(points.dtype)
 
     def decode(self, x: ArrayLike, *, knots: Any = None) -> BezierSpline:
         """The splines for points `(..., knots, 2, *P)`, on the knots 0, ..., L unless other even ones are given."""
         manifold = self.base.base
-        space = as_space(manifold)
+        space = geometry_of(manifold)
         axis = -space.ndim - 1
 
         def control_points(x: Tensor) -> Tensor:
-            p, u = self._projx(x).unbind(axis)
-            pairs = torch.stack([space._expmap(p, -u), p], axis)
+            p, u = self.geometry.project(x).unbind(axis)
+            pairs = torch.stack([space.exp(p, -u), p], axis)
             if self.closed:
                 return pairs.roll(-1, axis - 1).flatten(axis - 1, axis)
-            first = torch.stack([p, space._expmap(p, u)], axis).narrow(axis - 1, 0, 1)
+            first = torch.stack([p, space.exp(p, u)], axis).narrow(axis - 1, 0, 1)
             return torch.cat([first, pairs.narrow(axis - 1, 1, self.segments)], axis - 1).flatten(axis - 1, axis)
 
         points = self._run(control_points, "x", x)

@@ -8,13 +8,31 @@ from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, as_tensor, first_true, in_full_precision, name_entry, product
 from .._support.tracing import is_traced
-from .composite import Composite, Jet
+from .checks import check_weight
+from .composite import Composite
+from .geometry import Factor, Jet
+from .manifold import Manifold
 from .poisson import PoissonSolver
+from .products import ProductGeometry
 from .rotations import nearest_rotation
-from .se3 import check_weight
 from .so3 import SO3
-from .space import Part
 from .spd import SPD
+
+
+class MeshGeometry(ProductGeometry):
+    ndim = 4
+
+    def __init__(self, rotation_weights: Tensor, stretch_weights: Tensor) -> None:
+        self.factors = (Factor(SO3.geometry, rotation_weights), Factor(SPD.geometry, stretch_weights))
+
+    def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        return [tuple(each.select(-3, part) for each in (x, *vectors)) for part in (0, 1)]
+
+    def join(self, jets: Sequence[Jet]) -> Jet:
+        return tuple(torch.stack(pair, -3) for pair in zip(*jets))
+
+    def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        return [(shape[0], 3, 3)] * 2
 
 
 class DifferentialCoordinates(Composite):
@@ -48,7 +66,7 @@ class DifferentialCoordinates(Composite):
         self.stretch_weight = check_weight(stretch_weight, "stretch_weight")
         frames, self._areas = self._frames(reference)
         self._inverse_frames = torch.linalg.inv(frames)
-        self._parts = (Part(SO3(), 2 * rotation_weight * self._areas), Part(SPD(), stretch_weight * self._areas))
+        self.geometry = MeshGeometry(2 * rotation_weight * self._areas, stretch_weight * self._areas)
         self._solver: PoissonSolver | None = None
 
     @property
@@ -62,9 +80,6 @@ class DifferentialCoordinates(Composite):
     def _settings(self) -> dict[str, Any]:
         weights = {"rotation_weight": self.rotation_weight, "stretch_weight": self.stretch_weight}
         return {"vertices": self._vertices, "faces": self._faces, **weights}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_solver": None}  # SciPy's factorisation cannot be pickled.
 
     def _frames(self, vertices: Tensor) -> tuple[Tensor, Tensor]:
         """Each face's two edges and unit normal as columns, and its area."""
@@ -122,14 +137,8 @@ class DifferentialCoordinates(Composite):
         shifts = empty.index_add(-2, components, self._vertices.to(x) - meshes)[..., components, :]
         return meshes + shifts / components.bincount()[components].unsqueeze(-1)
 
-    def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
-        return [tuple(each.select(-3, part) for each in (x, *vectors)) for part in (0, 1)]
-
-    def _join(self, jets: Sequence[Jet]) -> Jet:
-        return tuple(torch.stack(pair, -3) for pair in zip(*jets))
-
-    def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        return [(shape[0], 3, 3)] * 2
+    def _members(self) -> Sequence[Manifold]:
+        return SO3(), SPD()
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         expected = (self._faces.shape[0], 2, 3, 3)

@@ -1,19 +1,16 @@
-"""Any geoopt manifold with `expmap` and `logmap`, seen as a Space."""
+"""Any geoopt manifold with `expmap` and `logmap`, seen as a Geometry."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
-from .._ops.curve import Samples, reference_curve
-from .._ops.geometry import SPHERE, twins
 from .._support.tensors import flatten_last, generic, pad
 from .._support.tracing import is_tracked
-from .scaled import ScaledSpace
-from .space import Space
+from .differences import differenced_curvature
+from .geometry import Geometry, Jet
 
 # A dependent control point lies up to three times as far, which is about what float32 can hold of such manifolds.
 _REACH = 3.0
@@ -21,35 +18,20 @@ _REACH = 3.0
 _SHORT, _SHARE = 2e-4, 1e-3
 
 
-def as_space(manifold: Any) -> Space:
-    if isinstance(manifold, Space):
-        return manifold
-    if type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None:
-        return twins[SPHERE]
-    if not isinstance(manifold, geoopt.Manifold):
-        hint = f" Did you mean {manifold.__name__}()?" if isinstance(manifold, type) else ""
-        raise TypeError(f"The manifold must be a geoopt.Manifold, such as bt.Sphere(), not {manifold!r}.{hint}")
-    if isinstance(manifold, geoopt.Scaled):
-        return ScaledSpace(as_space(manifold.base), manifold.scale)
-    if type(manifold).logmap is geoopt.Manifold.logmap:
-        raise TypeError(f"{manifold} has no logmap, without which there are no geodesics between points.")
-    return Foreign(manifold)
-
-
-class Foreign(Space):
+class ForeignGeometry(Geometry):
     """Many manifolds' derivatives are NaN at a zero vector or at coincident points, which every curve meets at its
     ends. There the maps are replaced by their linear terms, and the manifold is shown harmless arguments instead.
     The linear terms also serve for short steps that a manifold gets wrong, as `geoopt.Lorentz` does by clamping.
     """
 
-    _precision = 1e-12
+    precision = 1e-12
+    has_connection = False
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold, self.ndim = manifold, manifold.ndim
-        self._is_flat = type(manifold) is geoopt.Euclidean
-
-    def __repr__(self) -> str:
-        return repr(self.manifold)
+        self.is_flat = type(manifold) is geoopt.Euclidean
+        # In float32 geoopt's hyperbolic models fall apart at moderate distances.
+        self.needs_float64 = type(manifold).__module__.startswith("geoopt.")
 
     def _has(self, method: str) -> bool:
         return getattr(type(self.manifold), method) is not getattr(geoopt.Manifold, method)
@@ -62,34 +44,34 @@ class Foreign(Space):
     def _is_misjudged(self, x: Tensor, linear: Tensor, own: Tensor) -> Tensor:
         x, linear, own = x.detach(), linear.detach(), own.detach()
         error, size = (flatten_last(each, self.ndim).square().sum(-1) for each in (own - linear, linear))
-        return pad((self._inner(x, linear, linear) < _SHORT**2) & ~(error <= _SHARE**2 * size), self.ndim)
+        return pad((self.inner(x, linear, linear) < _SHORT**2) & ~(error <= _SHARE**2 * size), self.ndim)
 
     def _harmless(self, x: Tensor) -> Tensor:
         x = x.detach()
-        u = self._proju(x, generic(x.shape[x.ndim - self.ndim :], x))
-        return 0.1 * u * pad(self._inner(x, u, u), self.ndim).rsqrt()
+        u = self.tangent(x, generic(x.shape[x.ndim - self.ndim :], x))
+        return 0.1 * u * pad(self.inner(x, u, u), self.ndim).rsqrt()
 
-    def _projx(self, x: Tensor) -> Tensor:
+    def project(self, x: Tensor) -> Tensor:
         if not is_tracked(x) or isinstance(self.manifold, geoopt.Lorentz):  # whose projection is smooth, but oblique
             return self.manifold.projx(x).to(x.dtype)
         # Projections by `eigh` or an SVD have singular derivatives. A chord is tangent at its midpoint, which gives
         # the first two from `proju` alone.
         point, chord = self.manifold.projx(x.detach()).to(x.dtype), x - x.detach()
-        return point + self._proju(point + self._proju(point, chord) / 2, chord)
+        return point + self.tangent(point + self.tangent(point, chord) / 2, chord)
 
-    def _proju(self, x: Tensor, u: Tensor) -> Tensor:
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
         return self.manifold.proju(x, u).to(x.dtype) if u.numel() else u
 
-    def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         # Without keepdim, geoopt's stereographic models broadcast the batch against itself.
         x, u, v = torch.broadcast_tensors(x, u, v)
         return self.manifold.inner(x, u, v, keepdim=True).reshape(x.shape[: x.ndim - self.ndim]).to(x.dtype)
 
-    def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(x, u.clone()).to(x.dtype)  # Lorentz writes to its argument.
 
-    def _expmap(self, x: Tensor, u: Tensor) -> Tensor:
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
         if x.numel() == 0:  # Some of geoopt's maps fail on empty batches.
             return x + u
@@ -98,58 +80,42 @@ class Foreign(Space):
         y = self.manifold.expmap(x, shown).to(x.dtype)
         return torch.where(is_zero | self._is_misjudged(x, u, y - x), x + u, y)
 
-    def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
         x, y = torch.broadcast_tensors(x, y)
         if x.numel() == 0:
             return y - x
         is_zero, shown = self._is_zero(x, y - x), y
         if is_tracked(x, y):
-            shown = torch.where(is_zero, self._expmap(x.detach(), self._harmless(x)), y)
-        u, chord = self.manifold.logmap(x, shown).to(x.dtype), self._proju(x, y - x)
+            shown = torch.where(is_zero, self.exp(x.detach(), self._harmless(x)), y)
+        u, chord = self.manifold.logmap(x, shown).to(x.dtype), self.tangent(x, y - x)
         return torch.where(is_zero | self._is_misjudged(x, chord, u), chord, u)
 
-    def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-        y = self._expmap(x, u)
-        return y, *(self._transp(x, y, vector) for vector in vectors)
+    def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
+        y = self.exp(x, u)
+        return y, *(self.transport(x, y, vector) for vector in vectors)
 
-    def _transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         if not self._has("transp"):
-            return self._proju(y, v)
+            return self.tangent(y, v)
         return self.manifold.transp(*torch.broadcast_tensors(x, y, v)).to(x.dtype)
 
-    def _curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         if not hasattr(self.manifold, "curvature"):
-            return super()._curvature(x, u, v, w)
-        return self.manifold.curvature(*torch.broadcast_tensors(x, u, v, w))
+            return differenced_curvature(self, x, u, v, w)
+        return self.manifold.curvature(*torch.broadcast_tensors(x, u, v, w)).to(x.dtype)
 
-    def _reference_curve(self, points: Tensor, at: Samples) -> Tensor:
-        # In float32 geoopt's hyperbolic models fall apart at moderate distances.
-        is_widened = type(self.manifold).__module__.startswith("geoopt.") and not points.is_mps
-        return super()._reference_curve(points.double() if is_widened else points, at).to(points.dtype)
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        return u * pad(1 + self.inner(x, u, u) / _REACH**2, self.ndim).rsqrt()
 
-    def _acceleration(self, points: Tensor, at: Samples) -> tuple[Tensor, Tensor]:
-        """By a five-point stencil in normal coordinates, which needs no derivative of the manifold's maps."""
-        spacing, controls = 0.01, self._projx(points.double())
-        x, *around = (reference_curve(self._geodesic, controls, at, spacing * step) for step in (0, -1, 1, -2, 2))
-        logs = [self._logmap(x, y) for y in around]
-        bend = (16 * (logs[0] + logs[1]) - (logs[2] + logs[3])) / (12 * spacing**2)
-        return x.to(points.dtype), bend.to(points.dtype)
-
-    def _tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return u * pad(1 + self._inner(x, u, u) / _REACH**2, self.ndim).rsqrt()
-
-    def _origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+    def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         try:
             origin = self.manifold.origin(*shape or (1,)).detach().to(like).reshape(tuple(shape))
         except NotImplementedError:
-            return super()._origin(shape, like)
-        return self._expmap(origin, self._harmless(origin) / 10)  # At the identity itself, derivatives tend to fail.
+            return super().origin(shape, like)
+        return self.exp(origin, self._harmless(origin) / 10)  # At the identity itself, derivatives tend to fail.
 
-    def _dimension(self, shape: Sequence[int]) -> int:
+    def dimension(self, shape: Sequence[int]) -> int:
         size = math.prod(shape)
         axes = torch.eye(size, dtype=torch.float64, device=self.manifold.device).reshape((size, *shape))
-        tangents = self._proju(self._projx(self._origin(shape, axes)), axes).reshape(size, size)
+        tangents = self.tangent(self.project(self.origin(shape, axes)), axes).reshape(size, size)
         return int(torch.linalg.matrix_rank(tangents, rtol=1e-5))
-
-    def _defect(self, x: Tensor) -> Tensor:
-        return super()._defect(x) / flatten_last(x, self.ndim).abs().amax(-1).clamp_min(1)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._ops.geometry import KENDALL_2, KENDALL_3, twins
 from .._support.smooth import sinc, versine
 from .._support.tensors import product
 from .._support.tracing import is_traced
 from . import unit_vectors
+from .geometry import Geometry, Jet
 from .manifold import Manifold
 from .rotations import apply, inertia, nearest_rotation, spin_of, symmetric_inverse, trace, turn
 
@@ -73,38 +73,26 @@ def _correction(x: Tensor, chord: Tensor, start: Tensor) -> tuple[Tensor, Tensor
     return (torch.where(s < 1, torch.nan, integral) if is_fixed else integral), moment
 
 
-class Kendall(Manifold):
-    """Kendall's shape space: landmarks `(k, 2)` or `(k, 3)` up to position, size and rotation, but not reflection.
+class KendallGeometry(Geometry):
+    ndim, kernel = 2, "kendall"
+    has_plain_metric = has_gauge = True
+    injectivity_radius = math.pi / 2
 
-    Points are pre-shapes, which are centred and of unit norm; `projx` makes them from raw landmarks. Tangent vectors
-    are horizontal: centred, and orthogonal to the point and its rotations. Results are rotated to match the first
-    argument, and those of `transp` to match y.
-
-    >>> triangle = torch.tensor([[0.0, 0.0], [2.0, 0.0], [0.0, 1.0]])
-    >>> shapes = bt.Kendall()
-    >>> shapes.dist(shapes.projx(triangle), shapes.projx(triangle * torch.tensor([1, -1])))
-    tensor(0.7654)
-    """
-
-    ndim = 2
-    _has_plain_metric = _has_gauge = True
-    _injectivity_radius = math.pi / 2
-
-    def _projx(self, x: Tensor) -> Tensor:
+    def project(self, x: Tensor) -> Tensor:
         x = _centered(x)
         return x / _dot(x, x).sqrt()
 
-    def _proju(self, x: Tensor, u: Tensor) -> Tensor:
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return _horizontal(x, _centered(u), _rotation_solver(x))
 
-    def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return (u * v).sum((-2, -1)) + x.new_zeros(x.shape[:-2])
 
-    def _align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+    def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> Jet:
         rotation = nearest_rotation(product(y.mT, x))
         return tuple(product(each, rotation) for each in (y, *vectors))
 
-    def _chain(self, points: Tensor) -> Tensor:
+    def chain(self, points: Tensor) -> Tensor:
         centered = _centered(points)
         rotations, reach = nearest_rotation(product(centered[:, 1:].mT, centered[:, :-1])), 1
         while reach < rotations.shape[1]:  # running products, by doubling
@@ -112,18 +100,18 @@ class Kendall(Manifold):
             reach *= 2
         return torch.cat([points[:, :1], product(points[:, 1:], rotations)], 1)
 
-    def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return torch.unflatten(unit_vectors.logmap(*_rows(x, *self._align(x, y)), may_oppose=False), -1, x.shape[-2:])
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.unflatten(unit_vectors.logmap(*_rows(x, *self.align(x, y)), may_oppose=False), -1, x.shape[-2:])
 
-    def _geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return torch.unflatten(
-            unit_vectors.geodesic(*_rows(t, x, *self._align(x, y)), may_oppose=False), -1, x.shape[-2:]
+            unit_vectors.geodesic(*_rows(t, x, *self.align(x, y)), may_oppose=False), -1, x.shape[-2:]
         )
 
-    def _dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.dist2(*_rows(x, *self._align(x, y)))
+    def dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        return unit_vectors.dist2(*_rows(x, *self.align(x, y)))
 
-    def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+    def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
         """Parallel transport is the sphere's, after a correction that keeps the vector horizontal on the way."""
         if vectors:
             square = _dot(u, u)
@@ -140,22 +128,38 @@ class Kendall(Manifold):
             )
         return tuple(torch.unflatten(each, -1, x.shape[-2:]) for each in unit_vectors.advance(*_rows(x, u, *vectors)))
 
-    def _curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         """O'Neill's formula."""
         solver = _rotation_solver(x)
         bent = turn(w, 2 * _twist(solver, v, u)) + turn(u, _twist(solver, v, w)) + turn(v, _twist(solver, w, u))
         return _horizontal(x, _dot(v, w) * u - _dot(u, w) * v + bent, solver)
 
-    def _covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
+    def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
         # The array of a curve may rotate as it goes, which turns the velocity's array without bending the curve.
-        return self._proju(x, velocity_change - turn(velocity, _twist(_rotation_solver(x), x, change)))
+        return self.tangent(x, velocity_change - turn(velocity, _twist(_rotation_solver(x), x, change)))
 
-    def _dimension(self, shape: Sequence[int]) -> int:
+    def dimension(self, shape: Sequence[int]) -> int:
         landmarks, space = shape
         return (landmarks - 1) * space - 1 - space * (space - 1) // 2
 
-    def _log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
+    def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
         return (2 * shape[0] - 5) * radii.sin().log() + radii.cos().log() if shape[1] == 2 else None
+
+
+class Kendall(Manifold):
+    """Kendall's shape space: landmarks `(k, 2)` or `(k, 3)` up to position, size and rotation, but not reflection.
+
+    Points are pre-shapes, which are centred and of unit norm; `projx` makes them from raw landmarks. Tangent vectors
+    are horizontal: centred, and orthogonal to the point and its rotations. Results are rotated to match the first
+    argument, and those of `transp` to match y.
+
+    >>> triangle = torch.tensor([[0.0, 0.0], [2.0, 0.0], [0.0, 1.0]])
+    >>> shapes = bt.Kendall()
+    >>> shapes.dist(shapes.projx(triangle), shapes.projx(triangle * torch.tensor([1, -1])))
+    tensor(0.7654)
+    """
+
+    geometry = KendallGeometry()
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return None if shape[0] >= 3 and shape[1] in (2, 3) else "(landmarks, 2 or 3), with at least 3 landmarks"
@@ -166,9 +170,3 @@ class Kendall(Manifold):
 
     def _explain(self, x: Tensor) -> str:
         return "has all its landmarks in one place, so it has no shape."
-
-    def _geometry(self, points: Tensor) -> int:
-        return KENDALL_2 if points.shape[-1] == 2 else KENDALL_3
-
-
-twins[KENDALL_2] = twins[KENDALL_3] = Kendall()

@@ -1,48 +1,45 @@
-"""The leaves of a manifold's tree of parts. Solvers treat each leaf, and each copy of it, as a problem of its own."""
+"""The leaves of a geometry's tree of factors. Solvers treat each leaf, and each copy of it, as a problem of its own."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .composite import Jet
-from .space import Part
+from .geometry import Geometry, Jet
+from .products import ProductGeometry
 
 
-def to_leaves(space: Any, x: Tensor, *vectors: Tensor) -> list[Jet]:
+def to_leaves(space: Geometry, x: Tensor, *vectors: Tensor) -> list[Jet]:
     """For each leaf, its jet of tensors (..., copies, *P)."""
     axis = x.ndim - space.ndim
-    if not space._parts:
+    if not isinstance(space, ProductGeometry):
         return [tuple(each.unsqueeze(-space.ndim - 1) for each in (x, *vectors))]
     return [
         tuple(each.flatten(axis - leaf[0].ndim, axis + 1 - leaf[0].ndim) for each in leaf)
-        for part, jet in space._each(x, *vectors)
-        for leaf in to_leaves(part, *jet)
+        for factor, jet in space.each(x, *vectors)
+        for leaf in to_leaves(factor, *jet)
     ]
 
 
-def from_leaves(space: Any, jets: Sequence[Jet], shape: Sequence[int]) -> Jet:
+def from_leaves(space: Geometry, jets: Sequence[Jet], shape: Sequence[int]) -> Jet:
     """Undoes `to_leaves` for points of this shape."""
 
-    def assemble(space: Any, remaining: Iterator[Jet], shape: Sequence[int], copies: tuple[int, ...]) -> Jet:
-        if not space._parts:
+    def assemble(space: Geometry, remaining: Iterator[Jet], shape: Sequence[int], copies: tuple[int, ...]) -> Jet:
+        if not isinstance(space, ProductGeometry):
             axis = -space.ndim - 1
             return tuple(torch.unflatten(each, axis, (*copies, 1)).squeeze(axis) for each in next(remaining))
-        shapes = space._part_shapes(shape)
-        return space._join(
-            [assemble(part.space, remaining, own[1:], (*copies, own[0])) for part, own in zip(space._parts, shapes)]
-        )
+        pieces = zip(space.factors, space.factor_shapes(shape))
+        return space.join([assemble(factor.space, remaining, own[1:], (*copies, own[0])) for factor, own in pieces])
 
     return assemble(space, iter(jets), shape, ())
 
 
-def leaves(space: Any, shape: Sequence[int]) -> list[Part]:
-    """The leaves for points of this shape, each with a tensor of weights."""
-    if not space._parts:
-        return [Part(space, torch.ones(1, dtype=torch.float64, device="cpu"))]
+def leaves(space: Geometry, shape: Sequence[int]) -> list[tuple[Geometry, Tensor]]:
+    """The leaves for points of this shape, each with the weights of its copies."""
+    if not isinstance(space, ProductGeometry):
+        return [(space, torch.ones(1, dtype=torch.float64, device="cpu"))]
     found = []
-    for (part, weights), own in zip(space._parts, space._part_shapes(shape)):
+    for (factor, weights), own in zip(space.factors, space.factor_shapes(shape)):
         outer = torch.as_tensor(weights, dtype=torch.float64, device="cpu").expand(own[0]).unsqueeze(1)
-        found += [Part(leaf, (outer * inner).flatten()) for leaf, inner in leaves(part, own[1:])]
+        found += [(leaf, (outer * inner).flatten()) for leaf, inner in leaves(factor, own[1:])]
     return found

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._ops.registry import enter_twin
 from .._support.reporting import warn_of_no_effect
 from .._support.smooth import root
 from .._support.tensors import ArrayLike, as_real, broadcast_batches, in_full_precision, pad, split_shape
-from .space import Space
+from .checks import Checks, explain_projection, projection_defect
+from .geometry import Geometry
+from .released import released_settings
+
+CLASSES: dict[str, type] = {}  # ours by name, for files
 
 
-class Manifold(Space, geoopt.Manifold):
+class Manifold(geoopt.Manifold):
     """The base of all manifolds here: a `geoopt.Manifold` that compares and hashes by value.
 
     Points and tangent vectors have the shape `(..., *P)`, and leading dimensions broadcast. Half-precision input
@@ -24,7 +29,7 @@ class Manifold(Space, geoopt.Manifold):
     """
 
     reversible = False
-    _classes: ClassVar[dict[str, type]] = {}  # ours by name, for files
+    geometry: Geometry  # of the class or, where it has settings, of the instance
 
     def __init__(self) -> None:
         super().__init__()  # which would take any keyword, and ignore it
@@ -32,26 +37,36 @@ class Manifold(Space, geoopt.Manifold):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__module__.startswith("bezier_torch."):
-            Manifold._classes[cls.__name__] = cls
+            CLASSES[cls.__name__] = cls
+        if "geometry" in vars(cls):
+            cls.ndim = cls.geometry.ndim
+            if cls.geometry.kernel is not None:
+                enter_twin(cls.geometry)
 
     @property
     def name(self) -> str:
         return type(self).__name__
 
     def _settings(self) -> dict[str, Any]:
-        """The constructor's arguments, which define the value and are what a file keeps."""
+        """The constructor's arguments, which define the value and are what files and pickles keep."""
         return {}
 
-    def _key(self) -> tuple[Any, ...]:
-        def digest(value: Any) -> Any:
-            return hashlib.sha1(value.numpy().tobytes()).digest() if isinstance(value, Tensor) else value
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"settings": self._settings(), "training": self.training}
+        return state if type(self) in CLASSES.values() else super().__getstate__() | state
 
-        return type(self), *map(digest, self._settings().values())
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        known = next(cls for cls in type(self).__mro__ if cls in CLASSES.values())
+        settings = state["settings"] if "settings" in state else released_settings(known.__name__, state)
+        known.__init__(self, **settings)  # type: ignore[misc]
+        self.training = state["training"]
+        if type(self) is not known:  # A user's subclass keeps its own attributes.
+            super().__setstate__({name: value for name, value in state.items() if name != "settings"})
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Manifold) or type(self) is not type(other):
             return self is other
-        return self._key() == other._key()
+        return all(map(_is_equal, settings_of(self).values(), settings_of(other).values()))
 
     def __hash__(self) -> int:
         return hash(self.name)  # Torch hashes modules often, so the settings are left to __eq__.
@@ -63,10 +78,25 @@ class Manifold(Space, geoopt.Manifold):
         settings = (f"{name}={show(value)}" for name, value in self._settings().items() if value is not None)
         return f"{self.name}({', '.join(settings)})"
 
+    # What acceptable data is: see Checks.
+
+    def _shape_fault(self, shape: Sequence[int]) -> str | None:
+        return None
+
+    def _defect(self, x: Tensor) -> Tensor:
+        return projection_defect(self.geometry, x)
+
+    def _explain(self, x: Tensor) -> str:
+        return explain_projection(self, self._defect(x))
+
+    @property
+    def checks(self) -> Checks:
+        return Checks(self, self.geometry, self._shape_fault, self._defect, self._explain)
+
     def _run(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
         tensors = [as_real(value, name) for name, value in zip(names, values)]
         for name, tensor in zip(names, tensors):
-            self._check(tensor, name)
+            self.checks.shape(tensor, name)
             if split_shape(tensor, self.ndim)[1] != split_shape(tensors[0], self.ndim)[1]:
                 shapes = f"{tuple(tensors[0].shape)} and {tuple(tensor.shape)}"
                 raise ValueError(f"x and {name} have the shapes {shapes}, whose points differ in size.")
@@ -80,59 +110,59 @@ class Manifold(Space, geoopt.Manifold):
 
     def projx(self, x: ArrayLike) -> Tensor:
         """The nearest point of the manifold."""
-        return self._run(self._projx, "x", x)
+        return self._run(self.geometry.project, "x", x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The tangent part of u."""
-        return self._run(self._proju, "xu", x, u)
+        return self._run(self.geometry.tangent, "xu", x, u)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian gradient, from the gradient u in the coordinates."""
-        return self._run(self._egrad2rgrad, "xu", x, u)
+        return self._run(self.geometry.gradient, "xu", x, u)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
         """The inner product of u and v, or of u with itself."""
-        return self._kept(self._run(self._inner, "xuv", x, u, u if v is None else v), keepdim)
+        return self._kept(self._run(self.geometry.inner, "xuv", x, u, u if v is None else v), keepdim)
 
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The length of u."""
-        return self._kept(self._run(lambda x, u: root(self._inner(x, u, u)), "xu", x, u), keepdim)
+        return self._kept(self._run(lambda x, u: root(self.geometry.inner(x, u, u)), "xu", x, u), keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The geodesic distance. Its gradient at coincident points is 0."""
-        return self._kept(self._run(self._dist, "xy", x, y), keepdim)
+        return self._kept(self._run(self.geometry.dist, "xy", x, y), keepdim)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The squared distance, which is smooth at coincident points."""
-        return self._kept(self._run(self._dist2, "xy", x, y), keepdim)
+        return self._kept(self._run(self.geometry.dist2, "xy", x, y), keepdim)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves x with velocity u."""
-        return self._run(self._expmap, "xu", x, u)
+        return self._run(self.geometry.exp, "xu", x, u)
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """The initial velocity of the shortest geodesic from x to y."""
-        return self._run(self._logmap, "xy", x, y)
+        return self._run(self.geometry.log, "xy", x, y)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Carries v in parallel along the shortest geodesic from x to y."""
-        return self._run(self._transp, "xyv", x, y, v)
+        return self._run(self.geometry.transport, "xyv", x, y, v)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`expmap(x, u)`, and v carried there along that geodesic."""
-        return self._run(self._advance, "xuv", x, u, v)
+        return self._run(self.geometry.advance, "xuv", x, u, v)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """An optimizer's step. It agrees with `expmap` to first order at least, and does not drift."""
-        return self._run(self._retract, "xu", x, u)[0]
+        return self._run(self.geometry.retract, "xu", x, u)[0]
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and the tangent part of v carried there."""
-        return self._run(self._retract, "xuv", x, u, v)
+        return self._run(self.geometry.retract, "xuv", x, u, v)
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         """R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v."""
-        return self._run(self._curvature, "xuvw", x, u, v, w)
+        return self._run(self.geometry.curvature, "xuvw", x, u, v, w)
 
     def geodesic(self, t: Tensor | float, x: Tensor, y: Tensor) -> Tensor:
         """The point at time t on the geodesic from x (t = 0) to y (t = 1).
@@ -144,29 +174,30 @@ class Manifold(Space, geoopt.Manifold):
         def at_time(x: Tensor, y: Tensor) -> Tensor:
             times = t.to(x) if isinstance(t, Tensor) else torch.tensor(t, dtype=x.dtype, device=x.device)
             is_padded = times.ndim >= max(x.ndim, y.ndim) and all(size == 1 for size in times.shape[-self.ndim :])
-            return self._geodesic(times if is_padded else pad(times, self.ndim), self._projx(x), self._projx(y))
+            space = self.geometry
+            return space.geodesic(times if is_padded else pad(times, self.ndim), space.project(x), space.project(y))
 
         return self._run(at_time, "xy", x, y)
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None, generator: Any = None) -> Tensor:
         """Random points, uniform where the manifold is compact. `size` includes the point's own dimensions."""
         noise = torch.randn(_as_shape(size), dtype=dtype, device=device, generator=generator)
-        return geoopt.ManifoldTensor(self._run(self._random, "x", noise), manifold=self)
+        return geoopt.ManifoldTensor(self._run(self.geometry.random, "x", noise), manifold=self)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = 42) -> Tensor:
         """Copies of one fixed point, which is the identity or zero where there is one. `seed` is not needed."""
-        if seed != 42:
+        if seed not in (42, None):
             warn_of_no_effect("seed", "the origin is not random")
 
         def repeated(like: Tensor) -> Tensor:
-            return self._origin(split_shape(like, self.ndim)[1], like).expand_as(like).clone()
+            return self.geometry.origin(split_shape(like, self.ndim)[1], like).expand_as(like).clone()
 
         like = torch.empty(_as_shape(size), dtype=dtype, device=device)
         return geoopt.ManifoldTensor(self._run(repeated, "x", like), manifold=self)
 
     def _check_shape(self, shape: Sequence[int], name: str) -> tuple[bool, str | None]:
         try:
-            self._check(torch.empty(tuple(shape), device="meta"), name)
+            self.checks.shape(torch.empty(tuple(shape), device="meta"), name)
         except ValueError as error:
             return False, str(error)
         return True, None
@@ -178,6 +209,16 @@ class Manifold(Space, geoopt.Manifold):
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
         return _compare(u, self.proju(x, u), "proju", atol, rtol)
+
+
+def settings_of(manifold: Manifold) -> dict[str, Any]:
+    return manifold.__getstate__()["settings"]
+
+
+def _is_equal(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        return type(first) is type(second) and np.array_equal(first.numpy(), second.numpy())
+    return first == second
 
 
 def _as_shape(size: tuple[Any, ...]) -> tuple[int, ...]:

@@ -31,7 +31,7 @@ class PoissonSolver:
         """(..., vertices, 3) to the same. The map is linear and symmetric, so it is its own derivative."""
         return _Solve.apply(right_side, self)
 
-    def _solve(self, right_side: Tensor) -> Tensor:
+    def substitute(self, right_side: Tensor) -> Tensor:
         columns = right_side.detach().movedim(-2, 0)
         known = columns.flatten(1).to("cpu", torch.float64).numpy()
         solution = np.zeros_like(known)
@@ -43,7 +43,7 @@ class PoissonSolver:
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(right_side: Tensor, solver: PoissonSolver) -> Tensor:
-        return solver._solve(right_side)
+        return solver.substitute(right_side)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

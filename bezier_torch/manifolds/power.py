@@ -8,9 +8,24 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, check_count, first_true
-from .composite import Composite, Jet
-from .foreign import as_space
-from .space import Part
+from .adapter import checks_of, geometry_of
+from .composite import Composite
+from .geometry import Factor, Geometry, Jet
+from .products import ProductGeometry
+
+
+class PowerGeometry(ProductGeometry):
+    def __init__(self, base: Geometry, weights: Tensor | float) -> None:
+        self.factors, self.ndim, self.has_gauge = (Factor(base, weights),), base.ndim + 1, base.has_gauge
+
+    def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        return [(x, *vectors)]
+
+    def join(self, jets: Sequence[Jet]) -> Jet:
+        return jets[0]
+
+    def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        return [tuple(shape)]
 
 
 class Power(Composite):
@@ -28,31 +43,23 @@ class Power(Composite):
 
     def __init__(self, manifold: geoopt.Manifold, n: int, weights: ArrayLike | None = None) -> None:
         super().__init__()
-        space = as_space(manifold)
+        space = geometry_of(manifold)
         self.base, self.n, self.ndim = manifold, check_count(n, "n"), space.ndim + 1
-        self._has_gauge = space._has_gauge
-        self._parts = (Part(space, 1.0 if weights is None else _checked_weights(weights, self.n)),)
+        self.geometry = PowerGeometry(space, 1.0 if weights is None else _checked_weights(weights, self.n))
 
     @property
     def weights(self) -> Tensor | None:
-        weights = self._parts[0].weights
+        weights = self.geometry.factors[0].weights
         return weights.clone() if isinstance(weights, Tensor) else None
 
     def _settings(self) -> dict[str, Any]:
         return {"manifold": self.base, "n": self.n, "weights": self.weights}
 
-    def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
-        return [(x, *vectors)]
-
-    def _join(self, jets: Sequence[Jet]) -> Jet:
-        return jets[0]
-
-    def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        return [tuple(shape)]
+    def _members(self) -> Sequence[geoopt.Manifold]:
+        return (self.base,)
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
-        fault = self._parts[0].space._shape_fault(shape[1:])
-        return None if shape[0] == self.n and fault is None else f"({self.n}, *P) for P = {fault or tuple(shape[1:])}"
+        return checks_of(self.base).stack_fault(self.n, shape)
 
 
 def _checked_weights(given: ArrayLike, n: int) -> Tensor:

@@ -5,13 +5,38 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._ops.geometry import QUATERNIONS, twins
 from . import unit_vectors
-from .sphere import RoundManifold
+from .geometry import Jet
+from .sphere import RoundGeometry, RoundManifold
 
 
 def _side(x: Tensor, y: Tensor) -> Tensor:
     return 1 - 2 * (unit_vectors.dot(x, y) < 0).to(y.dtype)
+
+
+class QuaternionGeometry(RoundGeometry):
+    kernel = "quaternions"
+    has_gauge = True
+    metric_scale = 4.0
+
+    def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> Jet:
+        sign = _side(x, y)
+        return tuple(sign * each for each in (y, *vectors))
+
+    def chain(self, points: Tensor) -> Tensor:
+        return torch.cat([points[:, :1], points[:, 1:] * _side(points[:, :-1], points[:, 1:]).cumprod(1)], 1)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return unit_vectors.logmap(x, _side(x, y) * y, may_oppose=False)
+
+    def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return unit_vectors.geodesic(t, x, _side(x, y) * y, may_oppose=False)
+
+    def dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.metric_scale * unit_vectors.dist2(x, _side(x, y) * y)
+
+    def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor:
+        return 2 * (radii / 2).sin().log()
 
 
 class UnitQuaternions(RoundManifold):
@@ -24,39 +49,7 @@ class UnitQuaternions(RoundManifold):
     tensor(0.)
     """
 
-    _has_gauge = True
-    _metric_scale = 4.0
-
-    def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return 4 * (u * v).sum(-1) + x.new_zeros(x.shape[:-1])
-
-    def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._proju(x, u) / 4
-
-    def _align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-        sign = _side(x, y)
-        return tuple(sign * each for each in (y, *vectors))
-
-    def _chain(self, points: Tensor) -> Tensor:
-        return torch.cat([points[:, :1], points[:, 1:] * _side(points[:, :-1], points[:, 1:]).cumprod(1)], 1)
-
-    def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.logmap(x, _side(x, y) * y, may_oppose=False)
-
-    def _geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.geodesic(t, x, _side(x, y) * y, may_oppose=False)
-
-    def _dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return 4 * unit_vectors.dist2(x, _side(x, y) * y)
-
-    def _log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor:
-        return 2 * (radii / 2).sin().log()
+    geometry = QuaternionGeometry()
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return None if shape[0] == 4 else "(4,)"
-
-    def _geometry(self, points: Tensor) -> int:
-        return QUATERNIONS
-
-
-twins[QUATERNIONS] = UnitQuaternions()

@@ -1,23 +1,41 @@
 """Poses."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .composite import Composite, Jet
+from .checks import TOLERANCE, check_weight
+from .composite import Composite
 from .euclidean import Euclidean
+from .geometry import Factor, Jet
+from .manifold import Manifold
+from .products import ProductGeometry
 from .rotations import identity
 from .so3 import SO3
-from .space import TOLERANCE, Part
 
 
-def check_weight(weight: float, name: str) -> float:
-    if not 0 < weight < math.inf:
-        raise ValueError(f"{name} must be positive and finite, not {weight}.")
-    return float(weight)
+class PoseMatrixGeometry(ProductGeometry):
+    ndim = 2
+
+    def __init__(self, rotation_weight: float) -> None:
+        self.factors = (Factor(SO3.geometry, rotation_weight), Factor(Euclidean.geometry, 1.0))
+
+    def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        jet = (x, *vectors)
+        return [tuple(each[..., None, :3, :3] for each in jet), tuple(each[..., None, :3, 3] for each in jet)]
+
+    def join(self, jets: Sequence[Jet]) -> Jet:
+        joined = []
+        for order, (rotation, translation) in enumerate(zip(*jets)):
+            top = torch.cat([rotation.squeeze(-3), translation.mT], -1)
+            bottom = identity(4, top)[3:] * (1 if order == 0 else 0)
+            joined.append(torch.cat([top, bottom.expand(*top.shape[:-2], 1, 4)], -2))
+        return tuple(joined)
+
+    def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        return [(1, 3, 3), (1, 3)]
 
 
 class SE3(Composite):
@@ -36,29 +54,17 @@ class SE3(Composite):
 
     def __init__(self, *, rotation_weight: float = 1.0) -> None:
         super().__init__()
-        self._parts = (Part(SO3(), check_weight(rotation_weight, "rotation_weight")), Part(Euclidean(), 1.0))
+        self.geometry = PoseMatrixGeometry(check_weight(rotation_weight, "rotation_weight"))
 
     @property
     def rotation_weight(self) -> float:
-        return float(self._parts[0].weights)
+        return float(self.geometry.factors[0].weights)
 
     def _settings(self) -> dict[str, Any]:
         return {"rotation_weight": self.rotation_weight}
 
-    def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
-        jet = (x, *vectors)
-        return [tuple(each[..., None, :3, :3] for each in jet), tuple(each[..., None, :3, 3] for each in jet)]
-
-    def _join(self, jets: Sequence[Jet]) -> Jet:
-        joined = []
-        for order, (rotation, translation) in enumerate(zip(*jets)):
-            top = torch.cat([rotation.squeeze(-3), translation.mT], -1)
-            bottom = identity(4, top)[3:] * (1 if order == 0 else 0)
-            joined.append(torch.cat([top, bottom.expand(*top.shape[:-2], 1, 4)], -2))
-        return tuple(joined)
-
-    def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        return [(1, 3, 3), (1, 3)]
+    def _members(self) -> Sequence[Manifold]:
+        return SO3(), Euclidean()
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return None if tuple(shape) == (4, 4) else "(4, 4)"

@@ -5,15 +5,49 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._ops.geometry import ROTATION_MATRICES, twins
 from .._support.tensors import product
-from .composite import Composite, Jet
+from .geometry import Factor, Jet
+from .manifold import Manifold
+from .products import ProductGeometry
 from .quaternions import UnitQuaternions
 from .rotations import identity, nearest_quaternion, pure_part, spin_of, times_pure, to_matrix, turn
-from .space import Part
 
 
-class SO3(Composite):
+class RotationGeometry(ProductGeometry):
+    ndim, kernel = 2, "rotation_matrices"
+    factors = (Factor(UnitQuaternions.geometry, 1.0),)
+
+    def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        q = nearest_quaternion(x)
+        inverse = to_matrix(q).mT if vectors else x
+        jet = (q, *(times_pure(q, spin_of(product(inverse, vector)) / 4) for vector in vectors))
+        return [tuple(each.unsqueeze(-2) for each in jet)]
+
+    def join(self, jets: Sequence[Jet]) -> Jet:
+        q, *vectors = (each.squeeze(-2) for each in jets[0])
+        x = to_matrix(q)
+        return x, *(turn(x, 2 * pure_part(q, vector)) for vector in vectors)
+
+    def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        return [(1, 4)]
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return turn(x, spin_of(product(x.mT, u)) / 2)
+
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        return 2 * self.tangent(x, u)
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return (u * v).sum((-2, -1)) / 2 + x.new_zeros(x.shape[:-2])
+
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        return u
+
+    def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
+        return self.factors[0].space.log_volume(radii, (4,))
+
+
+class SO3(Manifold):
     """Rotation matrices of shape `(3, 3)`. `dist` is the rotation angle, so <U, V> = tr(UᵀV) / 2.
 
     >>> half_turn = torch.diag(torch.tensor([-1.0, -1.0, 1.0]))
@@ -21,37 +55,7 @@ class SO3(Composite):
     tensor(3.1416)
     """
 
-    ndim = 2
-    _parts = (Part(UnitQuaternions(), 1.0),)
-
-    def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
-        q = nearest_quaternion(x)
-        inverse = to_matrix(q).mT if vectors else x
-        jet = (q, *(times_pure(q, spin_of(product(inverse, vector)) / 4) for vector in vectors))
-        return [tuple(each.unsqueeze(-2) for each in jet)]
-
-    def _join(self, jets: Sequence[Jet]) -> Jet:
-        q, *vectors = (each.squeeze(-2) for each in jets[0])
-        x = to_matrix(q)
-        return x, *(turn(x, 2 * pure_part(q, vector)) for vector in vectors)
-
-    def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        return [(1, 4)]
-
-    def _proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return turn(x, spin_of(product(x.mT, u)) / 2)
-
-    def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return 2 * self._proju(x, u)
-
-    def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return (u * v).sum((-2, -1)) / 2 + x.new_zeros(x.shape[:-2])
-
-    def _tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return u
-
-    def _log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
-        return self._parts[0].space._log_volume(radii, (4,))
+    geometry = RotationGeometry()
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return None if tuple(shape) == (3, 3) else "(3, 3)"
@@ -64,9 +68,3 @@ class SO3(Composite):
             return f"has determinant {determinant:.3g}, so it is a reflection and not a rotation. Flip one axis."
         error = float((product(x.mT, x) - identity(3, x)).abs().max())
         return f"is not a rotation: RᵀR differs from the identity by {error:.3g}. Project with SO3().projx."
-
-    def _geometry(self, points: Tensor) -> int:
-        return ROTATION_MATRICES
-
-
-twins[ROTATION_MATRICES] = SO3()

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .._ops.eigen import symmetric_eigen
 from .._ops.matrix_functions import compose, matrix_function, symmetric
-from .composite import Composite, Jet
 from .euclidean import Euclidean
-from .space import Part
+from .geometry import Factor, Jet
+from .manifold import Manifold
+from .products import ProductGeometry
 
 # Logarithms this far from a point's keep the smallest eigenvalue well above float32's rounding errors.
 _REACH = 6.0
@@ -31,7 +32,46 @@ def _exponential(log: Tensor, *vectors: Tensor) -> Jet:
     return matrix_function(log, logs, axes, *vectors, is_logarithm=False)
 
 
-class SPD(Composite):
+class LogEuclideanGeometry(ProductGeometry):
+    ndim = 2
+    factors = (Factor(Euclidean.geometry, 1.0),)
+
+    def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        return [tuple(each.flatten(-2).unsqueeze(-2) for each in _logarithm(x, *vectors))]
+
+    def join(self, jets: Sequence[Jet]) -> Jet:
+        size = 1
+        while size * size < jets[0][0].shape[-1]:
+            size += 1
+        return _exponential(*(torch.unflatten(each.squeeze(-2), -1, (size, size)) for each in jets[0]))
+
+    def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        return [(1, shape[0] * shape[1])]
+
+    def project(self, x: Tensor) -> Tensor:
+        x = symmetric(x)
+        values, axes = symmetric_eigen(x)
+        return x + compose(_positive(values) - values, axes)
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return symmetric(u) + torch.zeros_like(x)
+
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        (log,) = _logarithm(x)
+        return _exponential(log, _exponential(log, symmetric(u))[1])[1]
+
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        wide = u.double()  # At a point in small units, the squared length overflows float32.
+        return u * (1 + self.inner(x.double(), wide, wide)[..., None, None] / _REACH**2).rsqrt().to(u.dtype)
+
+    def dimension(self, shape: Sequence[int]) -> int:
+        return shape[0] * (shape[0] + 1) // 2
+
+    def random(self, noise: Tensor) -> Tensor:
+        return _exponential(symmetric(noise) / noise.shape[-1] ** 0.5)[0]
+
+
+class SPD(Manifold):
     """Symmetric positive definite matrices of shape `(n, n)`, with the log-Euclidean metric, which is flat.
 
     >>> bt.SPD().geodesic(0.5, torch.eye(2), 4 * torch.eye(2))
@@ -39,39 +79,7 @@ class SPD(Composite):
             [0., 2.]])
     """
 
-    ndim = 2
-    _parts = (Part(Euclidean(), 1.0),)
-
-    def _split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
-        return [tuple(each.flatten(-2).unsqueeze(-2) for each in _logarithm(x, *vectors))]
-
-    def _join(self, jets: Sequence[Jet]) -> Jet:
-        size = 1
-        while size * size < jets[0][0].shape[-1]:
-            size += 1
-        return _exponential(*(torch.unflatten(each.squeeze(-2), -1, (size, size)) for each in jets[0]))
-
-    def _part_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        return [(1, shape[0] * shape[1])]
-
-    def _projx(self, x: Tensor) -> Tensor:
-        x = symmetric(x)
-        values, axes = symmetric_eigen(x)
-        return x + compose(_positive(values) - values, axes)
-
-    def _proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return symmetric(u) + torch.zeros_like(x)
-
-    def _egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        (log,) = _logarithm(x)
-        return _exponential(log, _exponential(log, symmetric(u))[1])[1]
-
-    def _tame(self, x: Tensor, u: Tensor) -> Tensor:
-        wide = u.double()  # At a point in small units, the squared length overflows float32.
-        return u * (1 + self._inner(x.double(), wide, wide)[..., None, None] / _REACH**2).rsqrt().to(u.dtype)
-
-    def _dimension(self, shape: Sequence[int]) -> int:
-        return shape[0] * (shape[0] + 1) // 2
+    geometry = LogEuclideanGeometry()
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return None if shape[0] == shape[1] and shape[0] > 0 else "(n, n)"
@@ -83,9 +91,6 @@ class SPD(Composite):
         if (least := float(symmetric_eigen(symmetric(x))[0].min())) <= 0:
             return f"has the eigenvalue {least:.3g}, but SPD needs positive ones. Add a multiple of the identity."
         return f"is not symmetric: it differs from its transpose by {float(_asymmetry(x)):.3g} of its size."
-
-    def _random(self, noise: Tensor) -> Tensor:
-        return _exponential(symmetric(noise) / noise.shape[-1] ** 0.5)[0]
 
 
 def _asymmetry(x: Tensor) -> Tensor:

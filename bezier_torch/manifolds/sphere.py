@@ -6,44 +6,65 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._ops.geometry import SPHERE, twins
 from . import unit_vectors
+from .geometry import Geometry, Jet
 from .manifold import Manifold
 
 
-class RoundManifold(Manifold):
+class RoundGeometry(Geometry):
     """What the sphere and its quotient by the sign share."""
 
     ndim = 1
-    _has_plain_metric = True
-    _injectivity_radius = math.pi
+    has_plain_metric = True
+    injectivity_radius = math.pi
 
-    def _projx(self, x: Tensor) -> Tensor:
+    def project(self, x: Tensor) -> Tensor:
         return unit_vectors.normalize(x)
 
-    def _proju(self, x: Tensor, u: Tensor) -> Tensor:
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return unit_vectors.tangent_part(x, u)
 
-    def _local(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._proju(x, self._align(x, y)[0] - x)  # as in the kernel, so that both minimise one objective
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return self.lower(x, u * v).sum(-1) + x.new_zeros(x.shape[:-1])
 
-    def _advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+    def local(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.tangent(x, self.align(x, y)[0] - x)  # as in the kernel, so that both minimise one objective
+
+    def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
         return unit_vectors.advance(x, u, *vectors)
 
-    def _curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         return unit_vectors.curvature(u, v, w) + torch.zeros_like(x)
 
-    def _dimension(self, shape: Sequence[int]) -> int:
+    def dimension(self, shape: Sequence[int]) -> int:
         return shape[0] - 1
 
+    def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return (torch.arange(shape[0], device=like.device) == 0).to(like.dtype)
+
+
+class SphereGeometry(RoundGeometry):
+    kernel = "sphere"
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return unit_vectors.logmap(x, y)
+
+    def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return unit_vectors.geodesic(t, x, y)
+
+    def dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        return unit_vectors.dist2(x, y)
+
+    def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor:
+        return (shape[0] - 2) * radii.sin().log()
+
+
+class RoundManifold(Manifold):
     def _defect(self, x: Tensor) -> Tensor:
         return (torch.linalg.vector_norm(x, dim=-1) - 1).abs()
 
     def _explain(self, x: Tensor) -> str:
         return f"has norm {float(x.norm()):.6g}, but {self.name} needs unit vectors. Normalise with {self}.projx."
-
-    def _origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        return (torch.arange(shape[0], device=like.device) == 0).to(like.dtype)
 
 
 class Sphere(RoundManifold):
@@ -56,26 +77,7 @@ class Sphere(RoundManifold):
     tensor([0.7071, 0.7071, 0.0000])
     """
 
-    def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return (u * v).sum(-1) + x.new_zeros(x.shape[:-1])
-
-    def _logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.logmap(x, y)
-
-    def _geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.geodesic(t, x, y)
-
-    def _dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.dist2(x, y)
-
-    def _log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor:
-        return (shape[0] - 2) * radii.sin().log()
+    geometry = SphereGeometry()
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return None if shape[0] >= 2 else "(d,) with d >= 2"
-
-    def _geometry(self, points: Tensor) -> int:
-        return SPHERE
-
-
-twins[SPHERE] = Sphere()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import ArrayLike
-from ..manifolds.foreign import as_space
+from ..manifolds.adapter import geometry_of
 from ..regression.fit import fit
 from ..splines.layout import Degrees, layout_of
 
@@ -28,7 +28,7 @@ class SplineFit(torch.nn.Module):
 
     def __init__(self, manifold: geoopt.Manifold, degrees: Degrees, **options: Any) -> None:
         super().__init__()
-        as_space(manifold)
+        geometry_of(manifold)
         inspect.signature(fit).bind(manifold, None, None, degrees, groups=None, weights=None, **options)
         self.manifold, self._options = manifold, {"progress": False, **options}
         self.degrees = layout_of(degrees, options.get("closed", False), options.get("continuity", 1)).degrees

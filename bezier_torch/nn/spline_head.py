@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
-from ..manifolds.foreign import as_space
+from ..manifolds.adapter import checks_of, geometry_of
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
@@ -51,13 +51,13 @@ class SplineHead(SplineModule):
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        space, layout = as_space(manifold), layout_of(degrees, closed, continuity)
+        space, layout = geometry_of(manifold), layout_of(degrees, closed, continuity)
         point = torch.empty(
             tuple(point_shape) if isinstance(point_shape, Sequence) else (point_shape,), device=device, dtype=dtype
         )
         if point.ndim != space.ndim:
             raise ValueError(f"point_shape is {point_shape}, but points of {manifold} have {space.ndim} dimensions.")
-        space._check(point, "point_shape")
+        checks_of(manifold).shape(point, "point_shape")
         # What the constructor was given stays on the CPU, so that `reset_parameters` works after meta initialisation.
         with torch.device("cpu"):
             clock = Clock() if knots is None else Clock.of_knots(knots, layout.segments, torch.device("cpu"))
@@ -91,20 +91,20 @@ class SplineHead(SplineModule):
 
     def _start(self, device: torch.device) -> Tensor:
         """The anchor, computed where the manifold has its parameters."""
-        space, given = as_space(self.manifold), self._initial["anchor"]
+        space, given = geometry_of(self.manifold), self._initial["anchor"]
         with device:
             if given is None:
-                return space._origin(self.anchor.shape, torch.zeros(0, dtype=torch.float64))
-            return space._accept(given.to(device), "anchor")
+                return space.origin(self.anchor.shape, torch.zeros(0, dtype=torch.float64))
+            return checks_of(self.manifold).accept(given.to(device), "anchor")
 
     def spline(self, features: Tensor) -> BezierSpline:
         """The batch `(...)` of splines for features `(..., in_features)`."""
-        space = as_space(self.manifold)
+        space = geometry_of(self.manifold)
 
         def control_points(moves: Tensor, anchor: Tensor) -> Tensor:
-            anchor = space._projx(anchor)
-            moves = moves if space._is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-            return space._expmap(anchor, space._tame(anchor, space._proju(anchor, moves)))
+            anchor = space.project(anchor)
+            moves = moves if space.is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+            return space.exp(anchor, space.tame(anchor, space.tangent(anchor, moves)))
 
         moves = torch.unflatten(self.linear(features), -1, (self._layout.count, *self.anchor.shape))
         return self._spline(in_full_precision(control_points, moves, self.anchor))

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..splines.clock import Clock
 from ..splines.layout import Layout
-from ..splines.spline import BezierSpline
+from ..splines.parts import SplineParts
+from ..splines.spline import BezierSpline, spline_of
 
 
 class SplineModule(torch.nn.Module):
@@ -28,7 +29,7 @@ class SplineModule(torch.nn.Module):
     def _spline(self, points: Tensor) -> BezierSpline:
         # A state_dict may bring other knots, so nothing is assumed of their spacing.
         clock = Clock(self.knots, self.origin, self.knots is None or self._layout.segments == 1, self._is_dated)
-        return BezierSpline._of(self.manifold, points, self._layout, clock)
+        return spline_of(SplineParts(self.manifold, points, self._layout, clock))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **options: Any) -> Any:
         knots = self.knots

@@ -1,5 +1,6 @@
 """Splines on the 2-sphere."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from ._canvas import array, axes, fit_limits, traced
 
 # Unit vectors (..., 3) to positions (..., 2), which are NaN where they are hidden.
 _Projection = Callable[[np.ndarray], np.ndarray]
+_centers: weakref.WeakKeyDictionary[Any, tuple[float, float]] = weakref.WeakKeyDictionary()  # of the axes drawn on
 
 
 def _middle(spline: BezierSpline, center: tuple[float, float] | None) -> tuple[float, float]:
@@ -70,8 +72,8 @@ def globe(
         style: For matplotlib's `LineCollection`, such as `color` or `linewidth`.
     """
     ax = axes(ax, 2)
-    is_new = not hasattr(ax, "_bezier_center")
-    latitude, longitude = ax._bezier_center = _middle(spline, center or getattr(ax, "_bezier_center", None))
+    is_new = ax not in _centers
+    latitude, longitude = _centers[ax] = _middle(spline, center or _centers.get(ax))
     view = array(from_latlon([0, latitude + 90, latitude], [longitude + 90, longitude, longitude]))
 
     def project(points: np.ndarray) -> np.ndarray:
@@ -103,7 +105,7 @@ def map(
     The map is cut opposite `center`, so a track that crosses the date line stays whole.
     """
     ax = axes(ax, 2)
-    _, middle = ax._bezier_center = _middle(spline, center or getattr(ax, "_bezier_center", None))
+    _, middle = _centers[ax] = _middle(spline, center or _centers.get(ax))
 
     def project(points: np.ndarray) -> np.ndarray:
         latitude, longitude = (array(each) for each in to_latlon(points))

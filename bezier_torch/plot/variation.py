@@ -8,8 +8,8 @@ import torch
 from .._support.reporting import warn_of_no_effect
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
+from ..manifolds.adapter import geometry_of
 from ..manifolds.differential_coordinates import DifferentialCoordinates
-from ..manifolds.foreign import as_space
 from ..manifolds.kendall import Kendall
 from ..manifolds.sphere import Sphere
 from ..splines.spline import BezierSpline
@@ -48,7 +48,7 @@ def modes(
         return draw_outlines(space.geodesic(1.0, points[count // 2], points), "coolwarm", True, ax)
     if isinstance(space, DifferentialCoordinates):
         return draw_meshes(space, points, "coolwarm", ax)
-    if not isinstance(as_space(space), Sphere):
+    if geometry_of(space) is not Sphere.geometry:
         raise ValueError(f"Modes can be drawn for directions, landmarks and meshes, but not on {space}.")
     if splines is None:
         splines = BezierSpline(space, torch.stack([points[:-1], points[1:]], 1), 1)

@@ -11,13 +11,13 @@ from torch import Tensor
 from .._support.ranks import Ranks
 from .._support.reporting import UnderdeterminedWarning, progress_bar
 from .._support.tensors import ArrayLike, check_count, first_true
-from ..manifolds.foreign import as_space
-from ..splines.clock import Clock
+from ..manifolds.adapter import geometry_of
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
-from .fit import fit, given_clock, time_ranges
+from .fit import fit
 from .observations import Observations
-from .strays import StrayTimeWarning, first_stray, warn_of_stray
+from .placement import given_clock, in_order, own_clock
+from .strays import Strays
 
 
 @torch.compiler.disable
@@ -61,31 +61,26 @@ def cross_validate(
     if not isinstance(candidates, Sequence) or len(candidates) == 0:
         raise ValueError(f"candidates must list the degrees to compare, as in [1, 2, (3, 3)], not {candidates!r}.")
     layouts = [layout_of(degrees, closed, continuity) for degrees in candidates]
-    space = as_space(manifold)
-    data = Observations(space, t, y, weights, groups)
+    space = geometry_of(manifold)
+    data = Observations(manifold, t, y, weights, groups)
     chunk = data.chunk(slice(0, data.curves))
     counts = chunk.index.bincount(minlength=data.curves)
     if data.curves == 0:
         raise ValueError("There are no curves to cross-validate.")
     if (bad := first_true(counts < 2)) is not None:
         raise ValueError(f"Cross-validation needs 2 samples or more in {data.curve_name(bad)}.")
-    clock = given_clock(data, layout_of(3, closed), domain, None)
-    clock = (
-        Clock.spanning(*time_ranges(chunk, Ranks()), 1, data.is_dated) if clock is None else clock.merged(data.batch)
-    )
-    times = clock.locate(chunk.t, data.is_dated, chunk.index, 1, closed)[0]
+    whole, strays = layout_of(3, closed), Strays(closed, has_knots=False)
+    clock = given_clock(data, whole, domain, None)
+    clock = own_clock(data, chunk, 1, Ranks()) if clock is None else clock.merged(data.batch)
+    chunk, times = in_order(data, chunk, clock, whole)
+    strays.look(chunk, times, 1)
+    strays.report()
 
-    order = times.argsort(stable=True)
-    order = order[chunk.index[order].argsort(stable=True)]
-    bounds = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
-    if not closed and (stray := first_stray(times[order], bounds)) is not None:
-        warn_of_stray(chunk.name_of_time(int(order[stray])))
-    fold = torch.empty_like(order)
-    fold[order] = (torch.arange(len(order), device=data.device) - bounds[chunk.index]) % folds
+    fold = (torch.arange(len(times), device=data.device) - (counts.cumsum(0) - counts)[chunk.index]) % folds
     folds, errors = min(folds, int(counts.max())), times.new_zeros(len(layouts))
     with progress_bar(len(layouts) * folds, "fits", progress) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", UnderdeterminedWarning)  # Too many parameters are what the error reveals.
-        warnings.simplefilter("ignore", StrayTimeWarning)
+        warnings.filterwarnings("ignore", ".* as far from its curve's other times")
         if max(layout.degree for layout in layouts) >= 2:
             warnings.filterwarnings("ignore", "smoothing has no effect")
         for place, layout in enumerate(layouts):
@@ -100,7 +95,7 @@ def cross_validate(
                     progress=False,
                     **options,
                 ).spline
-                squared = space._dist2(spline(times[is_held], index=chunk.index[is_held]), chunk.y[is_held])
+                squared = space.dist2(spline(times[is_held], index=chunk.index[is_held]), chunk.y[is_held])
                 errors[place] += (chunk.weights[is_held] * squared).sum()
                 bar.update()
     return (errors / chunk.weights.sum()).to(data.y.dtype)

@@ -6,16 +6,18 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._solvers.implicit import attach_root
+from .._solvers.roots import find_root
 from .._support.reporting import ConvergenceWarning, warn
-from .._support.roots import attach_root, find_root
 from .._support.smooth import root
 from .._support.tensors import ArrayLike, first_true, merge_batch, name_entry, scaled
-from ..manifolds.foreign import as_space
+from ..manifolds.adapter import geometry_of
+from ..manifolds.geometry import Geometry
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
-from ..manifolds.space import Space
 from ..splines.clock import Clock
 from ..splines.layout import continue_legs, layout_of
-from ..splines.spline import BezierSpline
+from ..splines.parts import SplineParts
+from ..splines.spline import BezierSpline, spline_of
 from .observations import Observations
 
 
@@ -25,41 +27,41 @@ class _Knots(NamedTuple):
     An open spline is treated as a closed one whose last segment is then ignored.
     """
 
-    space: Space
+    space: Geometry
     closed: bool
 
     def three_point_velocities(self, y: Tensor, after: Tensor) -> Tensor:
         """Those of the parabolas through each point and its neighbours."""
         space, before = self.space, after.roll(1, 1)
-        ahead = scaled(1 / after, space._logmap(y, y.roll(-1, 1)))
-        behind = scaled(-1 / before, space._logmap(y, y.roll(1, 1)))
+        ahead = scaled(1 / after, space.log(y, y.roll(-1, 1)))
+        behind = scaled(-1 / before, space.log(y, y.roll(1, 1)))
         inner = scaled(before / (before + after), ahead) + scaled(after / (before + after), behind)
         if self.closed:
             return inner
         if y.shape[1] == 2:
             return torch.stack([ahead[:, 0], behind[:, 1]], 1)
-        first = 2 * ahead[:, :1] - space._transp(y[:, 1:2], y[:, :1], inner[:, 1:2])
-        last = 2 * behind[:, -1:] - space._transp(y[:, -2:-1], y[:, -1:], inner[:, -2:-1])
+        first = 2 * ahead[:, :1] - space.transport(y[:, 1:2], y[:, :1], inner[:, 1:2])
+        last = 2 * behind[:, -1:] - space.transport(y[:, -2:-1], y[:, -1:], inner[:, -2:-1])
         return torch.cat([first, inner[:, 1:-1], last], 1)
 
     def handles(self, velocities: Tensor, y: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """The control points before and after each knot."""
-        before, behind = (self.space._expmap(y, scaled(h / 3, velocities)) for h in (-after.roll(1, 1), after))
+        before, behind = (self.space.exp(y, scaled(h / 3, velocities)) for h in (-after.roll(1, 1), after))
         return before, behind
 
     def correction(self, velocities: Tensor, y: Tensor, after: Tensor) -> Tensor:
         """The jump in acceleration at each knot, as the change of velocity that would remove it in flat space."""
-        space, tangent = self.space, self.space._proju(y, velocities)
+        space, tangent = self.space, self.space.tangent(y, velocities)
         earlier, later = self.handles(tangent, y, after)
-        bend_before = space._logmap(earlier, later.roll(1, 1)) + space._logmap(earlier, y)
-        bend_after = space._logmap(later, earlier.roll(-1, 1)) + space._logmap(later, y)
+        bend_before = space.log(earlier, later.roll(1, 1)) + space.log(earlier, y)
+        bend_after = space.log(later, earlier.roll(-1, 1)) + space.log(later, y)
         ratios = after / after.roll(1, 1)
         successor, carried = continue_legs(space, torch.stack([earlier, y], 2), ratios, bend_before)
         has_before, has_after = torch.ones_like(after), torch.ones_like(after)
         if not self.closed:  # At natural ends the one bend is zero.
             has_before[:, 0] = has_after[:, -1] = 0
-        jump = scaled(has_after, space._transp(later, y, bend_after))
-        jump = jump + scaled(has_before * ratios, space._transp(successor, y, carried))
+        jump = scaled(has_after, space.transport(later, y, bend_after))
+        jump = jump + scaled(has_before * ratios, space.transport(successor, y, carried))
         return scaled(1.5 / (after * (has_after + has_before * ratios)), jump) + tangent - velocities
 
     def control_points(self, y: Tensor, after: Tensor, continuity: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -74,15 +76,15 @@ class _Knots(NamedTuple):
 
             start = scaled(1 / unit, velocities.detach())
             relative, errors = find_root(residual, start, y.detach(), after, unit, tolerance=1e-14)
-            velocities = space._proju(y, scaled(unit, attach_root(residual, relative, y, after, unit)))
+            velocities = space.tangent(y, scaled(unit, attach_root(residual, relative, y, after, unit)))
             converged = errors < 1e-8
         earlier, later = self.handles(velocities, y, after)
         pairs = torch.stack([earlier, y], 2).roll(-1, 1).flatten(1, 2)
         points = pairs if self.closed else torch.cat([y[:, :1], later[:, :1], pairs[:, :-2]], 1)
         with torch.no_grad():
-            speeds = root(space._inner(y, velocities, velocities))
+            speeds = root(space.inner(y, velocities, velocities))
             legs = torch.stack(
-                [speeds * after / 3, speeds.roll(-1, 1) * after / 3, space._dist(later, earlier.roll(-1, 1))]
+                [speeds * after / 3, speeds.roll(-1, 1) * after / 3, space.dist(later, earlier.roll(-1, 1))]
             )
         return points, converged, (legs if self.closed else legs[:, :, :-1]).amax((0, 2))
 
@@ -130,8 +132,8 @@ def interpolate(
     """
     if continuity not in (1, 2):
         raise ValueError(f"continuity must be 1 or 2, not {continuity!r}.")
-    space = as_space(manifold)
-    data = Observations(space, t, y, None)
+    space = geometry_of(manifold)
+    data = Observations(manifold, t, y, None)
     chunk, shape = data.chunk(slice(0, data.curves)), data.point_shape
     count, times = data.shape[-1], data.t
     if data.is_weighted:
@@ -151,12 +153,12 @@ def interpolate(
 
     jets, is_smooth = [], torch.ones(data.curves, dtype=torch.bool, device=data.device)
     for (leaf, _), (own,) in zip(leaves(space, shape), to_leaves(space, points)):
-        rows, split = leaf._chain(own.transpose(1, 2).flatten(0, 1)), (data.curves, own.shape[2])
+        rows, split = leaf.chain(own.transpose(1, 2).flatten(0, 1)), (data.curves, own.shape[2])
         controls, converged, legs = _Knots(leaf, closed).control_points(
             rows, after.repeat_interleave(split[1], 0), continuity
         )
         jets.append((controls.unflatten(0, split).transpose(1, 2),))
-        is_smooth &= (converged & (legs < 0.999 * leaf._injectivity_radius)).reshape(split).all(1)
+        is_smooth &= (converged & (legs < 0.999 * leaf.injectivity_radius)).reshape(split).all(1)
     if (bad := first_true(~is_smooth)) is not None:
         warn(
             f"{name_entry('The interpolating spline', bad, data.batch)} is not smooth, because neighbouring points are "
@@ -165,4 +167,4 @@ def interpolate(
         )
     controls = from_leaves(space, jets, shape)[0].to(data.y.dtype)
     layout = layout_of((3,) * (count - (not closed)), closed)
-    return BezierSpline._of(manifold, controls.reshape(data.batch + controls.shape[1:]), layout, clock)
+    return spline_of(SplineParts(manifold, controls.reshape(data.batch + controls.shape[1:]), layout, clock))

@@ -1,15 +1,26 @@
 """Removing a trend from data."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.masks import patched, split_mask
 from .._support.tensors import ArrayLike, as_real, broadcast_batches, pad, split_shape
-from ..manifolds.foreign import as_space
+from ..manifolds.adapter import checks_of, geometry_of
+from ..splines.along import transport
 from ..splines.clock import read_times
 from ..splines.spline import BezierSpline
+
+
+def _patched(value: Any, is_hidden: np.ndarray, ndim: int) -> Any:
+    """With a sample that is there in the place of each hidden one. Tensors keep their gradients."""
+    value = value if isinstance(value, Tensor) else np.asarray(value)
+    own = tuple(value.shape[: value.ndim - ndim])
+    places = np.broadcast_to(np.arange(math.prod(own)).reshape(own), broadcast_batches("t and y", own, is_hidden.shape))
+    return value.reshape(-1, *value.shape[len(own) :])[patched(places, np.broadcast_to(is_hidden, places.shape))]
 
 
 @torch.compiler.disable
@@ -30,18 +41,21 @@ def normalize(spline: BezierSpline, t: Any, y: ArrayLike, t0: Any, *, index: Arr
     tensor([[6.],
             [4.]])
     """
-    space = as_space(spline.manifold)
+    space = geometry_of(spline.manifold)
     (t, time_mask), (y, point_mask) = split_mask(t), split_mask(y, space.ndim)
-    t, y = patched(t, time_mask), as_real(patched(y, point_mask), "y")
-    points, trend = space._accept(spline._checked(y, "y"), "y"), spline.to(torch.float64)
+    masks = [each for each in (time_mask, point_mask) if each is not None]
+    is_hidden = np.logical_or(masks[0], masks[-1]) if masks else None
+    if is_hidden is not None:
+        t, y = _patched(t, is_hidden, 0), _patched(y, is_hidden, space.ndim)
+    y = as_real(y, "y")
+    points, trend = checks_of(spline.manifold).accept(spline.parts.like_points(y, "y"), "y"), spline.to(torch.float64)
     for name, times in (("t", t), ("t0", t0)):
         if not read_times(times, name, spline.device)[0].isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity.")
     x = trend(t, index=index)
     broadcast_batches("spline(t) and y", split_shape(x, space.ndim)[0], split_shape(points, space.ndim)[0])
-    target, residuals = trend._transport(space._logmap(x, points), t, t0, index)
-    moved = space._expmap(target, residuals).to(y.dtype)
-    for mask in (time_mask, point_mask):
-        if mask is not None:
-            moved = moved.masked_fill(pad(torch.tensor(mask, device=moved.device), space.ndim), torch.nan)
-    return moved
+    target, residuals = transport(trend.parts, space.log(x, points), t, t0, index)
+    moved = space.exp(target, residuals).to(y.dtype)
+    if is_hidden is None:
+        return moved
+    return moved.masked_fill(pad(torch.tensor(is_hidden, device=moved.device), space.ndim), torch.nan)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import geoopt
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch import Tensor
 from .._support.masks import patched, split_mask
 from .._support.ranks import Ranks
 from .._support.tensors import ArrayLike, as_real, as_tensor, broadcast_batches, first_true, name_entry, split_shape
-from ..manifolds.space import Space
+from ..manifolds.adapter import checks_of
 from ..splines.clock import NOT_A_TIME, NOT_A_TIME_ADVICE, read_times
 
 
@@ -25,16 +26,11 @@ class Chunk(NamedTuple):
     y: Tensor  # on the manifold, in float64
     weights: Tensor
     name_of_time: Callable[[int], str]  # how the user would index a sample's
+    units: Tensor | float = 1.0  # what each curve's weights have been divided by
 
     @property
     def size(self) -> int:
         return self.curves.stop - self.curves.start
-
-    def normalized(self, ranks: Ranks) -> tuple["Chunk", Tensor]:
-        """With the largest weight of each curve 1, so that no sum overflows; and what those weights were."""
-        empty = self.weights.new_zeros(self.size)
-        units = ranks.max(empty.scatter_reduce(0, self.index, self.weights.detach(), "amax"))
-        return self._replace(weights=self.weights / units[self.index]), units
 
 
 def _label(groups: Any, device: torch.device) -> tuple[Any, Tensor]:
@@ -52,15 +48,32 @@ def _label(groups: Any, device: torch.device) -> tuple[Any, Tensor]:
     return labels.unique_consecutive(return_inverse=True) if is_sorted else labels.unique(return_inverse=True)
 
 
+def _is_unlabelled(groups: Any, weights: Tensor) -> np.ndarray | None:
+    """Which samples have the weight 0, and NaN or None for a label."""
+    labels = np.asarray(groups.detach().cpu() if isinstance(groups, Tensor) else groups)
+    if labels.dtype.kind not in "fO":
+        return None
+    is_missing = (labels != labels) | np.equal(labels, np.array(None))
+    return is_missing & (weights == 0).cpu().numpy() if is_missing.any() else None
+
+
 class Observations:
     def __init__(
-        self, space: Space, t: Any, y: ArrayLike, weights: ArrayLike | None, groups: Any = None, name: str = "y"
+        self,
+        manifold: geoopt.Manifold,
+        t: Any,
+        y: ArrayLike,
+        weights: ArrayLike | None,
+        groups: Any = None,
+        name: str = "y",
     ) -> None:
         """Without times, pass t=None."""
+        self._checks = checks_of(manifold)
+        space = self._checks.geometry
         y, y_mask = split_mask(y, space.ndim)
         (t, t_mask), (weights, weight_mask), (groups, group_mask) = map(split_mask, (t, weights, groups))
         self.space, self.name, self.y = space, name, as_real(y, name)
-        space._check(self.y, name, "N")
+        self._checks.shape(self.y, name, "N")
         self.device = self.y.device
         leading, self.point_shape = split_shape(self.y, space.ndim)
         self.t, self.is_dated = read_times(0.0 if t is None else patched(t, t_mask), "t", self.device, has_holes=True)
@@ -73,6 +86,8 @@ class Observations:
         if groups is not None:
             if len(shape := tuple(np.shape(groups))) != 1:
                 raise ValueError(f"groups must have a shape (T,), not {shape}.")
+            if group_mask is None and self.weights is not None and self.weights.shape == shape:
+                group_mask = _is_unlabelled(groups, self.weights)
             self.labels, self.index = _label(patched(groups, group_mask), self.device)
 
         others = {"t": None if t is None else self.t, "weights": self.weights, "groups": self.index}
@@ -108,7 +123,7 @@ class Observations:
             return f"group {self.labels[curve : curve + 1].tolist()[0]!r}"
         return name_entry("curve", curve, self.batch) if self.batch else "the curve"
 
-    def spans(self, numbers: int) -> Iterator[slice]:
+    def _spans(self, numbers: int) -> Iterator[slice]:
         """Runs of curves with about this many coordinates."""
         samples, first = max(numbers // math.prod(self.point_shape), 1), 0
         while first < self.curves:
@@ -171,10 +186,22 @@ class Observations:
             raise ValueError(
                 f"{sample_name('t', self.t, 0, bad)} is {t[bad].item()}. Remove it or give it the weight 0."
             )
-        y = self.space._accept(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
+        y = self._checks.accept(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
         return Chunk(curves, index, t, y, weights, functools.partial(sample_name, "t", self.t, 0))
 
-    def check_not_empty(self, chunk: Chunk, counts: Tensor) -> None:
+    def chunks(self, numbers: int, ranks: Ranks) -> Iterator[Chunk]:
+        """With about so many coordinates each, and the largest weight of each curve 1, so that no sum overflows."""
+        for curves in [slice(0, self.curves)] if ranks.are_many else self._spans(numbers):
+            with ranks.failing_together():
+                chunk = self.chunk(curves)
+            self._check_not_empty(chunk, ranks.sum(chunk.index.bincount(minlength=chunk.size)))
+            if self.weights is not None or ranks.are_many:
+                empty = chunk.weights.new_zeros(chunk.size)
+                units = ranks.max(empty.scatter_reduce(0, chunk.index, chunk.weights.detach(), "amax"))
+                chunk = chunk._replace(weights=chunk.weights / units[chunk.index], units=units)
+            yield chunk
+
+    def _check_not_empty(self, chunk: Chunk, counts: Tensor) -> None:
         if (bad := first_true(counts == 0)) is not None:
             where = f" for {self.curve_name(chunk.curves.start + bad)}" if self.batch else ""
             raise ValueError(f"{self.name} has no samples with a positive weight{where}, so there is nothing to fit.")

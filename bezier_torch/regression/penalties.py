@@ -21,7 +21,6 @@ _STIFFEST = 1e12  # Beyond it the data drown in the rounding errors of the norma
 # With a stiffness of this times (its number of segments)⁴, a curve has 2e-10 of its bend left; with that, 1e-4.
 _RIGID, _NEARLY_RIGID = 1e7, 20.0
 _EASY, _RUNG = 1e4, 100.0
-_LIGHT = 1e-10  # of the largest weight
 
 
 def _unit(problem: Problem) -> Tensor:
@@ -46,26 +45,20 @@ def smoothed(problem: Problem, smoothing: Tensor) -> tuple[Problem, Tensor]:
     return _capped(problem, torch.stack([bending, torch.zeros_like(bending)] * 2, 2)), is_too_stiff
 
 
+def is_rigid(problem: Problem, smoothing: Tensor) -> Tensor:
+    """Whether each curve is a geodesic, as nearly as its uneven knots would let float64 tell."""
+    stiffness, lengths = smoothing / _unit(problem).squeeze(1), problem.lengths
+    magnification = (lengths.roll(-1, 1) / lengths).amax(1) ** (2 * problem.layout.continuity)
+    is_blurred = (stiffness * magnification > 1e4 * _STIFFEST) & (stiffness >= _NEARLY_RIGID * _span(problem) ** 4)
+    return (is_blurred | (stiffness >= _RIGID * _span(problem) ** 4)) & (_span(problem) > 1)
+
+
 def reweighted(problem: Problem, factors: Tensor, penalty_factors: Tensor) -> Problem:
     """With a factor on each sample's weight, and one on each curve's penalties."""
     other = replace(problem, weights=problem.weights * factors)
     if not problem.is_penalised or (penalty_factors == 1).all():
         return other
     return _capped(other, scaled(penalty_factors, problem.penalties).nan_to_num(0))
-
-
-def lifted(problem: Problem, is_deficient: Tensor) -> Problem | None:
-    """Where a few enormous weights drown all else, raises the rest until it can be seen. None if nowhere."""
-    if not problem.ranks.are_many and problem.weights.min() >= _LIGHT * problem.weights.max():
-        return None
-    floor = _LIGHT * problem.largest(problem.weights)
-    is_light = problem.weights < floor[problem.index]
-    lightest = torch.maximum(problem.largest(problem.weights * is_light), problem.penalties.amax((1, 2)))
-    is_drowned = is_deficient & (problem.largest(1.0 * is_light) > 0) & (lightest < floor / 10)
-    if not is_drowned.any():
-        return None
-    lifts = torch.where(is_drowned, floor / lightest, 1)
-    return reweighted(problem, torch.where(is_light, lifts[problem.index], 1), lifts)
 
 
 def stiffening(problem: Problem) -> Iterator[Problem]:

@@ -1,7 +1,4 @@
-"""The least-squares problem on one leaf of a manifold.
-
-Unknowns are (curves, copies, K + 1, *P). Each copy is a problem of its own, with the same times and weights.
-"""
+"""The least-squares problem on one leaf of a manifold."""
 
 import copy
 import functools
@@ -14,9 +11,10 @@ from .._ops.least_squares import BENDING, MATRIX_BENDING, STRETCHING
 from .._support.ranks import Ranks
 from .._support.tensors import gauss_legendre, pad, scaled
 from .._support.tracing import saving_plainly
-from ..manifolds.composite import copied
-from ..manifolds.space import Space
+from ..manifolds.geometry import Geometry
+from ..splines.evaluation import copied, curve
 from ..splines.layout import Layout
+from .axes import PerCopy, Polygons, Samples, as_curves, as_polygons
 
 # Five-point stencils for the second and the first derivative, without their centres.
 _OFFSETS = (-2.0, -1.0, 1.0, 2.0)
@@ -25,19 +23,33 @@ _STENCILS = ((-1 / 12, 16 / 12, 16 / 12, -1 / 12), (1 / 12, -8 / 12, 8 / 12, -1 
 
 @dataclass(frozen=True)
 class Problem:
-    space: Space
+    space: Geometry
     layout: Layout
     index: Tensor  # (T,): each sample's curve, sorted
     times: Tensor  # (T,): the spline's own, sorted within each curve
     weights: Tensor  # (T,)
-    y: Tensor  # (T, copies, *P)
+    y: Samples
     lengths: Tensor  # (curves, L): of the segments, adding up to L
     penalties: Tensor  # (curves, L, 4), in each segment's own time: see _ops.least_squares
     ranks: Ranks
+    copy_weights: Tensor  # (copies,): on their squared distances
+    differenced: bool = False  # see `curve`
+
+    @property
+    def copies(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def is_tracked(self) -> bool:
+        return torch.is_grad_enabled() and (self.weights.requires_grad or self.y.requires_grad)
+
+    def weigh(self, values: Tensor) -> Tensor:
+        """The weighted sum over the copies, on the last axis."""
+        return (values * self.copy_weights).sum(-1)
 
     @property
     def curves(self) -> int:
-        return len(self.lengths)
+        return self.lengths.shape[0]
 
     @functools.cached_property
     def is_penalised(self) -> bool:
@@ -81,9 +93,13 @@ class Problem:
         vars(other).pop("is_penalised", None)
         return other
 
+    def with_objective_of(self, other: "Problem") -> "Problem":
+        """With the times, weights and penalties of another leaf."""
+        return replace(other, space=self.space, y=self.y, copy_weights=self.copy_weights)
+
     @functools.cached_property
     def total_weights(self) -> Tensor:
-        return self.sum(self.weights)
+        return self.sum(self.weights.detach())
 
     @functools.cached_property
     def needs_stretching(self) -> Tensor:
@@ -103,6 +119,16 @@ class Problem:
         index = (curves.cumsum(0) - 1)[self.index[rows]]
         return replace(self, index=index, lengths=self.lengths[curves], penalties=self.penalties[curves], **samples)
 
+    def separate(self, copies: PerCopy) -> "Problem":
+        """Each copy of a mask as a curve of its own."""
+        curves, own = copies.nonzero().unbind(1)
+        counts = self.bounds.diff()[curves]
+        index = torch.repeat_interleave(counts)
+        rows = torch.arange(len(index), device=index.device) + (self.bounds[curves] + counts - counts.cumsum(0))[index]
+        samples = index, self.times[rows], self.weights[rows], self.y[rows, own[index], None]
+        segments = self.lengths[curves], self.penalties[curves]
+        return Problem(self.space, self.layout, *samples, *segments, self.ranks, self.lengths.new_ones(1))
+
     def local_sum(self, values: Tensor) -> Tensor:
         # On the CPU index_add takes rows one at a time, which is slow for short ones.
         index = pad(self.index, values.ndim - 1).expand_as(values)
@@ -121,19 +147,20 @@ class Problem:
     def copy_lengths(self, copies: int) -> Tensor:
         return self.lengths if copies == 1 else self.lengths.repeat_interleave(copies, 0)
 
-    def expand(self, points: Tensor) -> Tensor:
-        """All control points, (curves, copies, Q, *P)."""
-        flat = self.layout.expand(self.space, points.flatten(0, 1), self.copy_lengths(points.shape[1]))
-        return flat.unflatten(0, points.shape[:2])
+    def expand(self, points: Polygons) -> Polygons:
+        """With the dependent control points."""
+        lengths = None if self.is_even else self.copy_lengths(points.shape[1])
+        flat = self.layout.expand(self.space, as_curves(points), lengths, differenced=self.differenced)
+        return as_polygons(flat, points.shape[1])
 
-    def at(self, expanded: Tensor, times: Tensor, index: Tensor) -> Tensor:
-        """(T, copies, *P)."""
+    def at(self, expanded: Polygons, times: Tensor, index: Tensor) -> Samples:
         samples = copied(self.layout.samples(times, index), expanded.shape[1])
-        return self.space._curve(expanded.flatten(0, 1), samples).unflatten(0, (len(times), expanded.shape[1]))
+        values = curve(self.space, as_curves(expanded), samples, differenced=self.differenced)
+        return values.unflatten(0, (len(times), expanded.shape[1]))
 
-    def distances(self, expanded: Tensor) -> Tensor:
-        """Squared, (T, copies)."""
-        return self.space._dist2(self.at(expanded, self.times, self.index), self.y)
+    def distances(self, expanded: Polygons) -> Tensor:
+        """Squared, (samples, copies)."""
+        return self.space.dist2(self.at(expanded, self.times, self.index), self.y)
 
     @functools.cached_property
     def nodes(self) -> tuple[Tensor, Tensor]:
@@ -150,26 +177,26 @@ class Problem:
     def spacing(self) -> float:
         return min(1 / 64, float(gauss_legendre(self.layout.degree + 2)[0, 0]) / 2)
 
-    def motion(self, expanded: Tensor, times: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def motion(self, expanded: Polygons, times: Tensor, index: Tensor) -> tuple[Samples, Samples, Samples]:
         """Points, covariant accelerations and velocities: differences in normal coordinates need no more of the
         manifold than the data term does."""
         x = self.at(expanded, times, index)
-        logs = [self.space._local(x, self.at(expanded, times + step * self.spacing, index)) for step in _OFFSETS]
+        logs = [self.space.local(x, self.at(expanded, times + step * self.spacing, index)) for step in _OFFSETS]
         second, first = (sum(map(torch.mul, logs[1:], each[1:]), logs[0] * each[0]) for each in _STENCILS)
         return x, second / self.spacing**2, first / self.spacing
 
-    def energy(self, expanded: Tensor) -> Tensor:
-        """The penalties' share of the objective, (curves, copies)."""
+    def energy(self, expanded: Polygons) -> PerCopy:
+        """The penalties' share of the objective."""
         if not self.is_penalised:
             return expanded.new_zeros(expanded.shape[:2])
         x, *rates = self.motion(expanded, *self.nodes)
         bending, stretching = (
-            scaled(w, self.space._inner(x, rate, rate)) for w, rate in zip(self.node_weights(0), rates)
+            scaled(w, self.space.inner(x, rate, rate)) for w, rate in zip(self.node_weights(0), rates)
         )
         return (bending + stretching).unflatten(0, (self.curves, -1)).sum(1)
 
-    def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective (curves, copies), and minus half its Riemannian gradient."""
+    def evaluate(self, points: Polygons) -> tuple[PerCopy, Polygons]:
+        """The objective, and minus half its Riemannian gradient."""
         with torch.enable_grad(), saving_plainly():
             moving = points.detach().requires_grad_()
             expanded = self.expand(moving)
@@ -177,7 +204,7 @@ class Problem:
             gradient = self.ranks.sum(torch.autograd.grad(misfit.sum(), moving, retain_graph=True)[0])
             if self.is_penalised:
                 gradient = gradient + torch.autograd.grad(energy.sum(), moving)[0]
-        return self.ranks.sum(misfit.detach()) + energy.detach(), self.space._egrad2rgrad(points, gradient) / -2
+        return self.ranks.sum(misfit.detach()) + energy.detach(), self.space.gradient(points, gradient) / -2
 
     def noise_weight(self) -> Tensor:
         """The total weight of the objective's terms, each by the square of how much it magnifies rounding errors."""

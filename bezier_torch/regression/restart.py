@@ -3,29 +3,30 @@
 On a curved space a fit has a local optimum for each way of winding round it.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._support.smooth import root
 from .._support.tensors import choose, scaled
-from ..manifolds.space import Part
-from .descent import Descent
+from .axes import PerCopy, PerCurve, Polygons
 from .huber import huber_losses, reweigh
 from .penalties import tie_broken
 from .problem import Problem
+from .solution import Solution
 from .solve import solve
 from .start import on_one_rank, robust_start
 
 _TRIAL_ROUNDS = 6
+_STRIDE = 2.5  # in units of `_far`: how far a curve that fits closely may go between samples without suspicion
 _UNEVEN = 2.0  # the ratio of neighbouring segments from which a joint magnifies noise
 
 
 def _far(problem: Problem) -> float:
     """A distance below which no step can be taken for one the other way round."""
-    return min(problem.space._injectivity_radius, math.pi) / 4
+    return min(problem.space.injectivity_radius, math.pi) / 4
 
 
 def _intervals(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -39,125 +40,112 @@ def _intervals(problem: Problem) -> tuple[Tensor, Tensor]:
     return following, intervals
 
 
-def _is_suspect(problem: Problem, result: Descent) -> Tensor:
+def _fits_closely(result: Solution) -> PerCopy:
+    assert result.widest_miss is not None
+    return (result.widest_miss < _far(result.problem)) & result.converged.unsqueeze(1)
+
+
+def _is_suspect(result: Solution) -> PerCopy:
     """Whether each curve and copy misses a sample widely, or could get far between two."""
-    if result.longest_leg is None or result.widest_miss is None:  # Flat problems are convex.
+    if result.longest_leg is None:  # Flat problems are convex.
         return torch.zeros(result.points.shape[:2], dtype=torch.bool, device=result.points.device)
-    # A rank sees only its own samples, and not the gaps between them and the others'.
+    problem, layout = result.problem, result.problem.layout
+    longest = _STRIDE * _far(problem) / max(layout.degree, 1)
+    # A rank does not see the gaps to the others' samples.
     gaps = problem.lengths.sum(1) if problem.ranks.are_many else problem.largest(_intervals(problem)[1])
-    reach = result.longest_leg * (gaps * problem.layout.degree).unsqueeze(1)
-    return ~((torch.maximum(reach, result.widest_miss) < _far(problem)) & result.converged.unsqueeze(1))
+    return ~((result.longest_leg * gaps.unsqueeze(1) < longest) & _fits_closely(result))
 
 
-def _is_rough(problem: Problem) -> Tensor:
-    """For each sample and copy, whether the plain start cannot trust the way from there to the next."""
-    following, intervals = _intervals(problem)
+def _doubts(first: Solution) -> Tensor:
+    """For each sample of a single copy, whether the plain start cannot trust the way from there to the next."""
+    problem, (following, intervals) = first.problem, _intervals(first.problem)
     if (problem.lengths.roll(-1, 1) > _UNEVEN * problem.lengths).any():
-        return torch.ones(problem.y.shape[:2], dtype=torch.bool, device=intervals.device)
-    steps = problem.space._dist(problem.y, problem.y[following])
-    ratios = (intervals / intervals[following]).unsqueeze(1)
+        return torch.ones_like(problem.index, dtype=torch.bool)
+    both = torch.cat([problem.y, problem.at(problem.expand(first.points), problem.times, problem.index)], 1)
+    steps, fitted_steps = problem.space.dist(both, both[following]).unbind(1)
+    # A curve that fits closely shows the pace, without the samples' noise.
+    reach = problem.largest((fitted_steps / intervals).nan_to_num(0, 0)) * problem.largest(intervals)
+    is_calm = _fits_closely(first)[:, 0] & (reach < _STRIDE * _far(problem))
     # How far the motion of one interval would go in the next, and in the one before.
-    return torch.stack([steps, steps / ratios, steps[following] * ratios]).nan_to_num(0, 0).amax(0) > _far(problem)
+    ratios = intervals / intervals[following]
+    strides = torch.stack([steps, steps / ratios, steps[following] * ratios]).nan_to_num(0, 0).amax(0)
+    return (strides > _far(problem)) & ~is_calm[problem.index]
 
 
-def _second_start(problem: Problem, result: Descent) -> tuple[Tensor, Tensor]:
-    """Where to start again, and for which curves that is somewhere new."""
-    is_suspect, start = _is_suspect(problem, result), result.points
-    is_chosen = is_suspect.any(1)
-    if not is_chosen.any():
-        return start, is_chosen
-    gathered = on_one_rank(problem.select(is_chosen))
-    is_rough = _is_rough(gathered)
-    is_suspect[is_chosen] &= gathered.local_sum(is_rough.long()) > 0
-    is_open = is_suspect.any(1)
+def _second_start(first: Solution) -> tuple[PerCopy, Polygons]:
+    """Which copies have somewhere new to start from, and the points of all."""
+    is_open, points = _is_suspect(first), first.points
     if not is_open.any():
-        return start, is_open
-    part = gathered.select(is_open[is_chosen])
-    robust = robust_start(part, is_rough.any(1)[is_open[is_chosen][gathered.index]])
-    apart = problem.space._dist(part.expand(robust), part.expand(start[is_open])).amax(2)
-    is_suspect[is_open] &= ~((apart < _far(problem)) & result.converged[is_open].unsqueeze(1))
-    return choose(is_suspect, start.index_put((is_open,), robust), start), is_suspect.any(1)
+        return is_open, points
+    own = first.separate(is_open)
+    own = replace(own, problem=on_one_rank(own.problem))
+    is_doubtful = _doubts(own)
+    is_open[is_open.clone()] = has_doubts = own.problem.local_sum(is_doubtful.long()) > 0
+    if not has_doubts.any():
+        return is_open, points
+    is_doubtful, own = is_doubtful[has_doubts[own.problem.index]], own.select(has_doubts)
+    problem, robust = own.problem, robust_start(own.problem, is_doubtful)
+    apart = problem.space.dist(problem.expand(robust), problem.expand(own.points)).amax((1, 2))
+    is_open[is_open.clone()] = is_new = ~((apart < _far(problem)) & own.converged)
+    return is_open, points.index_put((is_open,), robust[is_new, 0])
 
 
-def _measured(problem: Problem, result: Descent) -> Descent:
-    """With what the solver has not found on its way."""
-    space, copies = problem.space, result.points.shape[1]
-    if result.misfit is not None and (space._is_flat or result.longest_leg is not None):
-        return result
-    expanded = problem.expand(result.points)
-    squared = problem.distances(expanded)
-    result = result._replace(misfit=problem.sum(scaled(problem.weights, squared)))
-    if space._is_flat or result.longest_leg is not None:
-        return result
-    legs = problem.layout.longest_leg(space, expanded.flatten(0, 1), problem.copy_lengths(copies))
-    return result._replace(longest_leg=legs.view(-1, copies), widest_miss=root(problem.largest(squared)))
+def _costs(leaves: list[Solution], huber_scale: float | None) -> tuple[PerCurve, list[PerCopy]]:
+    """Of each curve, and of each copy of each leaf as if it were alone."""
+
+    def misfit(squared: Tensor) -> Tensor:
+        return leaves[0].problem.sum(scaled(leaves[0].problem.weights, huber_losses(squared, huber_scale)))
+
+    squares, energies, alone = [], [], []
+    for leaf in leaves:
+        # Where the data leave points free, the smoother of two equal fits is the better.
+        problem = tie_broken(leaf.problem, leaf.is_deficient)
+        squared, energy = leaf.distances(), problem.energy(problem.expand(leaf.points))
+        squares.append(problem.weigh(squared))
+        energies.append(problem.weigh(energy))
+        alone.append((misfit(squared) + energy).nan_to_num(torch.inf))
+    total = misfit(torch.stack(squares).sum(0)) + torch.stack(energies).sum(0)
+    return total.nan_to_num(torch.inf), alone
 
 
-class _Contest:
-    """Fits of the same curves from several starts."""
+def _contest(
+    best: list[Solution], starts: list[Solution], tolerance: float, huber_scale: float | None
+) -> list[Solution]:
+    """The better of a fit and the one from other starts. A few rounds of Huber's weights tell their costs apart."""
 
-    def __init__(
-        self, parts: Sequence[Part], problems: Sequence[Problem], tolerance: float, huber_scale: float | None
-    ) -> None:
-        self._parts, self._problems, self._tolerance, self._scale = parts, problems, tolerance, huber_scale
+    def solved(leaves: list[Solution]) -> list[Solution]:
+        if huber_scale is not None:
+            return reweigh(leaves, tolerance, huber_scale, _TRIAL_ROUNDS)
+        return [replace(solve(each.problem, tolerance, each.points), is_deficient=each.is_deficient) for each in leaves]
 
-    def _entry(self, first: Sequence[Descent], starts: Sequence[Tensor] | None) -> list[Descent]:
-        """The first fit, or the one from other starts. A few rounds of Huber's weights tell their costs apart."""
-        if self._scale is None:
-            pairs = zip(self._problems, starts or ())
-            return [solve(problem, self._tolerance, start) for problem, start in pairs] or list(first)
-        if starts is not None:
-            unsolved = torch.zeros_like(first[0].converged)
-            first = [own._replace(points=start, converged=unsolved) for own, start in zip(first, starts)]
-        return reweigh(self._parts, self._problems, first, self._tolerance, self._scale, _TRIAL_ROUNDS)
+    best = best if huber_scale is None else solved(best)
+    for _ in range(2):
+        rivals = solved(starts)
+        (old, old_alone), (new, new_alone) = _costs(best, huber_scale), _costs(rivals, huber_scale)
+        gains = zip(new_alone, old_alone, rivals, best)
+        starts = [own.at(choose(cost < other, rival.points, own.points)) for cost, other, rival, own in gains]
 
-    def _misfit(self, squared: Tensor) -> Tensor:
-        problem = self._problems[0]
-        return problem.sum(scaled(problem.weights, huber_losses(squared, self._scale)))
-
-    def _costs(self, results: Sequence[Descent]) -> tuple[Tensor, list[Tensor]]:
-        """Of each curve, and of each copy of each leaf as if it were alone."""
-        squares, energies, alone = [], [], []
-        for part, problem, result in zip(self._parts, self._problems, results):
-            expanded = problem.expand(result.points)
-            # Where the data leave points free, the smoother of two equal fits is the better.
-            squared, energy = problem.distances(expanded), tie_broken(problem, result.is_deficient).energy(expanded)
-            squares.append(part.weigh(squared))
-            energies.append(part.weigh(energy))
-            alone.append((self._misfit(squared) + energy).nan_to_num(torch.inf))
-        total = self._misfit(torch.stack(squares).sum(0)) + torch.stack(energies).sum(0)
-        return total.nan_to_num(torch.inf), alone
-
-    def winners(self, first: Sequence[Descent], starts: Sequence[Tensor]) -> list[Descent]:
-        best = self._entry(first, None)
-        for _ in range(2):
-            rivals = self._entry(first, starts)
-            rivals = [rival._replace(is_deficient=own.is_deficient) for rival, own in zip(rivals, first)]
-            (old, old_alone), (new, new_alone) = self._costs(best), self._costs(rivals)
-            gains = zip(new_alone, old_alone, rivals, best)
-            starts = [choose(cost < other, rival.points, own.points) for cost, other, rival, own in gains]
-
-            has_converged = torch.stack([result.converged for result in best]).all(0)
-            rows = (new < old * torch.where(has_converged, 1 - 1e-9, 1 + 1e-9)).nonzero().squeeze(1)
-            best = [own.with_rows(rows, rival.select(rows)) for own, rival in zip(best, rivals)]
-            # Where some copies gain and others lose, a last attempt starts from the better of each.
-            shifts = torch.cat(new_alone, 1) / torch.cat(old_alone, 1)
-            if not ((shifts < 0.99).any(1) & (shifts > 1.01).any(1)).any():
-                break
-        return best
+        has_converged = torch.stack([leaf.converged for leaf in best]).all(0)
+        wins = new < old * torch.where(has_converged, 1 - 1e-9, 1 + 1e-9)
+        best = [own.updated(wins, rival.select(wins)) for own, rival in zip(best, rivals)]
+        # Where some copies gain and others lose, a last attempt starts from the better of each.
+        shifts = torch.cat(new_alone, 1) / torch.cat(old_alone, 1)
+        if not ((shifts < 0.99).any(1) & (shifts > 1.01).any(1)).any():
+            break
+    return best
 
 
-def solve_best(
-    parts: Sequence[Part], problems: Sequence[Problem], tolerance: float, huber_scale: float | None
-) -> list[Descent]:
-    """The fit on each leaf, with its misfit and, unless the leaf is flat, its longest leg."""
-    results = [_measured(problem, solve(problem, tolerance)) for problem in problems]
-    starts, flags = zip(*map(_second_start, problems, results))
-    is_open = torch.stack(flags).any(0)
-    if len(rows := is_open.nonzero().squeeze(1)):
-        contest = _Contest(parts, [problem.select(is_open) for problem in problems], tolerance, huber_scale)
-        winners = contest.winners([result.select(rows) for result in results], [start[rows] for start in starts])
-        results = [result.with_rows(rows, winner) for result, winner in zip(results, winners)]
+@torch.no_grad()
+def solve_best(problems: list[Problem], tolerance: float, huber_scale: float | None) -> list[Solution]:
+    """The fit on each leaf, measured."""
+    leaves = [solve(problem, tolerance).measured() for problem in problems]
+    starts = [_second_start(leaf) for leaf in leaves]
+    is_open = functools.reduce(torch.logical_or, (copies.any(1) for copies, _ in starts))
+    if is_open.any():
+        first = [leaf.select(is_open) for leaf in leaves]
+        second = [leaf.at(points[is_open]) for leaf, (_, points) in zip(first, starts)]
+        winners = _contest(first, second, tolerance, huber_scale)
+        leaves = [leaf.updated(is_open, winner) for leaf, winner in zip(leaves, winners)]
     if huber_scale is not None:
-        results = reweigh(parts, problems, results, tolerance, huber_scale)
-    return list(map(_measured, problems, results))
+        leaves = reweigh(leaves, tolerance, huber_scale)
+    return [leaf.measured() for leaf in leaves]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import gauss_legendre, split_shape
-from ..manifolds.foreign import as_space
+from ..manifolds.adapter import geometry_of
 from ..manifolds.leaves import leaves
 from ..splines.spline import BezierSpline
 
@@ -51,19 +51,19 @@ class SplineFitResult:
         It allows for curvature on spheres, rotations and planar shapes, and is infinite where the residuals are
         as wide as uniform noise. Elsewhere it is the flat estimate, sqrt(sse / (n · dimension)).
         """
-        space = as_space(self.spline.manifold)
+        space = geometry_of(self.spline.manifold)
         shape = split_shape(self.spline.control_points, space.ndim)[1]
         mean_square = self.sse.detach().double() / self._weight
-        flat = (mean_square / space._dimension(shape)).sqrt()
-        if space._log_volume(flat.new_ones(()), shape) is None:
+        flat = (mean_square / space.dimension(shape)).sqrt()
+        if space.log_volume(flat.new_ones(()), shape) is None:
             return flat.to(self.sse.dtype)
         nodes, weights = torch.tensor(gauss_legendre(128), device=flat.device)
         leaf, weight = leaves(space, shape)[0]
-        radius, spread = leaf._injectivity_radius * math.sqrt(weight), math.sqrt(space._dimension(shape)) + 9
+        radius, spread = leaf.injectivity_radius * math.sqrt(weight), math.sqrt(space.dimension(shape)) + 9
 
         def expected_square(sigma: Tensor) -> Tensor:
             radii = (spread * sigma).clamp_max(radius).unsqueeze(1) * nodes
-            density = space._log_volume(radii, shape) - (radii / sigma.unsqueeze(1)).square() / 2 + weights.log()
+            density = space.log_volume(radii, shape) - (radii / sigma.unsqueeze(1)).square() / 2 + weights.log()
             return (density.softmax(1) * radii.square()).sum(1)
 
         found = []

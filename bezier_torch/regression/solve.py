@@ -1,54 +1,74 @@
 """Fits on one leaf, with the tie-break for free control points."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
-from torch import Tensor
+import torch
 
+from .._solvers.damped import Descent
 from .._support.tensors import scaled
 from ..manifolds.euclidean import Euclidean
-from .descent import MAX_ITERATIONS, Descent, descend, has_kernel
-from .penalties import STRONG_TIE_BREAK, TIE_BREAK, lifted, stiffening, tie_broken
+from .axes import PerCurve, Polygons, of_leaf
+from .models import model_for
+from .penalties import STRONG_TIE_BREAK, TIE_BREAK, stiffening, tie_broken
 from .problem import Problem
+from .solution import Solution
 from .start import plain_start
 
-_LINE = Euclidean()
+_MAX_ITERATIONS, _STAGE_ITERATIONS = 300, 60
 
 
-def _descend_in_stages(stages: Iterable[tuple[Problem, float]], points: Tensor, steps: Tensor, limit: int) -> Descent:
-    """Each problem to its tolerance, from where the one before has ended."""
-    for problem, tolerance in stages:
-        result = descend(problem, points, tolerance, iterations=limit)
-        points, steps = result.points, steps + result.iterations
-    return result._replace(iterations=steps)
+def descend(problem: Problem, start: Polygons, tolerance: float, iterations: int) -> Solution:
+    """For a problem that is known to have full rank."""
+    descent = Descent(model := model_for(problem, start))
+    descent.start()
+    descent.run(tolerance, iterations)
+    return model.solution(*descent.results, torch.zeros_like(model.sides[:, 0]))
 
 
-def _solve_scaled(problem: Problem, points: Tensor, tolerance: float) -> Descent:
-    easiest, *stiffer = stiffening(problem)
-    result = descend(easiest, points, tolerance, checks_rank=True)
-    if result.is_deficient.any() and (visible := lifted(problem, result.is_deficient)) is not None:
-        return _solve_scaled(visible, points, tolerance)._replace(misfit=None, spread=None)
-    if stiffer and len(rows := (~result.is_deficient).nonzero().squeeze(1)):
-        stages = [(each.select(~result.is_deficient), tolerance) for each in stiffer]
-        stiff = _descend_in_stages(stages, result.points[rows], result.iterations[rows], MAX_ITERATIONS)
-        result = result.with_rows(rows, stiff)
-    if len(rows := result.is_deficient.nonzero().squeeze(1)):
-        # The penalties then leave the objective one by one but stay in the matrix. So the last steps reach the best
-        # fit itself, and move as little as they can in the directions that the data leave free.
-        *softer, part = stiffening(problem.select(result.is_deficient))
-        everyone = result.is_deficient[rows]
-        if has_kernel(part):
-            _ = part.schedule, part.rule  # which all stages then share
-        plan = [(each, STRONG_TIE_BREAK, 2, 1e-4) for each in (*softer, part)] + [(part, TIE_BREAK, 2, 1e-8)]
-        plan += [(part, TIE_BREAK, 1, 1e-8)] * bool(part.needs_stretching.any())
-        plan += [(part, TIE_BREAK, 0, max(tolerance, 1e-9))]
-        stages = [(tie_broken(each, everyone, strength, kept), own) for each, strength, kept, own in plan]
-        result = result.with_rows(rows, _descend_in_stages(stages, points[rows], result.iterations[rows], 60))
-    return result
+class _Stage(NamedTuple):
+    problem: Problem
+    curves: PerCurve | None  # None for all
+    tolerance: float
+    iterations: int = _MAX_ITERATIONS
+    is_rough: bool = False
 
 
-def solve(problem: Problem, tolerance: float, start: Tensor | None = None) -> Descent:
-    if not problem.space._is_flat:
+def _stages(ladder: list[Problem], is_deficient: PerCurve, tolerance: float) -> Iterator[_Stage]:
+    """Where the data leave points free, the penalties that break the tie leave the objective one by one but stay in
+    the matrix. So the last steps reach the best fit itself, and move as little as they can in the free directions.
+    """
+    problem = ladder[-1]
+    for each in ladder:
+        yield _Stage(tie_broken(each, is_deficient, STRONG_TIE_BREAK), None, tolerance)
+    if is_deficient.any():
+        for kept in (2, 1) if (problem.needs_stretching & is_deficient).any() else (2,):
+            yield _Stage(
+                tie_broken(problem, is_deficient, TIE_BREAK, kept), is_deficient, 1e-8, _STAGE_ITERATIONS, True
+            )
+        yield _Stage(
+            tie_broken(problem, is_deficient, TIE_BREAK, 0), is_deficient, max(tolerance, 1e-9), _STAGE_ITERATIONS
+        )
+
+
+def _solve_scaled(problem: Problem, start: Polygons, tolerance: float) -> Solution:
+    ladder = list(stiffening(problem))
+    descent = Descent(model := model_for(ladder[0], start))
+    descent.start()
+    is_deficient = model.is_deficient()
+    for place, stage in enumerate(_stages(ladder, is_deficient, tolerance)):
+        curves = None if stage.curves is None else stage.curves.unsqueeze(1)
+        if stage.problem is not model.problem:
+            model.problem = stage.problem
+            descent.start(curves if place > 0 else is_deficient.unsqueeze(1))
+        descent.run(stage.tolerance, stage.iterations, curves, is_rough=stage.is_rough)
+    model.problem = problem
+    return model.solution(*descent.results, is_deficient)
+
+
+def solve(problem: Problem, tolerance: float, start: Polygons | None = None) -> Solution:
+    if not problem.space.is_flat:
         return _solve_scaled(problem, plain_start(problem) if start is None else start, tolerance)
     # Flat copies are just more coordinates. They are centred and scaled, so that tolerances are relative.
     y, total = problem.y.flatten(1).unsqueeze(1), problem.total_weights
@@ -56,6 +76,7 @@ def solve(problem: Problem, tolerance: float, start: Tensor | None = None) -> De
     y = y - mean[problem.index]
     spread = (problem.sum(problem.weights * y.square().sum((1, 2))) / total).sqrt().clamp_min(1e-150)
     origin = y.new_zeros((problem.curves, 1, problem.layout.count, y.shape[2]))
-    result = _solve_scaled(replace(problem, space=_LINE, y=scaled(1 / spread[problem.index], y)), origin, tolerance)
-    points = (scaled(spread, result.points) + mean.unsqueeze(2)).squeeze(1)
-    return result._replace(points=points.unflatten(2, problem.y.shape[1:]).transpose(1, 2))
+    line = replace(problem, space=Euclidean.geometry, y=scaled(1 / spread[problem.index], y))
+    result = _solve_scaled(line, origin, tolerance)
+    points = (scaled(spread, result.points) + mean.unsqueeze(2)).squeeze(1).unflatten(2, problem.y.shape[1:])
+    return Solution(problem, of_leaf(points), result.converged, result.iterations, result.is_deficient)

@@ -13,8 +13,9 @@ from .._ops.curve import Samples
 from .._support.ranks import Ranks
 from .._support.smooth import root
 from .._support.tensors import generic, scaled
-from ..manifolds.composite import copied
-from ..manifolds.space import Space
+from ..manifolds.geometry import Geometry
+from ..splines.evaluation import copied, curve
+from .axes import Polygons, as_curves, of_leaf
 from .problem import Problem
 
 _SIDE = 7  # samples on each side of a control point
@@ -30,21 +31,21 @@ _SHARED_SAMPLES = 64  # for each control point, from each rank
 _BUDGET = 1 << 21  # coordinates of the geodesics that are tried at a time
 
 
-def _along(space: Space, ends: Tensor, fractions: Tensor) -> Tensor:
+def _along(space: Geometry, ends: Tensor, fractions: Tensor) -> Tensor:
     """Geodesics between `ends` (rows, 2, copies, *P), at (rows, N) times. The result is (rows, copies, N, *P)."""
     copies = ends.shape[2]
     at = copied(Samples(fractions, None, None, 1), copies)
-    return space._curve(ends.transpose(1, 2).flatten(0, 1), at).unflatten(0, (len(ends), copies))
+    return curve(space, as_curves(of_leaf(ends)), at).unflatten(0, (len(ends), copies))
 
 
-def _finished(problem: Problem, points: Tensor) -> Tensor:
+def _finished(problem: Problem, points: Tensor) -> Polygons:
     """From (curves * (K + 1), copies, 1, *P)."""
-    space, points = problem.space, points.squeeze(2).unflatten(0, (problem.curves, -1)).transpose(1, 2)
-    if not space._has_plain_metric:
+    space, points = problem.space, of_leaf(points.squeeze(2).unflatten(0, (problem.curves, -1)))
+    if not space.has_plain_metric:
         # Other libraries' derivatives tend to fail at special points, such as the identity, where data start.
-        nudge = space._proju(points, generic(points.shape[2:], points))
-        points = space._retract(points, scaled(1e-4 * space._inner(points, nudge, nudge).rsqrt(), nudge))[0]
-    return space._chain(points.flatten(0, 1)).reshape(points.shape)
+        nudge = space.tangent(points, generic(points.shape[2:], points))
+        points = space.retract(points, scaled(1e-4 * space.inner(points, nudge, nudge).rsqrt(), nudge))[0]
+    return space.chain(as_curves(points)).reshape(points.shape)
 
 
 class _Views(NamedTuple):
@@ -102,7 +103,7 @@ def _plain_points(problem: Problem) -> Tensor:
     return _along(problem.space, ends.flatten(0, 1), fractions.reshape(-1, 1))
 
 
-def plain_start(problem: Problem) -> Tensor:
+def plain_start(problem: Problem) -> Polygons:
     """Each control point on the geodesic between the samples around its own time."""
     return _finished(problem, _plain_points(problem))
 
@@ -180,20 +181,20 @@ def _windows(problem: Problem) -> _Windows:
     return _Windows(*(each.flatten(0, 1) for each in fields))
 
 
-def _voted_points(space: Space, y: Tensor, windows: _Windows) -> Tensor:
+def _voted_points(space: Geometry, y: Tensor, windows: _Windows) -> Tensor:
     pairs = torch.tensor(_PAIRS, device=y.device)
     samples, (start, end) = y[windows.rows], windows.times[:, pairs].unsqueeze(3).unbind(2)
     times = torch.nn.functional.pad(windows.times, (0, 1)).unsqueeze(1)  # The last is the control point's own.
     fractions = torch.where(end > start, (times - start) / (end - start), 0)
     lines = _along(space, samples[:, pairs].flatten(0, 1), fractions.flatten(0, 1)).unflatten(0, (len(samples), -1))
 
-    misses = root(space._dist2(lines[:, :, :, :-1], samples.transpose(1, 2).unsqueeze(1)))
+    misses = root(space.dist2(lines[:, :, :, :-1], samples.transpose(1, 2).unsqueeze(1)))
     best = (misses @ windows.votes.unsqueeze(1)).nan_to_num(torch.inf).argmin(1).transpose(1, 2)
     rows, copies = (torch.arange(size, device=y.device) for size in (len(samples), y.shape[1]))
     return _along(space, lines[rows[:, None, None], best, copies, -1], windows.shares)
 
 
-def robust_start(problem: Problem, is_doubtful: Tensor) -> Tensor:
+def robust_start(problem: Problem, is_doubtful: Tensor) -> Polygons:
     """The plain start, mended around the samples of a mask. All samples must be on this rank.
 
     There a control point lies between two geodesics: those that pass nearest to the samples before it, and after it.

@@ -124,6 +124,10 @@ class Clock(NamedTuple):
         broadcast_batches("knots and curves", self.batch(), batch)
         return self.map(lambda tensor, trailing: merge_batch(tensor, batch, trailing))
 
+    def of(self, batch: tuple[int, ...], curves: slice | Tensor) -> "Clock":
+        """That of some curves of a flattened batch."""
+        return self.merged(batch).map(lambda tensor, _: tensor[curves])
+
     def absolute(self, elapsed: Tensor) -> Tensor:
         """(..., N) times since the origin, as the user counts them."""
         if self.origin is None:

@@ -10,10 +10,12 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..manifolds.foreign import as_space
-from ..manifolds.manifold import Manifold
+from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.description import is_ours
+from ..manifolds.manifold import CLASSES, settings_of
 from .clock import Clock
-from .layout import Layout, layout_of
+from .layout import layout_of
+from .parts import SplineParts
 
 _FORMAT, _VERSION = "bezier_torch.BezierSpline", 1
 
@@ -24,9 +26,9 @@ def _stored(value: Any) -> Any:
         return torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach())
     if not isinstance(value, geoopt.Manifold):
         return value
-    if not isinstance(value, Manifold) or Manifold._classes.get(type(value).__name__) is not type(value):
+    if not is_ours(value):
         return {"class": type(value).__name__, "settings": None}
-    return {"class": value.name, "settings": {name: _stored(each) for name, each in value._settings().items()}}
+    return {"class": value.name, "settings": {name: _stored(each) for name, each in settings_of(value).items()}}
 
 
 def _rebuilt(value: Any) -> Any:
@@ -34,7 +36,7 @@ def _rebuilt(value: Any) -> Any:
         return value
     if value["settings"] is None:
         raise LookupError(value["class"])
-    return Manifold._classes[value["class"]](**{name: _rebuilt(each) for name, each in value["settings"].items()})
+    return CLASSES[value["class"]](**{name: _rebuilt(each) for name, each in value["settings"].items()})
 
 
 def _checksum(value: Any) -> str:
@@ -47,7 +49,8 @@ def _checksum(value: Any) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def save(path: str | os.PathLike[str], manifold: geoopt.Manifold, points: Tensor, layout: Layout, clock: Clock) -> None:
+def save(path: str | os.PathLike[str], parts: SplineParts) -> None:
+    manifold, points, layout, clock = parts
     if not points.isfinite().all():
         raise ValueError("The control points hold NaN or infinity, so the file could not be loaded again.")
     fields = {"manifold": manifold, "control_points": points, "degrees": list(layout.degrees), "closed": layout.closed}
@@ -87,7 +90,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return content["spline"]
 
 
-def load(path: str | os.PathLike[str], given: geoopt.Manifold | None) -> tuple[geoopt.Manifold, Tensor, Layout, Clock]:
+def load(path: str | os.PathLike[str], given: geoopt.Manifold | None) -> SplineParts:
     spline = _read(path)
     name = spline["manifold"]["class"]
     try:
@@ -100,12 +103,12 @@ def load(path: str | os.PathLike[str], given: geoopt.Manifold | None) -> tuple[g
         raise ValueError(f"{path} holds a spline on {name if given is manifold else manifold}, not on {given}.")
 
     # Points are checked as far as evaluation needs: it projects them, so trained ones may be well off the manifold.
-    space, points = as_space(manifold), spline["control_points"]
-    space._check(points, f"control_points in {path}", "K + 1")
+    space, points = geometry_of(manifold), spline["control_points"]
+    checks_of(manifold).shape(points, f"control_points in {path}", "K + 1")
     layout = layout_of(spline["degrees"], spline["closed"], spline["continuity"])
-    if points.shape[-space.ndim - 1] != layout.count or not space._projx(points.double()).isfinite().all():
+    if points.shape[-space.ndim - 1] != layout.count or not space.project(points.double()).isfinite().all():
         raise ValueError(f"{path} is damaged: its control points do not make a spline on {manifold}.")
     clock = Clock(*(spline[field] for field in Clock._fields))
     if clock.knots is not None:
         Clock.of_knots(clock.knots, layout.segments, points.device)
-    return manifold, points, layout, clock
+    return SplineParts(manifold, points, layout, clock)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from .._ops.curve import Samples
-from .._ops.geometry import MAX_DEGREE
+from .._ops.registry import MAX_DEGREE
 from .._support.tensors import check_count, pad
-from ..manifolds.space import Space
+from ..manifolds.geometry import Geometry, Jet
+from .evaluation import curve, push
 
 Degrees = int | Sequence[int]
 _Node = tuple[int, int]  # a segment, and a point within it
@@ -42,15 +43,17 @@ class _Wave(NamedTuple):
     bend_ratios: _Table  # the same for the degrees less one
 
 
-def continue_legs(space: Space, legs: Tensor, ratios: Tensor, bends: Tensor | None = None) -> tuple[Tensor, ...]:
+def continue_legs(
+    space: Geometry, legs: Tensor, ratios: Tensor, bends: Tensor | None = None, *, differenced: bool = False
+) -> Jet:
     """The points `ratios` legs beyond the ends of `legs` (..., 2, *P), and how they move when the starts move."""
     batch = legs.shape[: legs.ndim - 1 - space.ndim]
     at, pairs = Samples((1 + ratios).expand(batch).reshape(-1, 1), None, None, 1), legs.flatten(0, len(batch) - 1)
     if bends is None:
-        results: tuple[Tensor, ...] = (space._curve(pairs, at),)
+        results: Jet = (curve(space, pairs, at, differenced=differenced),)
     else:
         bends = bends.flatten(0, len(batch) - 1)
-        results = space._push(pairs, at, torch.stack([bends, torch.zeros_like(bends)], 1), None)
+        results = push(space, pairs, at, torch.stack([bends, torch.zeros_like(bends)], 1), None)
     return tuple(torch.unflatten(result.squeeze(1), 0, batch) for result in results)
 
 
@@ -75,6 +78,12 @@ class Layout:
         self._offsets = _Table(self.starts) if min(degrees) < self.degree else None
         self._abscissae = _Table([segment + point / max(degrees[segment], 1) for segment, point in self.nodes])
         self._plan()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"degrees": self.degrees, "closed": self.closed, "continuity": self.continuity}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Layout.__init__(self, state["degrees"], state["closed"], state["continuity"])
 
     def _plan(self) -> None:
         def owner(segment: int, point: int) -> _Node:
@@ -131,7 +140,7 @@ class Layout:
         stretch = lengths[:, segments] / lengths[:, segments - 1]
         return wave.ratios.on(like) * stretch, stretch
 
-    def expand(self, space: Space, points: Tensor, lengths: Tensor | None) -> Tensor:
+    def expand(self, space: Geometry, points: Tensor, lengths: Tensor | None, *, differenced: bool = False) -> Tensor:
         """Independent points (curves, K + 1, *P) to all of them, aligned. `lengths` is (curves, L), or None if even."""
         if not self.has_joints:
             return points
@@ -139,20 +148,20 @@ class Layout:
             before = torch.unflatten(points.index_select(1, wave.sources.on(points)), 1, (-1, self.continuity + 1))
             ratios, stretch = self._ratios(wave, lengths, points)
             if self.continuity == 1:
-                points = torch.cat([points, *continue_legs(space, before, ratios)], 1)
+                points = torch.cat([points, *continue_legs(space, before, ratios, differenced=differenced)], 1)
                 continue
             # The accelerations at a joint agree when the polygon's bends on both sides lie on one Jacobi field.
-            earlier, last, joint = space._projx(before).unbind(2)
-            bend = space._logmap(last, earlier) + space._logmap(last, joint)
+            earlier, last, joint = space.project(before).unbind(2)
+            bend = space.log(last, earlier) + space.log(last, joint)
             successor, carried = continue_legs(space, before[:, :, 1:], ratios, bend)
             factor = pad((wave.bend_ratios.on(points) * stretch).to(points.dtype), space.ndim)
-            second = space._expmap(successor, -factor * carried - space._logmap(successor, joint))
+            second = space.exp(successor, -factor * carried - space.log(successor, joint))
             points = torch.cat([points, successor, second], 1)
-        return space._chain(points.index_select(1, self._order.on(points)))
+        return space.chain(points.index_select(1, self._order.on(points)))
 
-    def longest_leg(self, space: Space, expanded: Tensor, lengths: Tensor | None) -> Tensor:
+    def longest_leg(self, space: Geometry, expanded: Tensor, lengths: Tensor | None) -> Tensor:
         """Of each control polygon. A dependent leg counts in full, even where it wraps round the manifold."""
-        legs = space._dist(expanded[:, :-1], expanded[:, 1:])
+        legs = space.dist(expanded[:, :-1], expanded[:, 1:])
         reaches = [legs, legs.new_zeros(len(legs), 1)]
         for wave in self._waves:
             joints = torch.tensor(self.starts, device=legs.device)[wave.segments.on(legs)]

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._support.smooth import root
 from .._support.tensors import extrapolation_weights, gauss_legendre
-from ..manifolds.composite import copied
+from ..manifolds.geometry import Geometry
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
-from ..manifolds.space import Space
+from .evaluation import copied, curve, push
 from .layout import Layout
 
 _STEP_COUNTS = (2, 4, 6, 8, 12)
@@ -20,12 +20,12 @@ _CANDIDATES = 4
 _BUDGET = 1 << 23  # numbers in one block of distances
 
 
-def _speeds(space: Space, layout: Layout, points: Tensor, times: Tensor, index: Tensor | None = None) -> Tensor:
-    x, velocity = space._push(points, layout.samples(times, index), None, torch.ones_like(times, dtype=points.dtype))
-    return root(space._inner(x, velocity, velocity))
+def _speeds(space: Geometry, layout: Layout, points: Tensor, times: Tensor, index: Tensor | None = None) -> Tensor:
+    x, velocity = push(space, points, layout.samples(times, index), None, torch.ones_like(times, dtype=points.dtype))
+    return root(space.inner(x, velocity, velocity))
 
 
-def length(space: Space, layout: Layout, points: Tensor) -> Tensor:
+def length(space: Geometry, layout: Layout, points: Tensor) -> Tensor:
     """Gauss-Legendre on many panels, because the speed has a kink wherever a curve stops."""
     panels = 8 * max(layout.degree, 1)
     nodes, weights = torch.tensor(gauss_legendre(6), device=points.device)
@@ -35,33 +35,31 @@ def length(space: Space, layout: Layout, points: Tensor) -> Tensor:
 
 
 def transport(
-    space: Space, layout: Layout, points: Tensor, index: Tensor, vectors: Tensor, start: Tensor, end: Tensor
+    space: Geometry, layout: Layout, points: Tensor, index: Tensor, vectors: Tensor, start: Tensor, end: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The new feet of vectors (T, *P), and the vectors carried there. A closed spline's times count whole turns."""
     shape, moved = points.shape[2:], []
     origins, targets = (_at(space, layout, points, times, index) for times in (start, end))
     jets = zip(to_leaves(space, points), to_leaves(space, origins, vectors), to_leaves(space, targets))
     for (leaf, _), ((controls,), (origin, vector), (target,)) in zip(leaves(space, shape), jets):
-        if not leaf._is_flat:
+        if not leaf.is_flat:
             copies, controls = controls.shape[2], controls.transpose(1, 2).flatten(0, 1)
             (first, rows, *_), (last, *_) = (copied(layout.samples(times, index), copies) for times in (start, end))
             assert rows is not None
             # A leaf's own curve may use other arrays for the same points.
-            vector = leaf._align(_at(leaf, layout, controls, first, rows), origin.flatten(0, 1), vector.flatten(0, 1))[
-                1
-            ]
+            vector = leaf.align(_at(leaf, layout, controls, first, rows), origin.flatten(0, 1), vector.flatten(0, 1))[1]
             vector = _transport_leaf(leaf, layout, controls, rows, vector, first, last)
-            vector = leaf._align(target.flatten(0, 1), _at(leaf, layout, controls, last, rows), vector)[1]
+            vector = leaf.align(target.flatten(0, 1), _at(leaf, layout, controls, last, rows), vector)[1]
         moved.append((target, vector.reshape(target.shape)))
     return targets, from_leaves(space, moved, shape)[1]
 
 
-def _at(space: Space, layout: Layout, points: Tensor, times: Tensor, index: Tensor) -> Tensor:
-    return space._curve(points, layout.samples(times.remainder(layout.segments) if layout.closed else times, index))
+def _at(space: Geometry, layout: Layout, points: Tensor, times: Tensor, index: Tensor) -> Tensor:
+    return curve(space, points, layout.samples(times.remainder(layout.segments) if layout.closed else times, index))
 
 
 def _transport_leaf(
-    space: Space, layout: Layout, points: Tensor, index: Tensor, vectors: Tensor, start: Tensor, end: Tensor
+    space: Geometry, layout: Layout, points: Tensor, index: Tensor, vectors: Tensor, start: Tensor, end: Tensor
 ) -> Tensor:
     """Transport along an inscribed polygon errs by even powers of its step, which extrapolation removes."""
 
@@ -70,8 +68,8 @@ def _transport_leaf(
 
     weights = extrapolation_weights([count**-2.0 for count in _STEP_COUNTS])
     # Pieces are short against the control polygon, which bounds both the speed and how sharply it changes.
-    legs = space._dist(*(space._projx(part) for part in (points[:, :-1].detach(), points[:, 1:].detach())))
-    radius = space._injectivity_radius if math.isfinite(space._injectivity_radius) else math.pi
+    legs = space.dist(*(space.project(part) for part in (points[:, :-1].detach(), points[:, 1:].detach())))
+    radius = space.injectivity_radius if math.isfinite(space.injectivity_radius) else math.pi
     longest = float(legs.nan_to_num(0, 0).max()) if legs.numel() else 0.0
     pieces = max(math.ceil(layout.degree * max(3 * longest / radius, 0.5)), 1)
     is_valid = start.isfinite() & end.isfinite()
@@ -85,13 +83,13 @@ def _transport_leaf(
             here, vector = x, vectors[rows]
             for step in range(1, count + 1):
                 there = target if step == count else at(torch.lerp(first, last, step / count) / pieces, curves)
-                here, vector = there, space._transp(here, there, vector)
+                here, vector = there, space.transport(here, there, vector)
             total = total + weight * vector
         vectors, now = vectors.index_copy(0, rows, total), now.index_copy(0, rows, last)
     return vectors
 
 
-def nearest_times(space: Space, layout: Layout, points: Tensor, index: Tensor, targets: Tensor) -> Tensor:
+def nearest_times(space: Geometry, layout: Layout, points: Tensor, index: Tensor, targets: Tensor) -> Tensor:
     """The time at which each of the targets (T, *P) is nearest to its curve.
 
     The best few local minima on a fine grid are refined by bisection on the distance's slope.
@@ -102,8 +100,8 @@ def nearest_times(space: Space, layout: Layout, points: Tensor, index: Tensor, t
     chunk, found = max(_BUDGET // (count * size), 1), [grid[:0]]
     for curves, y in zip(index.split(chunk), targets.unsqueeze(1).split(chunk)) if len(index) else ():
         used, place = curves.unique(return_inverse=True)
-        on_grid = space._curve(points[used], layout.samples(grid.expand(len(used), -1)))
-        distances = space._dist2(on_grid if len(used) == 1 else on_grid[place], y)
+        on_grid = curve(space, points[used], layout.samples(grid.expand(len(used), -1)))
+        distances = space.dist2(on_grid if len(used) == 1 else on_grid[place], y)
         padded = torch.nn.functional.pad(distances, (1, 1), value=torch.inf)
         before, after = padded[:, :-2], padded[:, 2:]
         # The valley between grid points may be deeper than its samples: a parabola says by how much.
@@ -119,16 +117,16 @@ def nearest_times(space: Space, layout: Layout, points: Tensor, index: Tensor, t
             flat = times.reshape(len(own), -1)
             return [
                 each.reshape(*times.shape, *each.shape[2:])
-                for each in space._push(own, layout.samples(flat), None, torch.ones_like(flat))
+                for each in push(space, own, layout.samples(flat), None, torch.ones_like(flat))
             ]
 
         for _ in range(48):
             middle = (low + high) / 2
             x, velocity = motion(middle)
-            is_approaching = space._inner(x, space._logmap(x, y), velocity) > 0
+            is_approaching = space.inner(x, space.log(x, y), velocity) > 0
             low, high = middle.where(is_approaching, low), high.where(is_approaching, middle)
         times = torch.cat([torch.where(high == end, high, low), guesses], 1)
-        distances = space._dist2(motion(times)[0], y)
+        distances = space.dist2(motion(times)[0], y)
         distances[:, guesses.shape[1] :] *= 1 + 1e-12  # Ties go to the refined times.
         best = distances.min(1, keepdim=True)
         found.append((times.gather(1, best.indices) + 0 * best.values).squeeze(1))

@@ -17,7 +17,7 @@ from ..regression.mean import frechet_mean
 from ..regression.result import SplineFitResult
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
-from ..splines.spline import BezierSpline
+from ..splines.spline import BezierSpline, spline_of
 from .pga import PGAResult, pga_about
 
 _STEPS = 4
@@ -124,9 +124,8 @@ def fit_hierarchical(
         )
         if len(subjects.spline.batch_shape) != 1:
             raise ValueError("fit_hierarchical needs one batch of subjects: y of shape (subjects, N, *P), or groups.")
-        points, clock = space.encode(subjects.spline), subjects.spline._clock
+        points, clock = space.encode(subjects.spline), subjects.spline.parts.clock
     ranks.check_same(domain=domain if is_each else subjects.spline.knots)
     center = frechet_mean(space, points, process_group=process_group)
-    mean = space.decode(center)
-    mean = BezierSpline._of(manifold, mean.control_points, mean._layout, Clock() if is_each or clock.batch() else clock)
+    mean = spline_of(space.decode(center).parts._replace(clock=Clock() if is_each or clock.batch() else clock))
     return HierarchicalResult(subjects, space, points, mean, center, ranks)

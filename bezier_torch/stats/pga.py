@@ -9,8 +9,8 @@ from torch import Tensor
 from .._support.masks import present, split_mask
 from .._support.ranks import Ranks
 from .._support.tensors import ArrayLike, as_real, check_count, flatten_last, split_shape
-from ..manifolds.foreign import as_space
-from ..manifolds.space import Space
+from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.geometry import Geometry
 from ..regression.mean import frechet_mean
 
 
@@ -39,40 +39,40 @@ class PGAResult:
 
     def transform(self, x: ArrayLike) -> Tensor:
         """The scores `(..., components)` of points `(..., *P)`."""
-        space, points = as_space(self.manifold), as_real(x, "x").to(self.mean.device)
+        space, points = geometry_of(self.manifold), as_real(x, "x").to(self.mean.device)
         if points.ndim < space.ndim or split_shape(points, space.ndim)[1] != split_shape(self.mean, space.ndim)[1]:
             raise ValueError(f"x has the shape {tuple(points.shape)}, but the mean has {tuple(self.mean.shape)}.")
-        mean = space._projx(self.mean.double()).unsqueeze(-space.ndim - 1)
-        logs = space._logmap(mean if mean.ndim > space.ndim + 1 else mean[0], space._accept(points, "x"))
-        lowered = flatten_last(space._lower(mean, self.modes.double()), space.ndim)
+        mean = space.project(self.mean.double()).unsqueeze(-space.ndim - 1)
+        logs = space.log(mean if mean.ndim > space.ndim + 1 else mean[0], checks_of(self.manifold).accept(points, "x"))
+        lowered = flatten_last(space.lower(mean, self.modes.double()), space.ndim)
         return (flatten_last(logs, space.ndim) @ lowered.mT).to(points.dtype)
 
     def inverse_transform(self, scores: ArrayLike) -> Tensor:
         """The points `(..., *P)` with scores `(..., m)` on the first m modes."""
-        space, given = as_space(self.manifold), as_real(scores, "scores").to(self.mean.device, torch.float64)
+        space, given = geometry_of(self.manifold), as_real(scores, "scores").to(self.mean.device, torch.float64)
         batch, shape = split_shape(self.mean, space.ndim)
         if given.ndim == 0 or given.shape[-1] > self.scores.shape[-1]:
             raise ValueError(f"scores has the shape {tuple(given.shape)}, but there are {self.scores.shape[-1]} modes.")
         vectors = given @ flatten_last(self.modes.double(), space.ndim)[..., : given.shape[-1], :]
-        mean = space._projx(self.mean.double())
+        mean = space.project(self.mean.double())
         mean = mean.unsqueeze(len(batch)) if batch else mean
-        return space._expmap(mean, vectors.reshape(vectors.shape[:-1] + shape)).to(self.mean.dtype)
+        return space.exp(mean, vectors.reshape(vectors.shape[:-1] + shape)).to(self.mean.dtype)
 
 
 def principal_modes(
-    space: Space, mean: Tensor, points: Tensor, components: int | None, ranks: Ranks
+    space: Geometry, mean: Tensor, points: Tensor, components: int | None, ranks: Ranks
 ) -> tuple[Tensor, ...]:
     """Modes, variances, scores and total variance of points (..., N, *P) about a mean, in float64."""
     batch, shape = split_shape(mean, space.ndim)
     mean = mean.unsqueeze(len(batch))
-    logs = flatten_last(space._logmap(mean, points), space.ndim)
+    logs = flatten_last(space.log(mean, points), space.ndim)
     count = int(ranks.sum(torch.tensor(logs.shape[-2], device=logs.device)))
-    limit = min(count, space._dimension(shape))
+    limit = min(count, space.dimension(shape))
     if components is not None and check_count(components, "components") > limit:
         raise ValueError(f"components is {components}, but {count} samples of this manifold have at most {limit}.")
 
     def lowered(rows: Tensor) -> Tensor:
-        return flatten_last(space._lower(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
+        return flatten_last(space.lower(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
 
     # The Gram matrix is that of the logarithms or, where they outnumber their coordinates, of fewer vectors with
     # the same second moments.
@@ -83,7 +83,7 @@ def principal_modes(
         units = ranks.max(largest).clamp_min(1e-300)  # Coordinates may be on very different scales.
         moments, axes = torch.linalg.eigh(ranks.sum((logs / units).mT @ (logs / units)))
         rows = (axes * moments.clamp_min(0).sqrt().unsqueeze(-2)).mT * units
-        rows = flatten_last(space._proju(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
+        rows = flatten_last(space.tangent(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
     values, vectors = (each.flip(-1) for each in torch.linalg.eigh(rows @ lowered(rows).mT))
     is_real = values > 1e-14 * values[..., :1] + 1e-28 * count
     if components is None:
@@ -97,9 +97,9 @@ def principal_modes(
 
 
 def pga_about(manifold: geoopt.Manifold, mean: Tensor, x: Tensor, components: int | None, ranks: Ranks) -> PGAResult:
-    space = as_space(manifold)
+    space = geometry_of(manifold)
     with torch.no_grad():
-        results = principal_modes(space, space._projx(mean.double()), space._projx(x.double()), components, ranks)
+        results = principal_modes(space, space.project(mean.double()), space.project(x.double()), components, ranks)
     return PGAResult(manifold, mean.detach(), *(result.to(x.dtype) for result in results))
 
 
@@ -116,7 +116,7 @@ def pga(manifold: geoopt.Manifold, x: ArrayLike, components: int | None = None) 
     >>> bt.pga(bt.Euclidean(), x).variances
     tensor([2.0000, 0.5000])
     """
-    ndim = as_space(manifold).ndim
+    ndim = geometry_of(manifold).ndim
     points, mask = as_real(present(x, ndim), "x").detach(), split_mask(x, ndim)[1]
     result = pga_about(manifold, frechet_mean(manifold, points), points, components, Ranks())
     if mask is None:

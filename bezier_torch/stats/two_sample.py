@@ -10,8 +10,8 @@ from .._support.masks import present
 from .._support.ranks import Ranks
 from .._support.reporting import progress_bar, warn_of_no_effect
 from .._support.tensors import ArrayLike, as_real, check_count, flatten_last
+from ..manifolds.adapter import checks_of, geometry_of
 from ..manifolds.euclidean import Euclidean
-from ..manifolds.foreign import as_space
 from ..regression.mean import frechet_mean
 from .pga import principal_modes
 
@@ -35,11 +35,11 @@ class TwoSampleResult:
 
 def _statistics(manifold: geoopt.Manifold, x: Tensor, y: Tensor, statistic: str) -> Tensor:
     """For groups (splits, N, *P). A singular covariance gives infinity."""
-    space, means = as_space(manifold), [frechet_mean(manifold, group).unsqueeze(1) for group in (x, y)]
+    space, means = geometry_of(manifold), [frechet_mean(manifold, group).unsqueeze(1) for group in (x, y)]
     squares, log_volumes = [], []
     for group, mean, other in zip((x, y), means, reversed(means)):
-        logs = flatten_last(space._logmap(mean, torch.cat([other, group], 1)), space.ndim)
-        coordinates = logs @ flatten_last(space._lower(mean, space._basis(mean[:, 0])), space.ndim).mT
+        logs = flatten_last(space.log(mean, torch.cat([other, group], 1)), space.ndim)
+        coordinates = logs @ flatten_last(space.lower(mean, space.basis(mean[:, 0])), space.ndim).mT
         variances, axes = torch.linalg.eigh(coordinates[:, 1:].mT @ coordinates[:, 1:] / group.shape[1])
         square = ((coordinates[:, :1] @ axes).squeeze(1).square() / variances).sum(1)
         squares.append(torch.where(variances[:, 0] > 1e-15 * variances[:, -1], square, torch.inf))
@@ -86,19 +86,19 @@ def two_sample_test(
     check_count(permutations, "permutations", 0)
     if generator is not None and permutations == 0:
         warn_of_no_effect("generator", "there are no permutations")
-    space = as_space(manifold)
+    space, checks = geometry_of(manifold), checks_of(manifold)
     first, second = as_real(present(x, space.ndim), "x"), as_real(present(y, space.ndim), "y")
     for name, group in (("x", first), ("y", second)):
-        space._check(group, name, "N")
+        checks.shape(group, name, "N")
         if group.ndim != space.ndim + 1 or len(group) < 2 or group.shape[1:] != first.shape[1:]:
             raise ValueError(
                 f"{name} has the shape {tuple(group.shape)}, but each group needs (N, *point) with N >= 2."
             )
-    pooled = torch.cat([space._accept(first, "x"), space._accept(second.to(first.device), "y")])
+    pooled = torch.cat([checks.accept(first, "x"), checks.accept(second.to(first.device), "y")])
     count, smaller = len(first), min(len(first), len(second))
     if components is not None and check_count(components, "components") >= smaller:
         raise ValueError(f"components is {components}, but must be below the smaller group's size, {smaller}.")
-    if components is not None or space._dimension(pooled.shape[1:]) >= smaller:
+    if components is not None or space.dimension(pooled.shape[1:]) >= smaller:
         scores = principal_modes(space, frechet_mean(manifold, pooled), pooled, components, Ranks())[2]
         manifold, pooled = Euclidean(), scores[:, : components or smaller // 2]
         components = pooled.shape[1]

@@ -78,12 +78,12 @@ struct DeCasteljau {
   // As `evaluate` and `pull_back`, for a narrow blend alone. They need nothing of S but its arithmetic.
   template <class S>
   BT_INLINE void evaluate_short(const Blend<S>& blend, auto controls, auto out) const {
-    leave(ShortTriangle<kSize, K, S, false>(blend, controls).point().at, out);
+    leave(ShortTriangle<G, K, S, false>(geometry, blend, controls).point().at, out);
   }
 
   template <class S>
   BT_INLINE void pull_back_short(const Blend<S>& blend, auto controls, auto cotangent, auto gradients) const {
-    ShortTriangle<kSize, K, S, true> triangle(blend, controls);
+    ShortTriangle<G, K, S, true> triangle(geometry, blend, controls);
     leave_adjoint(triangle.point().at, cotangent, gradients);
     triangle.ascend(gradients);
   }
@@ -99,7 +99,7 @@ struct DeCasteljau {
   BT_INLINE void with_triangle(const Blend<V>& given, auto controls, Arena arena, auto use) const {
     if constexpr (kHasShortTriangle<V>) {
       if (given.is_narrow()) {
-        ShortTriangle<kSize, K, V, true> triangle(given, controls);
+        ShortTriangle<G, K, V, true> triangle(geometry, given, controls);
         return use(triangle.point().at, [&](auto gradients) BT_INLINE_LAMBDA { triangle.ascend(gradients); });
       }
     }

@@ -1,9 +1,9 @@
-// Row programs (see sasaki.h) that stand in for batched LAPACK calls.
+// Row programs that stand in for batched LAPACK calls.
 #pragma once
 
-#include "geometry/registry.h"
+#include "launchers/rows.h"
 #include "math/eigen.h"
-#include "math/storage.h"
+#include "math/rotation.h"
 
 namespace bezier::BT_TARGET {
 
@@ -43,15 +43,5 @@ struct SymmetricEigen {
     rows.store(static_cast<T*>(call.out), count_of<M + M * M>(size + size * size), result + 0);
   }
 };
-
-template <class Visitor>
-void with_program(const MatrixCall& call, Visitor visit) {
-  with_lanes(call.is_double, [&]<class V>(V lanes) {
-    if (call.kind == Factorization::kNearestRotation) return visit(NearestRotation<V>{call}, lanes);
-    if (call.size == 2) return visit(SymmetricEigen<V, 2>{call}, lanes);
-    if (call.size == 3) return visit(SymmetricEigen<V, 3>{call}, lanes);
-    visit(SymmetricEigen<V, 0>{call}, lanes);
-  });
-}
 
 }  // namespace bezier::BT_TARGET

@@ -51,7 +51,7 @@ template <class Visitor>
 void with_algorithm(const CurveCall& call, Visitor visit) {
   with_lanes(call.is_double, [&](auto lanes) {
     with_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
-      if constexpr (G::kHasSeries) {
+      if constexpr (G::kHasSeries && kStoredSize<G> > 0) {
         if (call.degree == 3 && !call.offsets) return visit(DeCasteljau<G, 3>(geometry, 3), lanes);
       }
       visit(DeCasteljau<G, 0>(geometry, call.degree), lanes);

@@ -1,11 +1,8 @@
-// Euler steps along geodesics of the Sasaki metric, with both derivatives.
-//
-// These are row programs: each row of the arrays is a problem of its own. A launcher calls `run` with `rows`,
-// which loads and stores one row per lane, and with an arena of `bytes()`.
+// Euler steps along geodesics of the Sasaki metric, with both derivatives, as row programs.
 #pragma once
 
 #include "geometry/registry.h"
-#include "math/storage.h"
+#include "launchers/rows.h"
 #include "math/tape.h"
 
 namespace bezier::BT_TARGET {
@@ -58,7 +55,7 @@ struct SasakiSteps {
       u[i] += length * w[i];
       v[i] -= length * force[i];
     }
-    geometry.advance(state, move);
+    geometry.template advance<3>(state, move);
   }
 
   template <class S>
@@ -178,15 +175,12 @@ struct SasakiPullback : SasakiSteps<G, V> {
   }
 };
 
-// A call that only the programs of one pass serve, so that passes can be compiled apart.
 template <template <class, class> class Program>
-struct SasakiPass : SasakiCall {};
-
-template <template <class, class> class Program, class Visitor>
-void with_program(const SasakiPass<Program>& call, Visitor visit) {
-  with_lanes(call.is_double, [&]<class V>(V lanes) {
-    with_curved_geometry(call.geometry, call.size,
-                         [&]<class G>(G geometry) { visit(Program<G, V>{{geometry, call}}, lanes); });
+void run_sasaki(const SasakiCall& call, int64_t grain, Host& host) {
+  with_lanes(call.is_double, [&]<class V>(V) {
+    with_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
+      if constexpr (G::kHasSasaki) run_rows<V>(Program<G, V>{{geometry, call}}, call.rows, grain, host);
+    });
   });
 }
 

@@ -65,15 +65,15 @@ class ShapeGram {
           moments = moments + transposed_product<M>(q[a], gram_times(i + a, i, level, p));
         legs[i].align(moments);
       }
-      for (int i = 0; i < degree_ - level; ++i) legs[i].weigh(blend);
+      for (int i = 0; i < degree_ - level; ++i) legs[i].template weigh<true>(blend);
       for (int i = 0; i < degree_ - level; ++i) {
         const Leg& leg = legs[i];
         const Block *p = coefficients_ + start(level, i), *q = p + level + 1;
         Block* out = coefficients_ + start(level + 1, i);
-        Block on_q = leg.rotation * leg.on_q.primal;
+        Block on_q = leg.rotation * leg.weights.q;
         out[0] = Block::zero();
         for (int a = 0; a <= level; ++a) {
-          out[a] = out[a] + p[a] * leg.on_p.primal;
+          out[a] = out[a] + p[a] * leg.weights.p;
           out[a + 1] = product<M>(q[a], on_q);
         }
       }
@@ -152,14 +152,14 @@ class ShapeGram {
       by_on_p += dot(M * M, p[a].at, gradient[a].at);
       by_rotation = by_rotation + transposed_product<M>(q[a], gradient[a + 1]);
     }
-    Block by_moments = leg.by_moments(by_on_p, by_rotation), back = transposed<M>(leg.rotation) * leg.on_q.primal;
+    Block by_moments = leg.by_moments(by_on_p, by_rotation), back = transposed<M>(leg.rotation) * leg.weights.q;
     for (int a = 0; a <= level; ++a) {
       Block pulled = product<M>(q[a], by_moments), *by_gram = by_gram_ + (i + a) * degree_ + i;
       for (int b = 0; b <= level; ++b) by_gram[b] = by_gram[b] + product<M>(pulled, transposed<M>(p[b]));
       if (level == 0) break;  // The control points' own coefficients are constant.
       for (int b = 0; b <= level; ++b)
         to_p[b] = to_p[b] + transposed_product<M>(gram_[(i + a) * degree_ + i + b], pulled);
-      to_p[a] = to_p[a] + gradient[a] * leg.on_p.primal;
+      to_p[a] = to_p[a] + gradient[a] * leg.weights.p;
       to_q[a] = to_q[a] + product<M>(gradient[a + 1], back) +
                 product<M>(gram_times(i + a, i, level, p), transposed<M>(by_moments));
     }

@@ -1,18 +1,21 @@
-// De Casteljau's triangle on a sphere, for a fixed degree and legs short enough for Blend's series.
+// De Casteljau's triangle on a Quadric, for a fixed degree and legs short enough for Blend's series.
 //
 // It sums the series of a whole level in one loop, whose independent chains keep the pipeline full, and it keeps
 // the weights, so that the way back needs no series.
 #pragma once
 
-#include "geometry/sphere.h"
+#include "math/matrix.h"
+#include "math/slerp.h"
 
 namespace bezier::BT_TARGET {
 
-template <int D, int K, class S, bool kHasAdjoint>
+template <class G, int K, class S, bool kHasAdjoint>
 class ShortTriangle {
  public:
+  static constexpr int D = kStatic<decltype(G::size)>;
+
   template <class Controls>
-  BT_INLINE ShortTriangle(const Blend<S>& blend, Controls controls) {
+  BT_INLINE ShortTriangle(const G& geometry, const Blend<S>& blend, Controls controls) : geometry_(geometry) {
     repeat<true>(K + 1, [&](int i) BT_INLINE_LAMBDA { points_[i] = Point::load(controls + i * D); });
     descend<K>(blend);
   }
@@ -25,8 +28,8 @@ class ShortTriangle {
       int legs = done + 1;
       repeat<true>(legs, [&](int from_last) BT_INLINE_LAMBDA {
         int i = legs - 1 - from_last, at = start(legs) + i;
-        spread_short_leg(Int<D>(), weights_[at], slopes_[at], points_[at].at, points_[at + 1].at, gradients + i * D,
-                         gradients + (i + 1) * D, from_last == 0);
+        geometry_.mix_adjoint(weights_[at], slopes_[at], points_[at].at, points_[at + 1].at, gradients + i * D,
+                              gradients + (i + 1) * D, from_last == 0);
       });
     });
   }
@@ -43,7 +46,7 @@ class ShortTriangle {
     const Point* level = points_ + start(kLegs);
     Ends<S>* weights = weights_ + start(kLegs);
     S versines[kLegs];
-    repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA { versines[i] = versine(Int<D>(), level[i].at, level[i + 1].at); });
+    repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA { versines[i] = geometry_.versine(level[i].at, level[i + 1].at); });
     blend.template narrow<kLegs, kHasAdjoint>(versines, weights, slopes_ + start(kLegs));
     repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA {
       points_[start(kLegs - 1) + i] = level[i] * weights[i].p + level[i + 1] * weights[i].q;
@@ -51,6 +54,7 @@ class ShortTriangle {
     if constexpr (kLegs > 1) descend<kLegs - 1>(blend);
   }
 
+  G geometry_;
   Point points_[kPoints];
   Ends<S> weights_[kPoints], slopes_[kPoints];  // of the leg that starts at each point
 };

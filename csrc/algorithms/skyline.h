@@ -1,4 +1,4 @@
-// Symmetric matrices of N x N blocks, each row stored from its first non-zero block to the diagonal. Cholesky's
+// Symmetric matrices of square blocks, each row stored from its first non-zero block to the diagonal. Cholesky's
 // factor fits in the same profile, so an open or a closed spline costs time linear in its segments.
 #pragma once
 
@@ -7,20 +7,22 @@
 
 namespace bezier::BT_TARGET {
 
+// N is the size of a block, or 0 if only the call knows it.
 template <class V, int N>
 struct Skyline {
   Span<V> entries;
+  Count<N> n;
   int64_t blocks;
   const int64_t *reach, *row_starts;
 
-  BT_INLINE int64_t rows() const { return blocks * N; }
-  BT_INLINE int64_t size() const { return row_starts[blocks] * N * N; }
-  BT_INLINE int64_t first(int64_t i) const { return reach[i / N] * N; }
+  BT_INLINE int64_t rows() const { return blocks * n; }
+  BT_INLINE int64_t size() const { return row_starts[blocks] * n * n; }
+  BT_INLINE int64_t first(int64_t i) const { return reach[i / n] * n; }
 
   // Where row i would start if it were stored from column 0.
   BT_INLINE int64_t origin(int64_t i) const {
-    int64_t block = i / N, width = row_starts[block + 1] - row_starts[block];
-    return (row_starts[block] * N + i % N * width) * N - first(i);
+    int64_t block = i / n, width = row_starts[block + 1] - row_starts[block];
+    return (row_starts[block] * n + i % n * width) * n - first(i);
   }
 
   BT_INLINE V& operator()(int64_t i, int64_t j) const { return entries[origin(i) + j]; }
@@ -31,13 +33,13 @@ struct Skyline {
     return sum * (1.0 / rows());
   }
 
-  // Becomes the factor of matrix + shift I, with reciprocals on its diagonal. A failed lane gets NaN.
-  BT_DEVICE void factor(const Skyline& matrix, V shift) const {
+  // Becomes the factor of itself plus shift I, with reciprocals on its diagonal. A failed lane gets NaN.
+  BT_DEVICE void factor(V shift) const {
     for (int64_t i = 0; i < rows(); ++i) {
       int64_t row = origin(i);
       for (int64_t j = first(i); j <= i; ++j) {
         int64_t other = origin(j);
-        V sum = matrix.entries[row + j];
+        V sum = entries[row + j];
         for (int64_t k = greater(first(i), first(j)); k < j; ++k) sum -= entries[row + k] * entries[other + k];
         entries[row + j] = j < i ? sum * entries[other + j] : 1 / sqrt(sum + shift);
       }

@@ -1,8 +1,7 @@
 // The CPU launchers of de Casteljau's algorithm. Each pass has a file of its own, so that they compile in parallel.
 #pragma once
 
-#include "cpu/threads.h"
-#include "cpu/tiles.h"
+#include "cpu/tile_worker.h"
 
 namespace bezier::BT_TARGET {
 

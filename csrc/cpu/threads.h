@@ -2,7 +2,6 @@
 #pragma once
 
 #include "calls.h"
-#include "cpu/transpose.h"
 #include "math/storage.h"
 
 namespace bezier::BT_TARGET {
@@ -18,23 +17,6 @@ void for_each_block(Host& host, int64_t blocks, int64_t bytes, Body body) {
   host.parallel_for(
       blocks, [](int64_t begin, int64_t end, void* context) { (*static_cast<decltype(task)*>(context))(begin, end); },
       &task);
-}
-
-// Runs a row program. Blocks of `grain` vectors are dealt out in turn, which evens out rows sorted by cost.
-template <class Call>
-void run_rows(const Call& call, int64_t rows, int64_t grain, Host& host) {
-  with_program(call, [&]<class V>(const auto& program, V) {
-    constexpr int64_t W = V::kWidth;
-    int64_t stretch = grain * W, blocks = lesser(divide_up(rows, stretch), int64_t(64));
-    for_each_block(host, blocks, program.bytes(), [&](int64_t block, Arena arena) {
-      int64_t slot = block < (blocks + 1) / 2 ? 2 * block : 2 * (blocks - block) - 1;
-      for (int64_t start = slot * stretch; start < rows; start += blocks * stretch) {
-        for (int64_t first = start; first < lesser(start + stretch, rows); first += W) {
-          program.run(Rows{first, int(lesser(rows - first, W))}, arena);
-        }
-      }
-    });
-  });
 }
 
 }  // namespace bezier::BT_TARGET

@@ -1,7 +1,7 @@
 // Gradients without atomics. Samples are sorted by segment, each block sums the runs in its chunk of them as a
 // tree, and a last kernel adds up each segment's sums in order.
 #include "algorithms/locate.h"
-#include "cuda/grid.h"
+#include "cuda/rows.h"
 #include "cuda/sort.h"
 
 namespace bezier::BT_TARGET {

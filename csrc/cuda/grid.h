@@ -107,36 +107,4 @@ void for_each(const Body& body, int64_t items, int64_t bytes, Host& host) {
   run_grid(ForEach<Body>{body, items, bytes}, Grid(items, bytes), host);
 }
 
-// One thread's row of the arrays.
-struct Rows {
-  int64_t first;
-  static constexpr int count = 1;
-
-  BT_INLINE void prefetch(const void*, int64_t) const {}
-
-  template <class T, class To>
-  BT_INLINE void load(const T* array, int64_t size, To to) const {
-    for (int64_t i = 0; i < size; ++i) to[i] = array[first * size + i];
-  }
-
-  template <class T, class From>
-  BT_INLINE void store(T* array, int64_t size, From from) const {
-    for (int64_t i = 0; i < size; ++i) array[first * size + i] = from[i][0];
-  }
-};
-
-template <class Program>
-struct RowBody {
-  Program program;
-
-  BT_INLINE void operator()(int64_t row, Arena arena) const { program.run(Rows{row}, arena); }
-};
-
-template <class Call>
-void run_rows(const Call& call, int64_t rows, Host& host) {
-  with_program(call, [&]<class Program>(const Program& program, auto) {
-    for_each(RowBody<Program>{program}, rows, program.bytes(), host);
-  });
-}
-
 }  // namespace bezier::BT_TARGET

@@ -8,10 +8,14 @@ namespace bezier::BT_TARGET {
 // D is the number of coordinates, or 0 if only the call knows it.
 template <int D>
 struct Flat {
-  // Whether geodesics can use the series in Blend, which then needs `align`.
+  static constexpr int kColumns = 0;  // of a point that is a matrix
+  static constexpr int kLeastSize = 1;
+  // Whether geodesics can use the series in Blend, which then needs what Quadric has for curves.
   static constexpr bool kHasSeries = false;
   // Whether points are held in other coordinates than the caller's, which then needs `leave` and its adjoint.
   static constexpr bool kConverts = false;
+  // Whether it has what Quadric has for Sasaki steps, and for fits.
+  static constexpr bool kHasSasaki = false, kHasFrames = false;
 
   Count<D> size, stored;  // coordinates of a point in here, and in the caller's arrays
 

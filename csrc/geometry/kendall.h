@@ -1,50 +1,16 @@
 // Kendall's shape space of landmarks in M dimensions: centred unit configurations, modulo rotations.
 #pragma once
 
+#include "geometry/shape_leg.h"
+#include "geometry/shape_transport.h"
 #include "geometry/sphere.h"
-#include "math/rotation.h"
 
 namespace bezier::BT_TARGET {
 
-// The geodesic's point is on_p * p + on_q * q * rotation. The weights come with their slopes in the angle's cosine.
-template <int M, class V>
-struct ShapeLeg {
-  Matrix<V, M> moments, rotation;
-  V versine;
-  Dual<V> on_p, on_q;
-
-  // From the moments q^T p.
-  BT_INLINE void align(const Matrix<V, M>& given) {
-    moments = given;
-    rotation = nearest_rotation<M>(moments);
-    versine = 1 - dot(M * M, moments.at, rotation.at);
-  }
-
-  BT_INLINE void weigh(const Blend<V>& blend) {
-    if (blend.is_narrow()) {
-      Ends<V> ends, slopes;
-      blend.template narrow<1, true>(&versine, &ends, &slopes);
-      on_p = {ends.p, -slopes.p};
-      on_q = {ends.q, -slopes.q};
-      return;
-    }
-    V cos = 1 - versine;
-    Weights<Dual<V>> weights = blend.wide(Dual<V>(2 - 2 * cos, -2), Dual<V>(2 + 2 * cos, 2));
-    on_p = weights.sum - weights.difference;
-    on_q = weights.sum + weights.difference;
-  }
-
-  // The gradient in the moments, from <p, g> and q^T g for the gradient g in the geodesic's point.
-  BT_INLINE Matrix<V, M> by_moments(V by_on_p, const Matrix<V, M>& by_rotation) const {
-    V by_cos = by_on_p * on_p.tangent + dot(M * M, by_rotation.at, rotation.at) * on_q.tangent;
-    return rotation * by_cos +
-           turn_rows<M, V>(rotation, rotation_rate<M>(moments, rotation, by_rotation) * on_q.primal);
-  }
-};
-
 template <int M>
 struct Kendall : Sphere<0> {
-  static constexpr int kColumns = M;
+  static constexpr int kColumns = M, kLeastSize = 2 * M;
+  static constexpr bool kHasSeries = false, kHasFrames = false;
   int landmarks;
 
   BT_INLINE explicit Kendall(int coordinates) : Sphere<0>(coordinates), landmarks(coordinates / M) {}
@@ -63,31 +29,32 @@ struct Kendall : Sphere<0> {
   // Two passes over the landmarks: one for the moments, which give the alignment and the angle, and one to mix.
   template <class S>
   BT_OUTLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
-    Matrix<S, M> moments = cross_moments<M>(landmarks, q, p), rotation = nearest_rotation<M>(moments);
-    S cos = dot(M * M, moments.at, rotation.at);
-    Weights<S> weights = blend.wide(2 - 2 * cos, 2 + 2 * cos);
-    S on_p = weights.sum - weights.difference;
-    Matrix<S, M> on_q = rotation * (weights.sum + weights.difference);
-    for (int i = 0; i < size; i += M) (Vector<S, M>::load(p + i) * on_p + row_times<M>(q + i, on_q)).store(out + i);
+    ShapeLeg<M, S> leg;
+    leg.align(cross_moments<M>(landmarks, q, p));
+    leg.template weigh<false>(blend);
+    Matrix<S, M> on_q = leg.rotation * leg.weights.q;
+    for (int i = 0; i < size; i += M) {
+      (Vector<S, M>::load(p + i) * leg.weights.p + row_times<M>(q + i, on_q)).store(out + i);
+    }
   }
 
   template <class V>
   BT_OUTLINE void geodesic_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
     ShapeLeg<M, V> leg;
     leg.align(cross_moments<M>(landmarks, q, p));
-    leg.weigh(blend);
+    leg.template weigh<true>(blend);
     Matrix<V, M> by_moments = leg.by_moments(dot(size, p, gradient), cross_moments<M>(landmarks, q, gradient));
-    Matrix<V, M> from_gradient = transposed<M>(leg.rotation) * leg.on_q.primal, from_p = transposed<M>(by_moments);
+    Matrix<V, M> from_gradient = transposed<M>(leg.rotation) * leg.weights.q, from_p = transposed<M>(by_moments);
     for (int i = 0; i < size; i += M) {
       auto row = Vector<V, M>::load(gradient + i);
       auto added = row_times<M>(row.at, from_gradient) + row_times<M>(p + i, from_p);
       (Vector<V, M>::load(to_q + i) + added).store(to_q + i);
-      (row * leg.on_p.primal + row_times<M>(q + i, by_moments)).store(gradient + i);
+      (row * leg.weights.p + row_times<M>(q + i, by_moments)).store(gradient + i);
     }
   }
 
   BT_INLINE int64_t tape_size() const {
-    return 256 * int64_t(size) + 2048 + (M == 3 ? kMaxPieces * (kMaxTerms * 3 * 56 + 512) : 0);
+    return 256 * int64_t(size) + 2048 + (M == 3 ? kCorrectionPieces * (kCorrectionTerms * 3 * 56 + 512) : 0);
   }
 
   BT_OUTLINE void enter_tangent(auto point, auto raw, auto tangent) const {
@@ -111,14 +78,15 @@ struct Kendall : Sphere<0> {
 
   // Parallel transport is the sphere's, after a correction p A + step B that keeps the vector horizontal. Along
   // the chord x(s) = p + s d, a geodesic of the cone over shape space, the correction is the integral of x(s) a(s).
+  template <int kVectors>
   BT_OUTLINE void advance(auto p, auto step) const {
     using S = Element<decltype(p)>;
     Arc<S> arc(overlap(step, step));
     S drop = arc.versine * arc.square;  // d = sinc * step - drop * p
-    Spin<S, M> start[3], on_p[3], on_d[3];
-    for (int field = 0; field < 3; ++field) start[field] = twist(p + int64_t(field + 1) * size, step) * arc.sinc;
+    Spin<S, M> start[kVectors], on_p[kVectors], on_d[kVectors];
+    for (int field = 0; field < kVectors; ++field) start[field] = twist(p + int64_t(field + 1) * size, step) * arc.sinc;
     if constexpr (M == 2) {
-      for (int field = 0; field < 3; ++field) {
+      for (int field = 0; field < kVectors; ++field) {
         on_d[field] = start[field] * (1 / (2 - drop));
         on_p[field] = on_d[field] * 2;
       }
@@ -127,17 +95,15 @@ struct Kendall : Sphere<0> {
       auto ps = inertia(cross_moments<3>(landmarks, p, step)) * arc.sinc;
       auto ss = inertia(cross_moments<3>(landmarks, step, step)) * (arc.sinc * arc.sinc);
       auto pd = ps - pp * drop;
-      integrate_correction(pp, pd * 2, ss - (ps + pd) * drop, start, on_p, on_d);
+      integrate_correction(pp, pd * 2, ss - (ps + pd) * drop, kVectors, start, on_p, on_d);
     }
-    for (int field = 0; field < 3; ++field) {
+    for (int field = 0; field < kVectors; ++field) {
       carry(arc, p, step, on_p[field] - on_d[field] * drop, on_d[field] * arc.sinc, p + int64_t(field + 1) * size);
     }
     for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
   }
 
  private:
-  static constexpr int kMaxPieces = 32, kMaxTerms = 44;
-
   BT_INLINE void center(auto from, auto to) const {
     using Row = Vector<Element<decltype(to)>, M>;
     Row mean = Row::zero();
@@ -199,44 +165,6 @@ struct Kendall : Sphere<0> {
 
   BT_INLINE void remove_rotation(const auto& vertical, auto p, auto vector) const {
     add_turned(p, vertical.solve(twist(vector, p)), vector);
-  }
-
-  // With H(s) = h0 + h1 s + h2 s^2 the inertia of x(s), a(s) solves H a' = -3/2 H' a from H a = start. Its Taylor
-  // coefficients obey a three-term recurrence. Each piece stays well inside the radius of convergence, which
-  // shrinks near collinear shapes. Returns the integrals of a and of s a over [0, 1].
-  template <class S>
-  static BT_OUTLINE void integrate_correction(const Matrix<S, 3>& h0, const Matrix<S, 3>& h1, const Matrix<S, 3>& h2,
-                                              Spin<S, 3>* a, Spin<S, 3>* integral, Spin<S, 3>* moment) {
-    using V = typename S::Plain;
-    V s = 0;
-    for (int piece = 0; piece < kMaxPieces && (piece == 0 || any(s < 1)); ++piece) {
-      Matrix<S, 3> inverse = symmetric_inverse(h0 + (h1 + h2 * s) * s);
-      Matrix<S, 3> first = product<3>(h1 + h2 * (2 * s), inverse), second = product<3>(h2, inverse);
-      V rate = sqrt(max(value(second[0] + second[4] + second[8]), V(0))), length = min(1 - s, 0.4 / rate);
-      first = first * length;
-      second = second * (length * length);
-      int terms = 3;
-      for (V tail = 1; terms < kMaxTerms && any(tail > V::kEpsilon); ++terms) tail *= rate * length;
-      for (int field = 0; field < 3; ++field) {
-        if (piece == 0) {
-          a[field] = row_times<3>(a[field].at, inverse);
-          integral[field] = moment[field] = Spin<S, 3>::zero();
-        }
-        Spin<S, 3> term = a[field], before = Spin<S, 3>::zero(), mean = term, weighted = term * 0.5;
-        for (int n = 0; n < terms; ++n) {
-          Spin<S, 3> next = row_times<3>(term.at, first) * (-(n + 1.5) / (n + 1)) +
-                            row_times<3>(before.at, second) * (-(n + 2.0) / (n + 1));
-          before = term;
-          term = next;
-          a[field] = a[field] + term;
-          mean = mean + term * (1.0 / (n + 2));
-          weighted = weighted + term * (1.0 / (n + 3));
-        }
-        integral[field] = integral[field] + mean * length;
-        moment[field] = moment[field] + (mean * s + weighted * length) * length;
-      }
-      s = select(length < 1 - s, s + length, V(1));
-    }
   }
 };
 

@@ -9,17 +9,18 @@ namespace bezier::BT_TARGET {
 struct Quaternions : Sphere<4> {
   using Sphere<4>::Sphere;
 
-  BT_INLINE void align(auto p, auto q) const {
+  BT_INLINE void align(auto p, auto q, int vectors = 0) const {
     auto sign = side(p, q);
-    for (int i = 0; i < 4; ++i) q[i] *= sign;
+    for (int i = 0; i < 4 * (vectors + 1); ++i) q[i] *= sign;
   }
 
   // The series is used only on aligned control points with short legs, whose triangle needs no further flips.
   template <class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
+    if (blend.is_narrow()) return Sphere<4>::geodesic(blend, p, q, out);
     auto near = Quaternion<S>::load(q);
-    if (!blend.is_narrow()) align(p, near.at);
-    Sphere<4>::geodesic<false>(blend, p, near.at, out);
+    align(p, near.at);
+    wide_geodesic<false>(blend, p, near.at, out);
   }
 
   template <class V>
@@ -27,18 +28,14 @@ struct Quaternions : Sphere<4> {
     if (blend.is_narrow()) return Sphere<4>::geodesic_adjoint(blend, p, q, gradient, to_q);
     V sign = side(p, q);
     auto near = Quaternion<V>::load(q) * sign, to_near = Quaternion<V>::zero();
-    Sphere<4>::geodesic_adjoint(Blend<V>(blend.t), p, near.at, gradient, to_near.at);
+    wide_adjoint(blend, p, near.at, gradient, to_near.at);
     for (int i = 0; i < 4; ++i) to_q[i] += sign * to_near[i];
   }
 
-  BT_INLINE void chart(auto from, auto to, auto out) const {
-    auto near = Vector<Element<decltype(to)>, 8>::load(to) * side(from, to);
-    Sphere<4>::chart(from, near.at + 0, out);
-  }
-
-  template <class V>
-  BT_INLINE Vector<Quaternion<V>, 3> frame(const Quaternion<V>& q) const {
-    return {{{{-q[1], q[0], q[3], -q[2]}}, {{-q[2], -q[3], q[0], q[1]}}, {{-q[3], q[2], -q[1], q[0]}}}};
+  // The frame at -q must be minus that at q.
+  BT_INLINE void frame(auto q, auto rows) const {
+    using Rows = Vector<Element<decltype(q)>, 12>;
+    Rows{{-q[1], q[0], q[3], -q[2], -q[2], -q[3], q[0], q[1], -q[3], q[2], -q[1], q[0]}}.store(rows);
   }
 
  private:

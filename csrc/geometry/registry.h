@@ -1,4 +1,4 @@
-// From the geometry that a call names to the type that computes it.
+// The one list of geometries with kernels. Their own constants say which operators they have.
 #pragma once
 
 #include "calls.h"
@@ -7,33 +7,41 @@
 
 namespace bezier::BT_TARGET {
 
-template <class Visitor>
-void with_curved_geometry(Geometry geometry, int size, Visitor visit) {
-  switch (geometry) {
-    case Geometry::kSphere:
-      return size == 3 ? visit(Sphere<3>(size)) : visit(Sphere<0>(size));
-    case Geometry::kQuaternions:
-      return visit(Quaternions(size));
-    case Geometry::kRotationMatrices:
-      return visit(RotationMatrices(size));
-    case Geometry::kKendall2:
-      return visit(Kendall<2>(size));
-    case Geometry::kKendall3:
-      return visit(Kendall<3>(size));
-    case Geometry::kFlat:
-      return;
-  }
+template <class G>
+struct Type {};
+
+// One geometry in several versions, those for a fixed size first.
+template <class... Versions>
+void entry(int number, const char* name, auto& visit) {
+  (visit(number, name, Type<Versions>()), ...);
 }
 
-template <class Visitor>
-void with_geometry(Geometry geometry, int size, Visitor visit) {
-  if (geometry != Geometry::kFlat) return with_curved_geometry(geometry, size, visit);
-  return size == 3 ? visit(Flat<3>(size)) : visit(Flat<0>(size));
+// Exported programs hold the numbers, so they never change. Python's geometries know their kernels by the names.
+void for_each_geometry(auto visit) {
+  entry<Flat<3>, Flat<0>>(0, "flat", visit);
+  entry<Sphere<3>, Sphere<0>>(1, "sphere", visit);
+  entry<Quaternions>(2, "quaternions", visit);
+  entry<RotationMatrices>(3, "rotation_matrices", visit);
+  entry<Kendall<2>>(4, "kendall", visit);
+  entry<Kendall<3>>(5, "kendall", visit);
 }
 
-template <class Visitor>
-void with_lanes(bool is_double, Visitor visit) {
-  return is_double ? visit(Lanes<double>(0)) : visit(Lanes<float>(0));
+template <class G>
+inline constexpr int kStoredSize = kStatic<decltype(G::stored)>;
+
+template <class G>
+inline constexpr bool kHasShooting = G::kHasSasaki && G::kHasFrames && kStoredSize<G> > 0;
+
+// Calls visit(geometry) with the version that serves points of this size.
+void with_geometry(int wanted, int size, auto visit) {
+  bool is_found = false;
+  for_each_geometry([&]<class G>(int number, const char*, Type<G>) {
+    if (is_found || number != wanted || (kStoredSize<G> > 0 && kStoredSize<G> != size)) return;
+    is_found = true;
+    visit(G(size));
+  });
 }
+
+void with_lanes(bool is_double, auto visit) { return is_double ? visit(Lanes<double>(0)) : visit(Lanes<float>(0)); }
 
 }  // namespace bezier::BT_TARGET

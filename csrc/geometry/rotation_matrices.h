@@ -6,7 +6,8 @@
 namespace bezier::BT_TARGET {
 
 struct RotationMatrices : Quaternions {
-  static constexpr bool kConverts = true;
+  static constexpr int kColumns = 3;
+  static constexpr bool kConverts = true, kHasFrames = false;
   Int<9> stored;
 
   BT_INLINE explicit RotationMatrices(int) : Quaternions(4) {}

@@ -79,6 +79,8 @@ BT_INLINE constexpr N greater(N a, N b) {
   return a < b ? b : a;
 }
 
+BT_INLINE constexpr int64_t clamped(int64_t x, int64_t low, int64_t high) { return lesser(greater(x, low), high); }
+
 // Of numbers that are not negative. A 64-bit division takes several times as long, on GPUs and on many CPUs.
 BT_INLINE constexpr int64_t quotient(int64_t a, int64_t b) { return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b); }
 

@@ -36,11 +36,11 @@ struct CosSinc {
   S cos, sinc;
 };
 
-// cos(r) and sin(r) / r at x = r^2. Taylor's series serves up to r = pi / 2, and angle doubling beyond.
+// cos(r) and sin(r) / r at x = r^2, of either sign. Taylor's series serves up to |r| = pi / 2, and doubling beyond.
 template <class S>
 BT_INLINE CosSinc<S> cos_sinc(S x) {
   int halvings = 0;
-  for (; __builtin_expect(any(value(x) > 2.5), 0) && halvings < 40; ++halvings) x *= 0.25;
+  for (; __builtin_expect(any(abs(value(x)) > 2.5), 0) && halvings < 40; ++halvings) x *= 0.25;
   S square = x * x, cos, sinc;
   if constexpr (S::Plain::kSingle) {
     cos = polynomial(x, square, 1.0, -1 / 2., 1 / 24., -1 / 720., 1 / 40320., -1 / 3628800., 1 / 479001600.,

@@ -19,6 +19,7 @@ struct Twice {
   friend BT_INLINE Twice operator+(Twice a, Twice b) { return {a.half[0] + b.half[0], a.half[1] + b.half[1]}; }
   friend BT_INLINE Twice operator-(Twice a, Twice b) { return {a.half[0] - b.half[0], a.half[1] - b.half[1]}; }
   friend BT_INLINE Twice operator*(Twice a, Twice b) { return {a.half[0] * b.half[0], a.half[1] * b.half[1]}; }
+  friend BT_INLINE Twice operator/(Twice a, Twice b) { return {a.half[0] / b.half[0], a.half[1] / b.half[1]}; }
   friend BT_INLINE Twice operator-(Twice a) { return {-a.half[0], -a.half[1]}; }
 };
 

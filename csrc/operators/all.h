@@ -2,8 +2,9 @@
 #pragma once
 
 #include "operators/curves.h"
+#include "operators/fits.h"
+#include "operators/matrices.h"
 #include "operators/sasaki.h"
-#include "operators/solvers.h"
 
 namespace bezier {
 
@@ -15,10 +16,11 @@ void implement_operators(torch::stable::detail::StableLibrary& library) {
   library.impl("sasaki", TORCH_BOX(&sasaki<Device>));
   library.impl("sasaki_pushforward", TORCH_BOX(&sasaki_pushforward<Device>));
   library.impl("sasaki_pullback", TORCH_BOX(&sasaki_pullback<Device>));
-  library.impl("sasaki_logarithm", TORCH_BOX(&sasaki_logarithm<Device>));
+  library.impl("sasaki_shoot", TORCH_BOX(&sasaki_shoot<Device>));
   library.impl("nearest_quaternion", TORCH_BOX(&nearest_quaternion<Device>));
   library.impl("symmetric_eigen", TORCH_BOX(&symmetric_eigen<Device>));
-  library.impl("least_squares", TORCH_BOX(&least_squares<Device>));
+  library.impl("linearize_fit", TORCH_BOX(&linearize_fit<Device>));
+  library.impl("step_fit", TORCH_BOX(&step_fit<Device>));
 }
 
 }  // namespace bezier

@@ -15,6 +15,7 @@
 #include <vector>
 
 #include "calls.h"
+#include "kernel_list.h"
 
 namespace bezier {
 
@@ -52,19 +53,19 @@ inline Tensor checked(const Tensor& tensor, const Shape& shape, ScalarType type,
   return packed(tensor);
 }
 
-inline Geometry checked_geometry(int64_t number, int64_t size) {
-  STD_TORCH_CHECK(number >= 0 && number <= int64_t(Geometry::kKendall3), "There is no geometry ", number, ".");
-  auto geometry = Geometry(number);
-  bool fits = geometry == Geometry::kFlat               ? size >= 1
-              : geometry == Geometry::kSphere           ? size >= 2
-              : geometry == Geometry::kQuaternions      ? size == 4
-              : geometry == Geometry::kRotationMatrices ? size == 9
-              : geometry == Geometry::kKendall2         ? size >= 4 && size % 2 == 0
-                                                        : size >= 6 && size % 3 == 0;
-  STD_TORCH_CHECK(fits, "A point of geometry ", number, " cannot have ", size, " coordinates.");
+inline int checked_geometry(int64_t number, int64_t size, const char* family) {
   STD_TORCH_CHECK(size <= kMaxCoordinates, "A point may have at most ", kMaxCoordinates, " coordinates, not ", size,
                   ".");
-  return geometry;
+  bool exists = false;
+  for (const KernelInfo& kernel : kernel_list()) {
+    exists |= kernel.number == number;
+    if (kernel.number != number || !kernel.serves(size)) continue;
+    STD_TORCH_CHECK(std::count(kernel.families.begin(), kernel.families.end(), family), "The geometry ", kernel.name,
+                    " has no ", family, " kernel for ", size, " coordinates.");
+    return kernel.number;
+  }
+  STD_TORCH_CHECK(exists, "There is no geometry ", number, ".");
+  STD_TORCH_CHECK(false, "A point of geometry ", number, " cannot have ", size, " coordinates.");
 }
 
 // Faulting in a large result page by page takes longer than computing it, so like NumPy this asks for huge pages.
@@ -83,8 +84,21 @@ inline Tensor new_result(const Tensor& like, const Shape& shape) {
 }
 
 template <class T>
+T* mutable_data_of(const Tensor& tensor) {
+  return static_cast<T*>(tensor.mutable_data_ptr());
+}
+
+template <class T>
 const T* data_of(const Tensor& tensor) {
   return static_cast<const T*>(tensor.const_data_ptr());
+}
+
+// The same for an argument, which is replaced by its contiguous version.
+template <class T>
+const T* checked_data(Tensor& tensor, const Shape& shape, const Tensor& like, const char* name) {
+  static_assert(std::is_same_v<T, double> || std::is_same_v<T, int64_t>);
+  tensor = checked(tensor, shape, std::is_same_v<T, double> ? ScalarType::Double : ScalarType::Long, like, name);
+  return data_of<T>(tensor);
 }
 
 }  // namespace bezier

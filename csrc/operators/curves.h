@@ -20,7 +20,7 @@ struct CurveArguments {
     STD_TORCH_CHECK(degree >= 0 && degree <= kMaxDegree, "The degree must be from 0 to ", kMaxDegree, ".");
     check_device(times, points, "times");
     call.pass = pass;
-    call.geometry = checked_geometry(geometry, shape[2]);
+    call.geometry = checked_geometry(geometry, shape[2], "curve");
     call.is_double = is_double(points, "points");
     call.size = int(shape[2]);
     call.points = points.const_data_ptr();

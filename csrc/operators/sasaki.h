@@ -16,10 +16,12 @@ std::vector<Tensor> run_sasaki(Pass pass, std::vector<Tensor> tangents, Tensor p
   Shape shape = shape_of(positions);
   STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2, "positions must have the shape (rows, 2, coordinates).");
   STD_TORCH_CHECK(steps >= 0 && steps <= kMaxSteps, "steps must be from 0 to ", kMaxSteps, ".");
-  SasakiCall call{
-      pass,      checked_geometry(geometry, shape[2]), is_double(positions, "positions"), int(shape[2]), shape[0],
-      int(steps)};
-  STD_TORCH_CHECK(call.geometry != Geometry::kFlat, "Flat space needs no Sasaki kernel.");
+  SasakiCall call{pass,
+                  checked_geometry(geometry, shape[2], "sasaki"),
+                  is_double(positions, "positions"),
+                  int(shape[2]),
+                  shape[0],
+                  int(steps)};
   ScalarType type = positions.scalar_type();
   const Shape shapes[3] = {shape, shape, {call.rows}};
 
@@ -66,22 +68,23 @@ std::tuple<Tensor, Tensor, Tensor> sasaki_pullback(Tensor position_cotangents, T
   return {out[0], out[1], out[2]};
 }
 
-// The velocities whose geodesics end at `targets`, given in the chart of Sphere::chart, and by how much each misses.
 template <class Device>
-std::tuple<Tensor, Tensor> sasaki_logarithm(Tensor positions, Tensor targets) {
+std::tuple<Tensor, Tensor> sasaki_shoot(Tensor positions, Tensor targets, Tensor scheme, int64_t geometry,
+                                        double stretch, double stretch_tolerance, double tolerance) {
   Shape shape = shape_of(positions);
-  STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2 && (shape[2] == 3 || shape[2] == 4),
-                  "positions must have the shape (rows, 2, 3 or 4).");
-  positions = checked(positions, shape, ScalarType::Double, positions, "positions");
-  targets = checked(targets, shape, ScalarType::Double, positions, "targets");
-  Tensor velocities = torch::stable::new_empty(positions, shape),
-         misses = torch::stable::new_empty(positions, {shape[0]});
-  SasakiCall call{Pass::kLogarithm, shape[2] == 3 ? Geometry::kSphere : Geometry::kQuaternions, true, int(shape[2]),
-                  shape[0]};
-  call.inputs[0] = positions.const_data_ptr();
-  call.inputs[1] = targets.const_data_ptr();
-  call.out[0] = velocities.mutable_data_ptr();
-  call.out[1] = misses.mutable_data_ptr();
+  STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2, "positions must have the shape (rows, 2, coordinates).");
+  STD_TORCH_CHECK(scheme.numel() <= 3 * 16, "scheme may have at most 16 levels.");
+  ShootCall call{checked_geometry(geometry, shape[2], "shooting"), int(shape[2]), shape[0]};
+  call.levels = int(scheme.numel() / 3);
+  call.positions = checked_data<double>(positions, shape, positions, "positions");
+  call.targets = checked_data<double>(targets, shape, positions, "targets");
+  call.scheme = checked_data<double>(scheme, {3, call.levels}, positions, "scheme");
+  call.stretch = stretch;
+  call.stretch_tolerance = stretch_tolerance;
+  call.tolerance = tolerance;
+  Tensor velocities = new_result(positions, shape), misses = new_result(positions, {call.rows});
+  call.velocities = mutable_data_of<double>(velocities);
+  call.misses = mutable_data_of<double>(misses);
   if (call.rows > 0) Device(positions).launch(call);
   return {velocities, misses};
 }

@@ -2,10 +2,11 @@
 
 import math
 
+import geoopt
 import pytest
 import torch
 from torch.autograd import gradcheck
-from zoo import BASES, CURVED, FLAT, PLANAR, QUATERNIONS, ROTATIONS, SPHERE, Case, close, over
+from zoo import BASES, CURVED, FLAT, FOREIGN, PLANAR, QUATERNIONS, ROTATIONS, SPHERE, Case, close, over
 
 import bezier_torch as bt
 from bezier_torch.manifolds.rotations import to_matrix
@@ -119,3 +120,28 @@ def test_other_splines_are_refused(space):
         space.encode(SPHERE.spline((3, 3), knots=[0, 1, 3]))
     with pytest.raises(ValueError, match="degrees"):
         space.encode(SPHERE.spline((3, 4)))
+
+
+@pytest.mark.parametrize(("manifold", "sign"), [(geoopt.PoincareBall(), -1), (geoopt.SphereProjection(), 1)])
+def test_a_foreign_manifold_gets_its_curvature_from_differences(manifold, sign):
+    case = Case("", manifold.double(), (3,))
+    x, _ = pair(case)
+    (p, u), v, w = x.unbind(1), case.tangent(x[:, 0]), case.tangent(x[:, 0])
+    force = sign * (manifold.inner(p, w, v, keepdim=True) * u - manifold.inner(p, u, v, keepdim=True) * w)
+    stepped, velocity = bt.TangentBundle(manifold).euler_step(x, torch.stack([v, w], 1), 0.1)
+    close(velocity[:, 0], manifold.transp(p, stepped[:, 0], v - 0.1 * force), 1e-7)
+
+
+def test_a_foreign_manifolds_own_curvature_is_used():
+    class Bent(geoopt.Euclidean):
+        def curvature(self, x, u, v, w):
+            return 7 * u
+
+    x, u = torch.randn(2, 4, 2, 3)
+    close(bt.TangentBundle(Bent(1)).euler_step(x, u, 0.1)[1][:, 0], u[:, 0] - 0.7 * x[:, 1], 1e-14)
+
+
+@over(FOREIGN)
+def test_foreign_logarithms_reach_their_targets(case):
+    space, (x, y) = bt.TangentBundle(case.manifold), pair(case, 2)
+    close(space.expmap(x, space.logmap(x, y)), y, 1e-8)

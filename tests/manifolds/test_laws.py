@@ -185,3 +185,14 @@ def test_half_precision_is_computed_in_float32(case, backend, half, device):
     assert torch.autograd.grad(values.sum(), points)[0].isfinite().all()
     with torch.autocast(device, half):
         assert torch.equal(bt.de_casteljau(case.manifold, points.float(), t), expected)
+
+
+class Tagged(bt.SE3):
+    def __init__(self, tag):
+        super().__init__(rotation_weight=3.0)
+        self.tag = tag
+
+
+def test_a_users_subclass_keeps_its_attributes():
+    twin = copy.deepcopy(Tagged("left"))
+    assert (twin.tag, twin.rotation_weight) == ("left", 3.0)

@@ -13,6 +13,8 @@ using Numbers = std::vector<double>;
 
 namespace {
 
+enum Geometry { kFlat, kSphere, kQuaternions, kRotationMatrices, kKendall2, kKendall3 };  // as in the registry
+
 struct SerialHost final : HeapHost {
   void parallel_for(int64_t count, Task task, void* context) override { task(0, count, context); }
 };
@@ -49,15 +51,15 @@ void launch(const Call& call) {
 Numbers on_geodesic(Geometry geometry, double angle) {
   double c = std::cos(angle), s = std::sin(angle), a = c / std::sqrt(2), b = s / std::sqrt(6);
   switch (geometry) {
-    case Geometry::kFlat:
+    case kFlat:
       return {angle, 1, -angle};
-    case Geometry::kSphere:
+    case kSphere:
       return {c, 0, s};
-    case Geometry::kQuaternions:
+    case kQuaternions:
       return {c, 0, s, 0};
-    case Geometry::kRotationMatrices:
+    case kRotationMatrices:
       return {c, -s, 0, s, c, 0, 0, 0, 1};
-    case Geometry::kKendall2:
+    case kKendall2:
       return {-a, -b, a, -b, 0, 2 * b};
     default:
       return {-a, -b, 0, a, -b, 0, 0, 2 * b, 0};
@@ -109,7 +111,7 @@ void check_curves(Geometry geometry, int count, double tolerance) {
 void check_sasaki(Geometry geometry) {
   Numbers position = on_geodesic(geometry, 0.3), velocity = on_geodesic(geometry, 0.3 + M_PI / 2);
   int size = int(position.size());
-  if (geometry == Geometry::kRotationMatrices) velocity[8] = 0;
+  if (geometry == kRotationMatrices) velocity[8] = 0;
   position.resize(2 * size);
   velocity.resize(2 * size);
   Numbers end(2 * size), turned(2 * size);
@@ -129,18 +131,25 @@ void check_sasaki(Geometry geometry) {
 
 // The best geodesic through points on a geodesic is the regression line of their angles.
 void check_fit() {
-  Numbers times{0, 0, 1, 1}, ones(4, 1), targets = along_geodesic(Geometry::kSphere, {-0.1, 0.3, 0.7, 0.9});
-  Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), progress{0, 0, 0, INFINITY, 0, 0, 0, 0};
-  int64_t starts[] = {0, 4}, order = 0;
-  FitCall call{Geometry::kSphere, 1, 1};
-  FitTables tables({1}, 0, false, call);
-  tables.attach(tables.entries().data(), call);
-  call.samples = 4, call.active = 1, call.iterations = 50, call.tolerance = 1e-12;
-  call.times = times.data(), call.targets = targets.data(), call.starts = starts, call.order = &order;
+  Numbers times{0, 0, 1, 1}, ones(4, 1), targets = along_geodesic(kSphere, {-0.1, 0.3, 0.7, 0.9});
+  Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), summary(kSummary), report(kStepReport);
+  int64_t starts[] = {0, 4}, problem = 0;
+  bool side = true;
+  FitTables tables(kSphere, 3, 2, {1}, 0, false);
+  FitLayout layout = tables.at(tables.entries().data());
+  Numbers blocks(2 * layout.block_size);
+  points.resize(12);
+  FitState state{1, 1, &problem, &side, points.data(), blocks.data()};
+  LinearizeCall call{layout, state, tables.kinds.data(), 1, 1, 1, 4, 2};
+  call.times = times.data(), call.targets = targets.data(), call.starts = starts, call.summary = summary.data();
   call.weights = call.lengths = ones.data(), call.penalties = zeros.data();
-  call.points = points.data(), call.progress = progress.data();
-  launch(call);
-  for (int i = 0; i < 6; ++i) expect("fit", points[i], along_geodesic(Geometry::kSphere, {0.1, 0.8})[i], 1e-10);
+  for (int round = 0; round < 20; ++round) {
+    launch(call);
+    side = !side;
+    launch(StepCall{layout, state, zeros.data(), false, report.data()});
+  }
+  expect("cost", summary[kCost], 0.1, 1e-12);
+  for (int i = 0; i < 6; ++i) expect("fit", points[i], along_geodesic(kSphere, {0.1, 0.8})[i], 1e-10);
 }
 
 }  // namespace
@@ -148,12 +157,12 @@ void check_fit() {
 int main() {
   for (const InstructionSet& set : instruction_sets()) {
     choose_instruction_set(set.name);
-    for (int number = 0; number <= int(Geometry::kKendall3); ++number) {
+    for (int number = 0; number <= int(kKendall3); ++number) {
       for (int count : {1, 7, 100}) {
         check_curves<double>(Geometry(number), count, 1e-13);
         check_curves<float>(Geometry(number), count, 2e-6);
       }
-      if (Geometry(number) != Geometry::kFlat) check_sasaki(Geometry(number));
+      if (Geometry(number) != kFlat) check_sasaki(Geometry(number));
     }
     check_fit();
     std::printf("%s: %d failures in %d checks\n", set.name.c_str(), failures, checks);

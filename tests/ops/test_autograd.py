@@ -107,13 +107,22 @@ def test_inference_mode_and_checkpointing(case):
         close(points.grad, expected, 1e-13)
 
 
+WITHOUT_DERIVATIVES = ["sasaki_logarithm", "sasaki_shoot", "symmetric_eigen", "scaled_eigen"]
+WITHOUT_DERIVATIVES += ["least_squares", "linearize_fit", "step_fit"]
+
+
 def operator_calls():
     points, t, index = SPHERE.walk(2, 4), 2 * torch.rand(2, 5), torch.tensor([1, 0, 1, 1, 0])
     x, u = state(SPHERE, 3)
     lengths, sasaki = torch.rand(3), (x, u, torch.rand(3), 1, 1)
     fit = [SPHERE.walk(1, 1, 2), torch.zeros(1, 1, 8), torch.rand(5), torch.ones(5), SPHERE.point(5, 1)]
     fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 1, 4), torch.rand(2, 3), torch.arange(1)]
+    layout, scheme = (1, [1], 0, False), torch.tensor([[1.0, 2], [-1, 2], [-1, 1]])
+    kept, chosen = (SPHERE.walk(2, 1, 1, 2), torch.rand(2, 1, 1, 1, 14)), (fit[-1], torch.tensor([[False]]))
     return {
+        "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 1),
+        "step_fit": (*kept, torch.zeros(1, 1, 3), *chosen, torch.full((1, 1), 99.0), *layout, True),
+        "sasaki_shoot": (x, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),
         "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),
         "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 0, 1),
         "curve_pullback": (torch.randn(2, 5, 3), points, t, None, None, 0, 1),
@@ -125,7 +134,7 @@ def operator_calls():
         "symmetric_eigen": (MATRICES.point(4),),
         "scaled_eigen": (MATRICES.point(4), False),
         "matrix_function": (torch.eye(3)[None], torch.zeros(1, 3), torch.eye(3)[None], torch.rand(1, 1, 3, 3), True),
-        "least_squares": (*fit, [1], 0, False, 5, 1e-9, 0.0),
+        "least_squares": (*fit[:7], torch.zeros(1, 4), *fit[8:], [1], 0, False, 5, 1e-9, 0.0),
     }
 
 
@@ -133,11 +142,7 @@ def operator_calls():
 def test_opcheck(name):
     arguments = [each.clone() if isinstance(each, torch.Tensor) else each for each in operator_calls()[name]]
     for each in arguments:
-        if (
-            name not in ("sasaki_logarithm", "symmetric_eigen", "scaled_eigen", "least_squares")
-            and isinstance(each, torch.Tensor)
-            and each.is_floating_point()
-        ):
+        if name not in WITHOUT_DERIVATIVES and isinstance(each, torch.Tensor) and each.is_floating_point():
             each.requires_grad_()
     results = torch.library.opcheck(getattr(torch.ops.bezier_torch, name).default, arguments)
     assert set(results.values()) == {"SUCCESS"}

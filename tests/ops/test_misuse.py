@@ -24,7 +24,9 @@ def sasaki_call(rng, geometry):
     x, lengths = torch.randn(5, 2, SIZES[geometry]), torch.rand(5)
     call = [x, x.flip(0), lengths, geometry, 2]
     derivatives = [(ops.sasaki_pullback, [x, x, *call]), (ops.sasaki_pushforward, [x, x, lengths, *call])]
-    return rng.choice([(ops.sasaki, call), *derivatives, (ops.sasaki_logarithm, [x / 2, x.flip(0) / 9])])
+    scheme = torch.tensor([[1.0, 2], [-1, 2], [-1, 1]])
+    shot = (ops.sasaki_shoot, [x / 2, x.flip(0) / 9, scheme, geometry, 0.6, 0.1, 1e-9])
+    return rng.choice([(ops.sasaki, call), *derivatives, shot])
 
 
 def matrix_call(rng, _):
@@ -33,10 +35,15 @@ def matrix_call(rng, _):
 
 
 def fit_call(rng, _):
-    tensors = [torch.randn(2, 1, 6, 3), torch.zeros(2, 1, 8), 2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, 3)]
-    tensors += [torch.tensor([0, 8, 15, 22, 30]), torch.ones(2, 2), torch.rand(2, 2, 4)]
-    tensors += [torch.rand(2, 5), torch.arange(2)]
-    return ops.least_squares, [*tensors, [3, 3], 1, False, 3, 1e-9, 1e-13]
+    size = rng.choice([3, 5])
+    layout, columns = [1, [3, 3], 1, False], 4 * (size - 1)
+    state = [torch.randn(2, 2, 1, 6, size), torch.rand(2, 2, 1, 2, columns * (columns + 3) // 2)]
+    chosen = [torch.arange(2), torch.rand(2, 1) < 0.5]
+    data = [2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, size), torch.tensor([0, 8, 15, 22, 30])]
+    data += [torch.ones(2, 2), torch.rand(2, 2, 4), torch.rand(2, 5)]
+    step = [*state, torch.zeros(2, 1, 3), *chosen, torch.rand(2, 1), *layout, True]
+    linearize = [*state, torch.zeros(2, 1, 4), *chosen, *data, *layout, rng.choice([1, 2])]
+    return rng.choice([(ops.linearize_fit, linearize), (ops.step_fit, step)])
 
 
 def spoil(rng, value):

@@ -7,6 +7,17 @@ from hypothesis import strategies as st
 from zoo import CURVED, KERNELS, QUATERNIONS, SPATIAL, SPHERE, Case, close, over
 
 import bezier_torch as bt
+from bezier_torch._ops.registry import kernel_number
+from bezier_torch.bezierfolds.sasaki import shoot_natively
+
+
+def with_kernel(family):
+    return [case for case in KERNELS if kernel_number(case.manifold.geometry.kernel, family, case.shape) is not None]
+
+
+def test_the_registry_lists_the_solvers():
+    assert {SPHERE.name, QUATERNIONS.name} <= {case.name for case in with_kernel("shooting")}
+    assert {SPHERE.name, QUATERNIONS.name, "sphere7", "circle"} <= {case.name for case in with_kernel("fit")}
 
 
 def derivatives(function, inputs, directions, cotangents):
@@ -47,13 +58,13 @@ def test_many_landmarks_at_many_times(dtype, shape, degrees, step):
     check_against_reference(lambda x, t: bt.BezierSpline(bt.Kendall(), x, degrees, continuity=0)(t), inputs, dtype)
 
 
-@over([SPHERE, QUATERNIONS])
+@over(with_kernel("shooting"))
 def test_sasaki_logarithms(case, instruction_set):
     p, bundle = case.point(19), bt.TangentBundle(case.manifold)
     x, u = torch.stack([p, case.tangent(p, 0.8)], 1), torch.stack([case.tangent(p), case.tangent(p, 0.7)], 1)
     q, z = bundle.expmap(x, u).unbind(1)
     target = torch.stack([case.manifold.logmap(p, q), case.manifold.transp(q, p, z) - x[:, 1]], 1)
-    velocities, misses = torch.ops.bezier_torch.sasaki_logarithm(x, target)
+    velocities, misses = shoot_natively(case.manifold.geometry, x, target)
     close(velocities, u, 1e-9)
     close(misses, 0, 1e-12)
 
@@ -109,7 +120,7 @@ def test_matrix_logarithms(dtype, size):
     check_against_reference(lambda x, y: spd.logmap(x, y), [x, x.flip(0)], dtype)
 
 
-@over([SPHERE, QUATERNIONS])
+@over(with_kernel("fit"))
 @pytest.mark.parametrize(
     "options",
     [

@@ -113,3 +113,40 @@ def test_a_stray_time_is_named(stray):
 @pytest.mark.filterwarnings("error")
 def test_times_that_are_merely_uneven_are_not_strays():
     assert bt.fit(bt.Sphere(), 10.0 ** torch.arange(8), SPHERE.walk(8, step=0.05), 1).converged
+
+
+@pytest.mark.parametrize(("count", "strays"), [(5, 1), (15, 2), (200, 60)])
+def test_several_stray_times_among_few(count, strays):
+    t = (1.7e9 + torch.linspace(0, 10, count)).index_fill(0, torch.arange(strays), 0)
+    with pytest.warns(UserWarning, match=r"t\[0\] is more than.*3 curves"):
+        bt.fit(bt.Sphere(), t, SPHERE.walk(3, count, step=0.01), 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_knots_that_cover_a_far_time_settle_it():
+    t = torch.tensor([0.0, 1, 2, 3, 4, 5, 1e4])
+    assert bt.fit(bt.Euclidean(), t, t[:, None], 1, knots=[0, 1e4]).r2 > 0.999
+
+
+def test_masks_count_within_nested_lists():
+    t, y = np.linspace(0, 1, 9), np.ma.masked_equal([[0], [1], [2], [-999], [4], [5], [6], [7], [8.0]], -999)
+    for nested in ([[y]], [list(y)], [[[each] for each in y[:, 0]]]):
+        close(bt.fit(bt.Euclidean(), t, nested, 1).sse, 0, 1e-20)
+    dates = np.ma.array(np.datetime64("2020-01-01") + np.array([0, 1, 2, 900, 4, 5, 6, 7, 8]), mask=y.mask[:, 0])
+    close(bt.fit(bt.Euclidean(), list(dates), y.data, 1).sse, 0, 1e-20)
+
+
+@pytest.mark.parametrize("groups", [[1.0, 1, np.nan, 2, 2], np.array(["a", "a", None, "b", "b"])])
+def test_a_sample_without_weight_needs_no_label(groups):
+    t = torch.arange(5.0)
+    close(bt.fit(bt.Euclidean(), t, t[:, None], 0, groups=groups, weights=t != 2).spline(0), [[0.5], [3.5]], 1e-12)
+
+
+def test_a_mask_on_one_argument_of_normalize_hides_the_other():
+    spline, t, y = SPHERE.spline(3), np.linspace(0, 1, 4), SPHERE.walk(4).cpu().numpy()
+    expected, is_hidden = bt.normalize(spline, t, y, 0.5), np.arange(4) == 1
+    t[1], y[1] = np.nan, -999
+    for samples in ((np.ma.array(t, mask=is_hidden), y), (t, np.ma.masked_equal(y, -999))):
+        moved = bt.normalize(spline, *samples, 0.5)
+        assert moved[1].isnan().all()
+        close(moved[[0, 2, 3]], expected[[0, 2, 3]], 1e-12)

@@ -1,5 +1,7 @@
 """Extreme values of an option give its limit, and no argument is silently ignored."""
 
+import math
+
 import geoopt
 import numpy as np
 import pytest
@@ -23,14 +25,14 @@ def noisy_line(case, count=60):
         {"degrees": 3, "smoothing": 1e18},
         {"degrees": (3,) * 5, "smoothing": 1e13},
         {"degrees": (3, 2, 4), "smoothing": 1e300, "knots": [0, 0.3, 0.31, 1]},
+        {"degrees": (3,) * 3, "smoothing": math.inf, "knots": [0, 0.5, 0.50001, 1]},
         {"degrees": (5, 5), "smoothing": 1e18, "continuity": 2},
     ],
     ids=lambda options: str(options["degrees"]),
 )
 def test_endless_smoothing_gives_the_best_geodesic(case, options):
     t, y = noisy_line(case)
-    tolerance = 1e-5 if "knots" in options else 1e-7  # Those knots magnify rounding errors 70 times.
-    case.same(bt.fit(case.manifold, t, y, **options).spline(t), bt.fit(case.manifold, t, y, 1).spline(t), tolerance)
+    case.same(bt.fit(case.manifold, t, y, **options).spline(t), bt.fit(case.manifold, t, y, 1).spline(t), 1e-7)
 
 
 @pytest.mark.filterwarnings("error")
@@ -73,7 +75,11 @@ def test_smoothing_beyond_float64_is_flagged():
 def test_vanishing_and_enormous_options(case):
     t, y = noisy_line(case)
     expected, ones = bt.fit(case.manifold, t, y, 3), torch.ones(60)
-    for options in ({"smoothing": 1e-300}, {"loss": "huber", "loss_scale": 1e300}):
+    for options in (
+        {"smoothing": 1e-300},
+        {"loss": "huber", "loss_scale": 1e300},
+        {"loss": "huber", "loss_scale": math.inf},
+    ):
         case.same(bt.fit(case.manifold, t, y, 3, **options).spline(t), expected.spline(t), 1e-9)
     for weight in (1e-300, 1e300):
         result = bt.fit(case.manifold, t, y, 3, weights=weight * ones)
@@ -83,15 +89,22 @@ def test_vanishing_and_enormous_options(case):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("weight", [1e9, 1e18, 1e200])
-@pytest.mark.parametrize("place", [0, 25])
-def test_an_enormous_weight_pins_the_curve(weight, place):
-    t, values = torch.linspace(0, 1, 60), 0.1 * torch.randn(60)
-    basis = np.vander(array(t - t[place]), 4)[:, :3]
-    expected = array(values[place]) + basis @ np.linalg.lstsq(basis, array(values - values[place]))[0]
-    weights = torch.ones(60).index_fill(0, torch.tensor(place), weight)
-    close(bt.fit(bt.Euclidean(), t, values[:, None], 3, weights=weights).spline(t)[:, 0], expected, 1e-7)
-    close(angle(bt.fit(bt.SO3(), t, turn(*values.tolist()), 3, weights=weights).spline(t)), expected, 1e-7)
+@pytest.mark.parametrize("pins", [{0: 1e9}, {25: 1e18}, {0: 1e30}, {25: 1e200}, {5: 1e30, 25: 1e15}], ids=str)
+def test_enormous_weights_pin_the_curve(pins):
+    t, values, weights, places = torch.linspace(0, 1, 60), 0.1 * torch.randn(60), torch.ones(60), list(pins)
+    weights[places], basis = torch.tensor(list(pins.values())), torch.vander(t, 4)
+    zeros = torch.zeros(len(pins), len(pins))
+    system = torch.cat([torch.cat([basis.T @ basis, basis[places].T], 1), torch.cat([basis[places], zeros], 1)])
+    hat = basis @ torch.linalg.solve(system, torch.cat([basis.T, torch.eye(60)[places]]))[:4]
+    tolerance = 1e-7 if len(pins) == 1 else 1e-4  # Three levels of weight share float64's digits.
+    line = bt.fit(bt.Euclidean(), t, values.requires_grad_()[:, None], 3, weights=weights)
+    close(line.spline(t)[:, 0], hat @ values, tolerance)
+    close(torch.autograd.grad(line.spline(t[40]), values)[0], hat[40], 100 * tolerance)
+    turns = bt.fit(bt.SO3(), t, turn(*values.tolist()), 3, weights=weights)
+    close(angle(turns.spline(t)), hat @ values, tolerance)
+    sse = (hat @ values - values).square().sum()
+    close(torch.stack([line.sse, turns.sse]), sse, 10 * tolerance)
+    close(1 - turns.r2, sse / (weights * (values - values[places[0]]).square()).sum(), 10 * tolerance)
 
 
 @pytest.mark.filterwarnings("error")

@@ -122,7 +122,7 @@ def test_the_lower_cost_wins_for_each_factor(monkeypatch):
     def spoilt(problem, is_doubtful):
         start, ramp = robust_start(problem, is_doubtful), ((problem.layout.abscissae(t) - 6) / 4).clamp(0, 1)
         half = problem.layout.abscissae(t) * 0.3 + math.pi * ramp
-        start[:, 1] = torch.stack([half.cos(), 0 * half, 0 * half, half.sin()], -1)
+        start[-1, 0] = torch.stack([half.cos(), 0 * half, 0 * half, half.sin()], -1)
         return start
 
     def pair(t):
@@ -138,3 +138,6 @@ def test_clean_data_need_no_second_start(monkeypatch):
     storms, t = bt.datasets.hurricanes(), torch.linspace(0, 1, 300)
     assert bt.fit(bt.Sphere(), storms.t, storms.points, (3, 3), groups=storms.groups).converged.all()
     assert bt.fit(bt.SO3(), t, ROTATIONS.move(about_z(60 * t), 0.02), (3,) * 16).converged
+    uneven = (torch.arange(32) + 2 * torch.rand(50, 32)).flatten() / 32
+    turns = ROTATIONS.move(about_z(8 * uneven), 0.02).unflatten(0, (50, 32))
+    assert bt.fit(bt.SO3(), uneven.view(50, 32), turns, (3, 3, 3)).converged.all()

@@ -1,6 +1,7 @@
 """All that the first release saved opens and gives the same results, and all that it offered is still there."""
 
 import json
+import math
 import pickle
 from pathlib import Path
 
@@ -102,3 +103,23 @@ def test_signatures_only_grow():
 )
 def test_a_broken_signature_is_noticed(changed, fault):
     assert list(faults(behaviour.parameters(lambda a, b=1: 0), behaviour.parameters(changed))) == [fault]
+
+
+def test_the_first_releases_solver_operators_still_solve():
+    def on_equator(*angles):
+        return torch.tensor([[math.cos(angle), math.sin(angle), 0] for angle in angles])
+
+    samples = (
+        torch.tensor([0.0, 0, 1, 1]),
+        torch.ones(4),
+        on_equator(-0.1, 0.3, 0.7, 0.9)[:, None],
+        torch.tensor([0, 4]),
+    )
+    segments = torch.ones(1, 1), torch.zeros(1, 4), torch.rand(2, 3), torch.arange(1), [1], 0, False
+    start = on_equator(0, 1)[None, None], torch.zeros(1, 1, 8)
+    points, progress = torch.ops.bezier_torch.least_squares(*start, *samples, *segments, 50, 1e-12, 0.0)
+    close(points[0, 0], on_equator(0.1, 0.8), 1e-10)
+    close(progress[0, 0, [0, 4, 5]], [1, 0.1, 0.7], 1e-10)
+
+    x, target = torch.tensor([[[1.0, 0, 0], [0, 0, 0]]]), torch.tensor([[[0, 0.5, 0], [0, 0.2, 0]]])
+    close(torch.ops.bezier_torch.sasaki_logarithm(x, target)[0], target, 1e-10)  # No curvature acts along one geodesic.

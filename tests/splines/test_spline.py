@@ -161,6 +161,11 @@ def test_batches_ragged_times_and_indexing(case):
     assert len(list(spline)) == 4
 
 
+def test_a_spline_cannot_become_integers():
+    with pytest.raises(TypeError, match="floating-point"):
+        SPHERE.spline(3).to(torch.int32)
+
+
 def test_a_spline_is_a_value_that_holds_its_tensor():
     spline, t = SPHERE.spline((3, 3), knots=[0.1, 0.7, 2.0]), torch.rand(4)
     for twin in (copy.deepcopy(spline), pickle.loads(pickle.dumps(spline)), pytree.tree_map(torch.clone, spline)):

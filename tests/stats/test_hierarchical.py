@@ -85,3 +85,9 @@ def test_the_choices_are_explained():
         bt.fit_hierarchical(bt.Sphere(), t, y, 3, domain=None)
     with pytest.raises(ValueError, match="metric='integral'"):
         bt.fit_hierarchical(bt.Sphere(), t, y, 2, domain="each")
+
+
+@pytest.mark.parametrize("manifold", [geoopt.Scaled(geoopt.Euclidean(), 2.0), geoopt.Euclidean()])
+def test_subjects_of_single_numbers(manifold):
+    t = torch.linspace(0, 1, 8)
+    close(bt.fit_hierarchical(manifold, t, torch.stack([t, 3 * t]), 3, domain=(0, 1)).mean(0.6), 1.2, 1e-10)

@@ -1,0 +1,84 @@
+"""What the first release's pickles and programs refer to, and today's code no longer has."""
+
+import importlib
+import sys
+import types
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._ops.operator import define, register
+from ._support.ranks import Ranks
+from .bezierfolds.sasaki import shoot_natively
+from .manifolds.geometry import Factor, Geometry
+from .manifolds.quaternions import UnitQuaternions
+from .manifolds.sphere import Sphere
+from .regression.models import is_rank_deficient
+from .regression.problem import Problem
+from .regression.solve import descend
+from .splines.layout import layout_of
+
+
+class _Discarded:
+    """Stands for an inner object, which its owner now makes anew."""
+
+    def __new__(cls, *_: Any) -> "_Discarded":
+        return super().__new__(cls)
+
+
+_MOVED: dict[str, dict[str, type]] = {
+    "manifolds.space": {"Part": Factor},
+    "manifolds.foreign": {"Foreign": _Discarded},
+    "bezierfolds.sasaki": {"SasakiSpace": _Discarded},
+    "bezierfolds.tangent_bundle": {"_Bundle": _Discarded},
+    "bezierfolds.integral_space": {"IntegralSpace": _Discarded},
+    "bezierfolds.integral_bezierfold": {"_Splines": _Discarded},
+}
+for _name, _members in _MOVED.items():
+    try:
+        _module = importlib.import_module(f"{__package__}.{_name}")
+    except ModuleNotFoundError:
+        _module = sys.modules[f"{__package__}.{_name}"] = types.ModuleType(f"{__package__}.{_name}")
+    vars(_module).update(_members)
+
+
+def _round_geometry(points: Tensor) -> Geometry:
+    if points.shape[-1] not in (3, 4):
+        raise ValueError(f"A point must have 3 or 4 coordinates, not {points.shape[-1]}.")
+    return Sphere.geometry if points.shape[-1] == 3 else UnitQuaternions.geometry
+
+
+def _least_squares(points: Tensor, progress: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    """Of the progress table, this fills the status, the iterations, the cost and the longest leg."""
+    times, weights, y, starts, lengths, penalties, _, _, degrees, continuity, closed, iterations, *limits = arguments
+    space, layout = _round_geometry(points), layout_of(degrees, closed, continuity)
+    index = torch.repeat_interleave(starts[:: layout.segments].diff())
+    own = penalties.unsqueeze(1) / torch.stack([lengths**3, lengths] * 2, 2)
+    problem = Problem(space, layout, index, times, weights, y, lengths, own, Ranks(), torch.ones_like(y[0, :, 0]))
+    result = descend(problem, points, limits[0], iterations).measured()
+    assert result.misfit is not None and result.longest_leg is not None
+    progress = progress.clone()
+    progress[..., 0] = torch.where(is_rank_deficient(problem) & (limits[1] > 0), 3, result.converged.long()).unsqueeze(
+        1
+    )
+    progress[..., 1] += result.iterations.unsqueeze(1)
+    progress[..., 4] = (result.misfit + problem.energy(problem.expand(result.points))) / space.metric_scale
+    progress[..., 5] = result.longest_leg / space.metric_scale**0.5
+    return result.points.contiguous(), progress
+
+
+define(
+    "least_squares(Tensor points, Tensor progress, Tensor times, Tensor weights, Tensor targets, Tensor starts, "
+    "Tensor lengths, Tensor penalties, Tensor rule, Tensor order, int[] degrees, int continuity, bool closed, "
+    "int iterations, float tolerance, float rank_tolerance) -> (Tensor, Tensor)",
+    _least_squares,
+)
+register(
+    "least_squares", lambda points, progress, *_: (points.new_empty(points.shape), progress.new_empty(progress.shape))
+)
+define(
+    "sasaki_logarithm(Tensor positions, Tensor targets) -> (Tensor, Tensor)",
+    lambda x, targets: shoot_natively(_round_geometry(x), x, targets),
+)
+register("sasaki_logarithm", lambda x, _: (x.new_empty(x.shape), x.new_empty(x.shape[0])))

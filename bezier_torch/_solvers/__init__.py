@@ -1,0 +1,1 @@
+"""Iterations that know nothing of splines, or of the manifold that they run on."""

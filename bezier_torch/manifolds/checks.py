@@ -1,0 +1,86 @@
+"""Holds the user's arrays against what a manifold takes for acceptable data."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import geoopt
+from torch import Tensor
+
+from .._support.tensors import first_true, flatten_last, name_entry, split_shape
+from .geometry import Geometry
+
+# How far from the manifold data may be, as after rounding in a text file.
+TOLERANCE = 1e-2
+Name = str | Callable[[int], str]  # of an argument, or of its entry at a flat position
+
+
+def check_weight(weight: float, name: str) -> float:
+    if not 0 < weight < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {weight}.")
+    return float(weight)
+
+
+def projection_defect(space: Geometry, x: Tensor) -> Tensor:
+    return flatten_last(x - space.project(x), space.ndim).abs().amax(-1)
+
+
+def explain_projection(manifold: geoopt.Manifold, defect: Tensor) -> str:
+    return f"is not on {manifold}: projecting it moves a coordinate by {float(defect):.3g}."
+
+
+class Checks:
+    """
+    Args:
+        manifold: For the messages.
+        geometry: Its maths.
+        shape_fault: What a point's shape should be, if it is not.
+        defect: How far each finite array is from being acceptable.
+        explain: The rest of a sentence about one array with too large a defect.
+    """
+
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        geometry: Geometry,
+        shape_fault: Callable[[Sequence[int]], str | None],
+        defect: Callable[[Tensor], Tensor],
+        explain: Callable[[Tensor], str],
+    ) -> None:
+        self.manifold, self.geometry = manifold, geometry
+        self.shape_fault, self.defect, self.explain = shape_fault, defect, explain
+
+    def stack_fault(self, count: int, shape: Sequence[int]) -> str | None:
+        """As `shape_fault`, for so many points together."""
+        fault = self.shape_fault(shape[1:])
+        return None if shape[0] == count and fault is None else f"({count}, *P) for P = {fault or tuple(shape[1:])}"
+
+    def shape(self, tensor: Tensor, name: str, axis: str = "") -> None:
+        """`axis` names one that must come before the point's own."""
+        ndim, shape = self.geometry.ndim, tensor.shape
+        if tensor.ndim < ndim + bool(axis):
+            expected = f"(..., {axis}, *point)" if axis else "(..., *point)"
+            raise ValueError(
+                f"{name} has the shape {tuple(shape)}, but needs {expected}, and a point of {self.manifold} has "
+                f"{ndim} dimensions."
+            )
+        fault = self.shape_fault(shape[tensor.ndim - ndim :])
+        if fault is not None:
+            raise ValueError(
+                f"{name} has the shape {tuple(shape)}, but points of {self.manifold} have the shape {fault}."
+            )
+
+    def values(self, x: Tensor, name: Name) -> None:
+        """Raises unless all arrays are finite and near the manifold."""
+        batch, shape = split_shape(x, self.geometry.ndim)
+        x = x.detach().reshape(math.prod(batch), *shape)
+        label = name if callable(name) else lambda position: name_entry(str(name), position, batch)
+        if not x.sum().isfinite() and (bad := first_true(~flatten_last(x.isfinite(), len(shape)).all(-1))) is not None:
+            raise ValueError(f"{label(bad)} holds NaN or infinity. Remove it or, in a fit, give it the weight 0.")
+        if (bad := first_true(~(self.defect(x) <= TOLERANCE))) is not None:
+            raise ValueError(f"{label(bad)} {self.explain(x[bad])}")
+
+    def accept(self, x: Tensor, name: Name) -> Tensor:
+        """Data as points of the manifold, in float64."""
+        x = x.double()
+        self.values(x, name)
+        return self.geometry.project(x)

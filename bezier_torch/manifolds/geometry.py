@@ -1,0 +1,159 @@
+"""The maths of a curved space, on trusted tensors whose leading dimensions broadcast."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.smooth import root
+from .._support.tensors import flatten_last, generic, pad, split_shape
+from .._support.tracing import vjp
+
+# A point, followed by any number of tangent vectors at it.
+Jet = tuple[Tensor, ...]
+
+
+class Factor(NamedTuple):
+    """A factor of a product, in as many copies as its tensors have entries on the axis before the points."""
+
+    space: Geometry
+    weights: Tensor | float  # on the squared distance: one for each copy, or one for all
+
+    def weigh(self, values: Tensor) -> Tensor:
+        """The weighted sum over the last axis."""
+        weights = self.weights.to(values) if isinstance(self.weights, Tensor) else self.weights
+        return (values * weights).sum(-1)
+
+    def unweigh(self, vectors: Tensor) -> Tensor:
+        """Divides each copy's vector by its weight."""
+        is_each = isinstance(self.weights, Tensor)
+        return vectors / (pad(torch.as_tensor(self.weights).to(vectors), self.space.ndim) if is_each else self.weights)
+
+
+class Geometry:
+    """A new geometry needs the methods up to `dimension`. The rest follow from them."""
+
+    ndim: int
+    kernel: str | None = None  # its name in csrc/geometry/registry.h
+    is_flat = False  # geodesics are straight lines in the coordinates
+    has_plain_metric = False  # the metric is a constant multiple of the coordinates' dot product
+    metric_scale = 1.0  # that multiple
+    has_gauge = False  # several arrays stand for one point
+    injectivity_radius = math.inf
+    precision = 1e-14  # of the maps, in float64
+    has_connection = True  # `covariant` is right, and the maps can be differentiated twice
+    needs_float64 = False  # for the many maps in a row that a curve takes
+
+    def project(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
+        """The exponential of u, and the vectors carried there in parallel."""
+        raise NotImplementedError
+
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+        """R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v."""
+        raise NotImplementedError("This manifold has no curvature tensor.")
+
+    def dimension(self, shape: Sequence[int]) -> int:
+        raise NotImplementedError
+
+    # Maps that follow from those above.
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.advance(x, u)[0]
+
+    def retract(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
+        """As `advance` to first order, for any input: vectors need not be tangent, and errors do not pile up."""
+        y, *moved = self.advance(x, *(self.tangent(x, vector) for vector in (u, *vectors)))
+        return self.project(y), *moved
+
+    def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        end, moved = self.advance(x, self.log(x, y), v)
+        return self.align(y, end, moved)[1]
+
+    def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> Jet:
+        """The array for y that is nearest to x, and vectors at y as seen from that array."""
+        return y, *vectors
+
+    def chain(self, points: Tensor) -> Tensor:
+        """Aligns each of (curves, Q, *P) to the one before."""
+        return points
+
+    def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return self.exp(x, t * self.log(x, y))
+
+    def dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        u = self.log(x, y)
+        return self.inner(x, u, u)
+
+    def dist(self, x: Tensor, y: Tensor) -> Tensor:
+        return root(self.dist2(x, y))
+
+    def local(self, x: Tensor, y: Tensor) -> Tensor:
+        """The logarithm up to terms of third order, which differences of nearby points do not see."""
+        return self.log(x, y)
+
+    def attraction(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Minus half the gradient of the squared distance in x, and that distance."""
+        u = self.log(x, y)
+        return u, self.inner(x, u, u)
+
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian gradient, from the gradient u in the coordinates."""
+        return self.tangent(x, u) if self.metric_scale == 1 else self.tangent(x, u) / self.metric_scale
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        """The array whose dot product with a tangent vector is the inner product with u."""
+        if self.has_plain_metric:
+            return u if self.metric_scale == 1 else self.metric_scale * u
+        return vjp(lambda v: self.inner(x, u, v).sum(), torch.zeros_like(u))[1](u.new_ones(()))[0]
+
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        """Smoothly shortens a vector whose exponential would overflow."""
+        return u
+
+    def basis(self, x: Tensor) -> Tensor:
+        """An orthonormal basis of each tangent space: (..., *P) to (..., dimension, *P)."""
+        batch, shape = split_shape(x, self.ndim)
+        size, x = math.prod(shape), x.unsqueeze(len(batch))
+        axes = self.tangent(x, torch.eye(size, dtype=x.dtype, device=x.device).reshape((size, *shape)))
+        axes = axes.expand(*batch, size, *shape)
+        rows = flatten_last(axes, self.ndim)
+        values, vectors = torch.linalg.eigh(
+            (rows @ flatten_last(self.lower(x, axes), self.ndim).mT).nan_to_num(0, 0, 0)
+        )
+        kept = slice(size - self.dimension(shape), size)
+        return ((vectors[..., kept] * values[..., None, kept].rsqrt()).mT @ rows).reshape(*batch, -1, *shape)
+
+    def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
+        """The logarithm of the volume element up to the injectivity radius, if it depends on the radius alone."""
+        return None
+
+    def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return self.project(generic(shape, like))
+
+    def random(self, noise: Tensor) -> Tensor:
+        """Points from standard normal noise of their shape."""
+        return self.project(noise)
+
+    def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
+        """The covariant acceleration, from the rates of change of a curve's coordinates and its velocity's."""
+        return self.tangent(x, velocity_change)
+
+    def on_leaves(self, function: Callable[..., Jet], *jet: Tensor) -> Jet:
+        """function(leaf, *its jet) for each of the geometries that this one is a product of. By default, itself."""
+        return function(self, *jet)

@@ -1,0 +1,98 @@
+"""The best constant curve of a problem, which is the Fréchet mean of its samples."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.smooth import root
+from .._support.tensors import choose, generic, scaled
+from ..splines.layout import layout_of
+from .axes import PerCopy, PerCurve
+from .models import fit_kernel
+from .problem import Problem
+from .solve import descend
+
+
+class Mean(NamedTuple):
+    points: Tensor  # (curves, copies, *P)
+    converged: PerCurve
+    misfit: PerCopy | None = None
+
+
+def first_samples(problem: Problem, y: Tensor) -> Tensor:
+    """Of each curve, over all ranks. Results are aligned with these, which makes their arrays well defined."""
+    rows, is_absent = problem.bounds[:-1], problem.bounds.diff() == 0
+    if len(y) == 0:
+        times, samples = problem.times.new_zeros(problem.curves), y.new_zeros((problem.curves, *y.shape[1:]))
+    else:
+        times, samples = (each[rows.clamp_max(len(y) - 1)] for each in (problem.times, y))
+    return problem.ranks.at_least_score(times.masked_fill(is_absent, torch.inf), samples)[1]
+
+
+def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
+    space = problem.space
+    if not (space.has_plain_metric or space.is_flat):
+        return first_samples(problem, problem.y)
+    aligned = problem.y
+    if space.has_gauge:
+        (aligned,) = space.align(first_samples(problem, problem.y)[problem.index], aligned)
+    mean = problem.sum(scaled(shares, aligned))
+    # The offset moves symmetric data, such as a ring round the equator, off the saddle point.
+    return mean if space.is_flat else space.project(mean + 1e-9 * generic(mean.shape[2:], mean))
+
+
+def _pull(problem: Problem, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    directions, squared = problem.space.attraction(x[problem.index], problem.y)
+    return problem.sum(scaled(shares, directions)), problem.sum(scaled(shares, squared))
+
+
+def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
+    space, shares = problem.space, problem.weights / problem.total_weights[problem.index]
+    x, tolerance = _initial_mean(problem, shares), max(tolerance, 10 * space.precision)
+    if space.is_flat:
+        return Mean(x, torch.ones(problem.curves, dtype=torch.bool, device=x.device))
+    times, lengths = torch.zeros_like(problem.times), torch.ones_like(problem.lengths[:, :1])
+    penalties = torch.zeros_like(problem.penalties[:, :1])
+    problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=penalties)
+    if fit_kernel(problem) is not None:
+        constant = descend(problem, x.unsqueeze(2), tolerance, 50)
+        x = constant.points.squeeze(2)
+        if constant.converged.all():
+            return Mean(x, constant.converged, constant.misfit)
+    return _follow_pull(problem, shares, x, tolerance)
+
+
+def _follow_pull(problem: Problem, shares: Tensor, x: Tensor, tolerance: float) -> Mean:
+    """Needs logarithms alone, and no curves. Steps have the length of Barzilai and Borwein, and are halved while they
+    do harm: unit steps oscillate where the curvature is negative and crawl where it is positive.
+    """
+    space, converged = problem.space, torch.ones(problem.curves, dtype=torch.bool, device=x.device)
+    result, active = x.clone(), torch.arange(problem.curves, device=x.device)
+    pull, cost = _pull(problem, shares, x)
+    size, rate, idle = root(space.inner(x, pull, pull)), torch.ones_like(cost), torch.zeros_like(cost)
+    for _ in range(500):
+        scale = 1 + cost.sqrt()
+        is_near = size <= max(1e4 * tolerance, 1e-8) * scale
+        is_running = (size > tolerance * scale) & (idle < torch.where(is_near, 2, 30))
+        result[active], converged[active] = x, is_near.all(1)
+        is_open = is_running.any(1)
+        if not is_open.any():
+            break
+        if not is_open.all():
+            state = (active, x, pull, cost, size, rate, idle, is_running)
+            active, x, pull, cost, size, rate, idle, is_running = (part[is_open] for part in state)
+            problem, shares = problem.select(is_open), shares[is_open[problem.index]]
+
+        trial, carried = space.retract(x, scaled(rate * is_running, pull), pull)
+        trial_pull, trial_cost = _pull(problem, shares, trial)
+        trial_size = root(space.inner(trial, trial_pull, trial_pull))
+        is_lower = trial_cost < cost * (1 - 1e-9)
+        is_better = is_running & (is_lower | ((trial_cost <= cost * (1 + 1e-9)) & (trial_size < 4 * size)))
+        bend = space.inner(trial, carried, carried - trial_pull) / space.inner(trial, carried, carried)
+        rate = torch.where(is_better, rate / bend.nan_to_num(1).clamp_min(0.1), rate / 2).clamp_max(1e4)
+        idle = torch.where(is_better & (is_lower | (trial_size < 0.9 * size)), 0, idle + 1)
+        x, pull = choose(is_better, trial, x), choose(is_better, trial_pull, pull)
+        cost, size = trial_cost.where(is_better, cost), trial_size.where(is_better, size)
+    return Mean(result, converged)

@@ -1,0 +1,190 @@
+"""Gauss-Newton matrices for any manifold, as cyclic block-tridiagonal ones.
+
+They only steer the iteration, so finite differences serve: the gradient, which decides the answer, is exact.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._ops.least_squares import MATRIX_BENDING
+from .._solvers.linear import CyclicTridiagonal
+from .._support.tensors import flatten_last, generic, scaled
+from ..manifolds.euclidean import Euclidean
+from ..splines.layout import Layout
+from .axes import Polygons
+from .problem import Problem
+
+_BUDGET = 1 << 22  # numbers in one slab of the Jacobian
+MAX_EXPLICIT_DIMENSION = 16
+
+
+class _Blocks:
+    """The unknown points in blocks, such that each segment depends on two neighbouring ones.
+
+    Blocks of one colour never meet in a segment, so one evaluation finds the derivatives in all of them.
+    """
+
+    def __init__(self, layout: Layout, device: torch.device) -> None:
+        self.is_dense = not layout.is_banded or layout.segments == 1
+        if self.is_dense:
+            owners = [0] * layout.count
+        elif layout.closed:
+            owners = [segment for segment, _ in layout.nodes]
+        else:
+            owners = [segment + (point > layout.continuity) for segment, point in layout.nodes]
+        self.owner = torch.tensor(owners, device=device)
+        self.slot = torch.arange(layout.count, device=device) - torch.searchsorted(self.owner, self.owner)
+        self.count, self.size = owners[-1] + 1, int(self.slot.max()) + 1
+        self.colour = torch.arange(self.count, device=device) % 2
+        if layout.closed and not self.is_dense and self.count % 2:
+            self.colour[-1] = 2
+        self.colours = int(self.colour.max()) + 1
+        self.later = torch.arange(layout.segments, device=device) + (not layout.closed)
+        self.earlier = (self.later - 1) % self.count
+
+    def scatter(self, values: Tensor) -> Tensor:
+        """(curves, copies, K + 1, a, b) to (curves, copies, blocks, size * a, b)."""
+        padded = values.new_zeros((*values.shape[:2], self.count, self.size, *values.shape[3:]))
+        padded[:, :, self.owner, self.slot] = values
+        return padded.flatten(3, 4)
+
+    def gather(self, padded: Tensor) -> Tensor:
+        return padded.unflatten(3, (self.size, -1))[:, :, self.owner, self.slot]
+
+    def fold(self, by_segment: Tensor) -> tuple[Tensor, Tensor]:
+        """(curves, copies, segments, columns, columns) to the diagonal and upper blocks."""
+        if self.is_dense:
+            return by_segment, torch.zeros_like(by_segment)
+        parts = by_segment.unflatten(4, (self.colours, -1)).unflatten(3, (self.colours, -1)).transpose(4, 5)
+        segments = torch.arange(len(self.later), device=parts.device)
+        earlier, later = self.colour[self.earlier], self.colour[self.later]
+        zeros = parts.new_zeros((*parts.shape[:2], self.count, *parts.shape[-2:]))
+        diagonal = zeros.index_add(2, self.earlier, parts[:, :, segments, earlier, earlier])
+        diagonal.index_add_(2, self.later, parts[:, :, segments, later, later])
+        return diagonal, zeros.index_add(2, self.earlier, parts[:, :, segments, earlier, later])
+
+
+def _add_products(total: Tensor, keys: Tensor, left: Tensor, right: Tensor) -> None:
+    """Adds left @ rightᵀ, both (rows, copies, columns, D), to total[keys]. Equal keys must be neighbours.
+
+    Runs are padded to tiles, so that one matrix product serves many rows.
+    """
+    distinct, run, counts = keys.unique_consecutive(return_inverse=True, return_counts=True)
+    height = max(min(len(keys) // len(distinct), 128), 1)
+    tiles = (counts + height - 1) // height
+    places = (
+        torch.arange(len(keys), device=keys.device)
+        + ((tiles.cumsum(0) - tiles) * height - counts.cumsum(0) + counts)[run]
+    )
+    owners = distinct.repeat_interleave(tiles)
+
+    def tiled(rows: Tensor) -> Tensor:
+        padded = rows.new_zeros((len(owners) * height, *rows.shape[1:])).index_copy_(0, places, rows)
+        return padded.unflatten(0, (-1, height)).movedim(1, 3).flatten(3)
+
+    total.index_add_(0, owners, tiled(left) @ tiled(right).mT)
+
+
+class NormalMatrix:
+    """The Gauss-Newton matrix at given points, in an orthonormal basis of each one's tangent space."""
+
+    is_exact = True
+
+    def __init__(self, problem: Problem, points: Polygons, spacing: float) -> None:
+        space, blocks = problem.space, _Blocks(problem.layout, points.device)
+        self._space, self._points, self._blocks, self._basis = space, points, blocks, space.basis(points)
+        curves, copies, _, dimension = self._basis.shape[:4]
+        columns, size = blocks.colours * blocks.size * dimension, math.prod(points.shape[3:])
+
+        is_moved = torch.nn.functional.one_hot(
+            blocks.colour[blocks.owner] * blocks.size + blocks.slot, columns // dimension
+        )
+        moves = scaled(
+            spacing * is_moved.T[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2)
+        )
+        moves = torch.stack([moves, -moves], 2).flatten(2, 4)
+        moved = torch.cat([points.unsqueeze(2), space.exp(points.unsqueeze(2), moves)], 2)
+        expanded = problem.expand(moved.flatten(1, 2))
+
+        groups = 1 if blocks.is_dense else problem.layout.segments
+        totals = points.new_zeros((curves * groups, copies, columns, columns))
+        slab = max(_BUDGET // (copies * columns * size), 1)
+
+        def add(total: Tensor, keys: Tensor, weights: Tensor, base: Tensor, values: Tensor) -> None:
+            x, values = (each.unflatten(1, (copies, -1)) for each in (base, values))
+            x = x[:, :, :1]
+            rates = space.tangent(x, (values[:, :, 1 : columns + 1] - values[:, :, columns + 1 :]) / (2 * spacing))
+            rows = (flatten_last(each, space.ndim) for each in (scaled(weights, rates), space.lower(x, rates)))
+            _add_products(total, keys * groups // problem.layout.segments, *rows)
+
+        for start in range(0, len(problem.times), slab):
+            rows = slice(start, start + slab)
+            x = problem.at(expanded, problem.times[rows], problem.index[rows])
+            add(totals, problem.keys[rows], problem.weights[rows], x, x)
+        totals = problem.ranks.sum(totals)
+        if problem.is_penalised:
+            (times, index), weights = problem.nodes, problem.node_weights(MATRIX_BENDING)
+            keys = index * problem.layout.segments + times.long()
+            for start in range(0, len(times), slab):
+                rows = slice(start, start + slab)
+                x, *rates = problem.motion(expanded, times[rows], index[rows])
+                for weight, rate in zip(weights, rates):
+                    add(totals, keys[rows], weight[rows], x, rate)
+
+        diagonal, self._upper = blocks.fold(totals.unflatten(0, (curves, groups)).transpose(1, 2))
+        self.scale = diagonal.diagonal(dim1=3, dim2=4).sum((2, 3)) / (problem.layout.count * dimension)
+        is_padding = 1 - blocks.scatter(points.new_ones((1, 1, problem.layout.count, dimension, 1))).squeeze(4)
+        self._diagonal = diagonal + scaled(self.scale, torch.diag_embed(is_padding))
+
+    def _factored(self, damping: Tensor | float) -> CyclicTridiagonal:
+        identity = torch.eye(self._diagonal.shape[-1], dtype=self.scale.dtype, device=self.scale.device)
+        return CyclicTridiagonal(
+            self._diagonal + (damping * self.scale)[:, :, None, None, None] * identity, self._upper
+        )
+
+    def factor(self, damping: Tensor | float) -> None:
+        """Prepares `solve`, with the damping in units of the mean diagonal entry."""
+        self._factor = self._factored(damping)
+
+    def _solve_columns(self, columns: Tensor) -> Tensor:
+        return self._blocks.gather(self._factor.solve(self._blocks.scatter(columns)))
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Tangent vectors at the points to the same."""
+        coordinates = self._space.inner(self._points.unsqueeze(3), self._basis, vectors.unsqueeze(3))
+        return scaled(self._solve_columns(coordinates.unsqueeze(4)).squeeze(4), self._basis).sum(3)
+
+
+class FlatMatrix(NormalMatrix):
+    """The matrix of the same problem on a line, applied to each coordinate: a preconditioner for large points."""
+
+    def __init__(self, problem: Problem, points: Polygons) -> None:
+        line = replace(problem, space=Euclidean.geometry, y=problem.y.new_zeros((len(problem.y), 1, 1)))
+        super().__init__(line, points.new_zeros((problem.curves, 1, problem.layout.count, 1)), spacing=1.0)
+        self._space, self._points, self.is_exact = problem.space, points, problem.space.is_flat
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        solved = self._solve_columns(flatten_last(vectors, self._space.ndim).unsqueeze(3))
+        return self._space.tangent(self._points, solved.reshape(vectors.shape))
+
+    def is_rank_deficient(self, tolerance: float) -> Tensor:
+        """For each curve, by inverse iteration."""
+        self.factor(tolerance / 16)
+        first = self._solve_columns(
+            generic((1, 1, len(self._blocks.owner), 1, 1), self.scale).expand(len(self.scale), -1, -1, -1, -1)
+        )
+        smallest = first.flatten(1).norm(dim=1) / self._solve_columns(first).flatten(1).norm(dim=1)
+        return ~(smallest > tolerance * self.scale.squeeze(1))
+
+
+def matrix_for(problem: Problem, points: Polygons) -> NormalMatrix:
+    space = problem.space
+    is_large = space.has_plain_metric and space.dimension(points.shape[3:]) > MAX_EXPLICIT_DIMENSION
+    if space.is_flat or is_large:
+        return FlatMatrix(problem, points)
+    # A joint magnifies a move by the ratio of its segments' lengths, once for each derivative that it carries over.
+    ratio = 1.0 if problem.is_even else float((problem.lengths.roll(-1, 1) / problem.lengths).max())
+    return NormalMatrix(problem, points, 1e-5 / ratio ** (problem.layout.continuity / 2))

@@ -1,0 +1,52 @@
+"""The broadcasting of curves against times."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import ArrayLike, as_tensor, broadcast_batches, merge_batch
+
+
+class Query(NamedTuple):
+    """Times arranged for a flat batch of curves."""
+
+    batch: tuple[int, ...]  # to which the curves broadcast before they are flattened
+    times: Tensor  # (curves, N), or (T,) with an index
+    index: Tensor | None  # type: ignore[assignment]
+    shape: tuple[int, ...]  # of the result, before the point's own dimensions
+
+    @staticmethod
+    def of(curves: tuple[int, ...], times: Tensor, index: ArrayLike | None) -> "Query":
+        shape = tuple(times.shape)
+        if index is not None:
+            rows = as_tensor(index, "index")
+            if rows.is_floating_point() or rows.dtype == torch.bool:
+                raise TypeError(f"index must hold integers, not {rows.dtype}.")
+            if len(shape) != 1 or tuple(rows.shape) != shape:
+                raise ValueError(f"t and index must both have a shape (T,), not {shape} and {tuple(rows.shape)}.")
+            return Query(curves, times, rows.to(times.device, torch.int64), shape)
+        if not curves:  # One curve takes all times as one run.
+            return Query(curves, times.reshape(1, times.numel()), None, shape)
+        batch = broadcast_batches("the curves and t", curves, shape[:-1])
+        return Query(batch, merge_batch(times if shape else times.unsqueeze(0), batch, 1), None, batch + shape[-1:])
+
+    def shaped(self, values: Tensor) -> Tensor:
+        if self.index is not None or (len(self.shape) == 2 and len(self.batch) == 1):
+            return values
+        return values.reshape(self.shape + tuple(values.shape[2:]))
+
+    def flattened(self, values: Tensor, trailing: int) -> Tensor:
+        """Undoes `shaped`, broadcasting first."""
+        rest = tuple(values.shape[values.ndim - trailing :])
+        return values.expand(self.shape + rest).reshape(tuple(self.times.shape) + rest)
+
+    def curves(self) -> int:
+        return math.prod(self.batch)
+
+    def curve_of_each(self) -> Tensor:
+        """For the times, flattened."""
+        if self.index is not None:
+            return self.index
+        return torch.arange(self.curves(), device=self.times.device).repeat_interleave(self.times.shape[1])

@@ -1,0 +1,169 @@
+// What spaces of constant curvature share. Their points are those with <p, p> = kCurvature, for a diagonal form.
+#pragma once
+
+#include "geometry/flat.h"
+
+namespace bezier::BT_TARGET {
+
+// The factors of a turn by the angle a, which is imaginary where the curvature is negative.
+template <class S>
+struct Arc {
+  S sinc, versine, square;  // sin(a) / a, (1 - cos a) / a^2 and a^2
+
+  BT_INLINE explicit Arc(const S& square) : square(square) {
+    CosSinc<S> half = cos_sinc(square * 0.25);
+    sinc = half.sinc * half.cos;
+    versine = half.sinc * half.sinc * 0.5;
+  }
+};
+
+template <class S>
+struct Separation {
+  S dist2, stiffness;  // the latter is the Hessian of half the squared distance, across the geodesic
+};
+
+// Beside `enter` and its adjoint, Self has:
+//   kCurvature, which is 1 or -1, and sign(i), the form's diagonal;
+//   inner(p, u, v), the form on tangent vectors at p;
+//   chord(p, q) = <q - p, q - p>, and versine(p, q) = kCurvature * chord / 2, whose error may be absolute;
+//   half_angle_of(chord, p, q);
+//   wide_geodesic and wide_adjoint, for legs that are too long for the series.
+template <int D, class Self>
+struct Quadric : Flat<D> {
+  using Flat<D>::Flat;
+  using Flat<D>::size;
+  static constexpr int kLeastSize = 2;
+  static constexpr bool kHasSeries = true, kHasSasaki = true, kHasFrames = true;
+
+  // Moves q, and the vectors at it that are stored behind it, to its representative nearest to p.
+  BT_INLINE void align(auto, auto, int /* vectors */ = 0) const {}
+
+  template <class S>
+  BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
+    if (!blend.is_narrow()) return self().wide_geodesic(blend, p, q, out);
+    S apart = self().versine(p, q);
+    Ends<S> weights;
+    blend.template narrow<1, false>(&apart, &weights, nullptr);
+    mix(weights, p, q, out);
+  }
+
+  template <class S>
+  BT_INLINE void geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
+    if (!blend.is_narrow()) return self().wide_adjoint(blend, p, q, gradient, to_q);
+    S apart = self().versine(p, q);
+    Ends<S> weights, slopes;
+    blend.template narrow<1, true>(&apart, &weights, &slopes);
+    mix_adjoint(weights, slopes, p, q, gradient, to_q, false);
+  }
+
+  template <class S>
+  BT_INLINE void mix(const Ends<S>& weights, auto p, auto q, auto out) const {
+    for (int i = 0; i < size; ++i) out[i] = weights.p * p[i] + weights.q * q[i];
+  }
+
+  // See Flat::geodesic_adjoint. The slopes are the weights' in the versine. With `is_first`, it sets `to_q`.
+  template <class S>
+  BT_INLINE void mix_adjoint(const Ends<S>& weights, const Ends<S>& slopes, auto p, auto q, auto gradient, auto to_q,
+                             bool is_first) const {
+    S by_versine = dot(size, gradient, p) * slopes.p + dot(size, gradient, q) * slopes.q;
+    for (int i = 0; i < size; ++i) {
+      S by_product = with_sign(Self::kCurvature * Self::sign(i), by_versine);
+      to_q[i] = (is_first ? weights.q * gradient[i] : to_q[i] + weights.q * gradient[i]) - by_product * p[i];
+      gradient[i] = weights.p * gradient[i] - by_product * q[i];
+    }
+  }
+
+  // What follows serves Sasaki steps.
+
+  // An upper bound on the operations of one step, and of entering or leaving with a point and three vectors.
+  BT_INLINE int64_t tape_size() const { return 128 * int64_t(size) + 512; }
+
+  // How much of p there is in any vector v.
+  BT_INLINE auto radial(auto p, auto v) const {
+    auto sum = with_sign(Self::sign(0), v[0]) * p[0];
+    for (int i = 1; i < size; ++i) sum += with_sign(Self::sign(i), v[i]) * p[i];
+    return with_sign(Self::kCurvature, sum);
+  }
+
+  BT_INLINE void enter_tangent(auto point, auto raw, auto tangent) const {
+    auto share = radial(point, raw);
+    for (int i = 0; i < size; ++i) tangent[i] = raw[i] - share * point[i];
+  }
+
+  // R(u, v) w
+  BT_INLINE void curvature(auto p, auto u, auto v, auto w, auto out) const {
+    auto on_u = curved_inner(p, v, w), on_v = curved_inner(p, u, w);
+    for (int i = 0; i < size; ++i) out[i] = on_u * u[i] - on_v * v[i];
+  }
+
+  // Moves p along `step`, and with it, in parallel, the vectors stored behind it.
+  template <int kVectors>
+  BT_INLINE void advance(auto p, auto step) const {
+    using S = Element<decltype(p)>;
+    Arc<S> arc(curved_inner(p, step, step));
+    repeat<(D > 0)>(kVectors, [&](int field) BT_INLINE_LAMBDA {
+      auto vector = p + int64_t(field + 1) * size;
+      S along = curved_inner(p, vector, step), on_p = along * arc.sinc, on_step = along * arc.versine;
+      for (int i = 0; i < size; ++i) vector[i] = vector[i] - on_p * p[i] - on_step * step[i];
+    });
+    S drop = arc.versine * arc.square;
+    for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
+  }
+
+  // What follows serves fits and shooting. The points must be aligned.
+
+  BT_INLINE auto dimension() const { return count_of<(D > 0 ? D - 1 : 0)>(size - 1); }
+
+  BT_INLINE auto dist2(auto p, auto q) const {
+    auto chord = self().chord(p, q);
+    auto phi = self().half_angle_of(chord, p, q);
+    return chord * phi.over_sin * phi.over_sin;
+  }
+
+  // `out` may be q.
+  BT_INLINE auto logarithm(auto p, auto q, auto out) const {
+    auto chord = self().chord(p, q), drop = chord * (0.5 * Self::kCurvature);
+    auto phi = self().half_angle_of(chord, p, q);
+    auto scale = phi.over_sin * phi.secant;
+    for (int i = 0; i < size; ++i) out[i] = scale * (q[i] - p[i] + drop * p[i]);
+    return Separation<decltype(scale)>{chord * phi.over_sin * phi.over_sin, scale * (1 - drop)};
+  }
+
+  // Carries v from p to q.
+  BT_INLINE void transport(auto p, auto q, auto v, auto out) const {
+    auto secant = self().half_angle_of(self().chord(p, q), p, q).secant;
+    auto on_sum = radial(q, v) * secant * secant * 0.5;
+    for (int i = 0; i < size; ++i) out[i] = v[i] - on_sum * (p[i] + q[i]);
+  }
+
+  // An orthonormal basis of the tangent space, as rows: the last axes, carried from the nearer pole of the first.
+  BT_INLINE void frame(auto p, auto rows) const {
+    using V = Element<decltype(p)>;
+    V pole = select(p[0] < 0, V(-1), V(1)), scale = -Self::kCurvature / (1 + pole * p[0]);
+    repeat<(D > 0)>(dimension(), [&](int axis) BT_INLINE_LAMBDA {
+      auto row = rows + axis * size;
+      V share = p[axis + 1] * scale;
+      row[0] = share * (p[0] + pole);
+      for (int i = 1; i < size; ++i) row[i] = i == axis + 1 ? share * p[i] + 1 : share * p[i];
+    });
+  }
+
+  // Turns a tangent vector into the covector that takes the form with it.
+  BT_INLINE void lower(auto v) const {
+    for (int i = 0; i < size; ++i) v[i] = with_sign(Self::sign(i), v[i]);
+  }
+
+ private:
+  BT_INLINE const Self& self() const { return static_cast<const Self&>(*this); }
+
+  template <class S>
+  static BT_INLINE S with_sign(int sign, const S& x) {
+    return sign < 0 ? -x : x;
+  }
+
+  BT_INLINE auto curved_inner(auto p, auto u, auto v) const {
+    return with_sign(Self::kCurvature, self().inner(p, u, v));
+  }
+};
+
+}  // namespace bezier::BT_TARGET

@@ -1,0 +1,17 @@
+#include "algorithms/factorize.h"
+#include "geometry/registry.h"
+
+namespace bezier::BT_TARGET {
+
+void launch(const MatrixCall& call, Host& host) {
+  with_lanes(call.is_double, [&]<class V>(V) {
+    int64_t grain = divide_up(1728, int64_t(call.size) * call.size * call.size);
+    auto run = [&](const auto& program) { run_rows<V>(program, call.rows, grain, host); };
+    if (call.kind == Factorization::kNearestRotation) return run(NearestRotation<V>{call});
+    if (call.size == 2) return run(SymmetricEigen<V, 2>{call});
+    if (call.size == 3) return run(SymmetricEigen<V, 3>{call});
+    run(SymmetricEigen<V, 0>{call});
+  });
+}
+
+}  // namespace bezier::BT_TARGET

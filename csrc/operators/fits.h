@@ -1,0 +1,93 @@
+// The operators that solve a fit's steps. They write to the state that their caller keeps.
+#pragma once
+
+#include "fit_tables.h"
+#include "operators/arguments.h"
+
+namespace bezier {
+
+inline constexpr int64_t kMaxFitDimension = 64, kMaxSplits = 1 << 20;
+
+// A checked layout and state.
+struct FitArguments {
+  Tensor points, chosen, sides;
+  FitTables tables;
+  FitState state;
+
+  FitArguments(const Tensor& all_points, const Tensor& blocks, const Tensor& all_chosen, const Tensor& all_sides,
+               int64_t geometry, const Shape& degrees, int64_t continuity, bool closed)
+      : points(all_points), chosen(all_chosen), tables(checked_tables(points, geometry, degrees, continuity, closed)) {
+    const FitLayout& layout = tables.layout;
+    int64_t curves = points.size(1), copies = points.size(2);
+    sides = checked(all_sides, {curves, copies}, ScalarType::Bool, points, "sides");
+    state = {curves * copies, chosen.numel()};
+    STD_TORCH_CHECK(state.problems > 0, "There is nothing to fit.");
+    state.chosen = checked_data<int64_t>(chosen, {state.active}, points, "chosen");
+    state.sides = data_of<bool>(sides);
+    state.points = writable(points, {2, curves, copies, layout.unknowns, layout.size}, "points");
+    state.blocks = writable(blocks, {2, curves, copies, layout.segments, layout.block_size}, "blocks");
+  }
+
+  double* writable(const Tensor& tensor, const Shape& shape, const char* name) const {
+    STD_TORCH_CHECK(tensor.is_contiguous(), name, " must be contiguous.");
+    return mutable_data_of<double>(checked(tensor, shape, ScalarType::Double, points, name));
+  }
+
+  template <class Device>
+  void run(auto call) const {
+    if (state.active == 0) return;
+    Device device(points);
+    call.layout = tables.at(device.upload(tables.entries()));
+    device.launch(call);
+  }
+
+ private:
+  static FitTables checked_tables(const Tensor& points, int64_t geometry, const Shape& degrees, int64_t continuity,
+                                  bool closed) {
+    STD_TORCH_CHECK(points.dim() == 5, "points must have the shape (2, curves, copies, unknowns, coordinates).");
+    int64_t size = points.size(4);
+    STD_TORCH_CHECK(size - 1 <= kMaxFitDimension, "The kernel fits in at most ", kMaxFitDimension, " dimensions.");
+    return FitTables(checked_geometry(geometry, size, "fit"), int(size), int(size - 1), degrees, continuity, closed);
+  }
+};
+
+// See LinearizeCall.
+template <class Device>
+void linearize_fit(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, Tensor sides, Tensor times,
+                   Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule,
+                   int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, int64_t splits) {
+  FitArguments fit(points, blocks, chosen, sides, geometry, degrees, continuity, closed);
+  const FitLayout& layout = fit.tables.layout;
+  STD_TORCH_CHECK(rule.numel() > 0 && rule.numel() <= 1024, "rule must have from 1 to 512 nodes.");
+  STD_TORCH_CHECK(splits > 0 && splits <= kMaxSplits, "splits must be from 1 to ", kMaxSplits, ".");
+  STD_TORCH_CHECK(times.numel() > 0, "There are no samples.");
+  LinearizeCall call{layout, fit.state, fit.tables.kinds.data(), int64_t(fit.tables.kinds.size())};
+  call.curves = points.size(1);
+  call.copies = points.size(2);
+  call.samples = times.numel();
+  call.splits = splits;
+  call.nodes = int(rule.numel() / 2);
+  call.times = checked_data<double>(times, {call.samples}, points, "times");
+  call.weights = checked_data<double>(weights, {call.samples}, points, "weights");
+  call.targets = checked_data<double>(targets, {call.samples, call.copies, layout.size}, points, "targets");
+  call.starts = checked_data<int64_t>(starts, {call.curves * layout.segments + 1}, points, "starts");
+  call.lengths = checked_data<double>(lengths, {call.curves, layout.segments}, points, "lengths");
+  call.penalties = checked_data<double>(penalties, {call.curves, layout.segments, kPenalties}, points, "penalties");
+  call.rule = checked_data<double>(rule, {2, call.nodes}, points, "rule");
+  call.summary = fit.writable(summary, {call.curves, call.copies, kSummary}, "summary");
+  fit.run<Device>(call);
+}
+
+// See StepCall.
+template <class Device>
+void step_fit(Tensor points, Tensor blocks, Tensor report, Tensor chosen, Tensor sides, Tensor damping,
+              int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, bool checks_rank) {
+  FitArguments fit(points, blocks, chosen, sides, geometry, degrees, continuity, closed);
+  StepCall call{fit.tables.layout, fit.state};
+  call.damping = checked_data<double>(damping, {points.size(1), points.size(2)}, points, "damping");
+  call.checks_rank = checks_rank;
+  call.report = fit.writable(report, {points.size(1), points.size(2), kStepReport}, "report");
+  fit.run<Device>(call);
+}
+
+}  // namespace bezier
