@@ -19,6 +19,7 @@ from .bezierfolds.sasaki_bezierfold import SasakiBezierfold
 from .bezierfolds.tangent_bundle import TangentBundle
 from .manifolds.differential_coordinates import DifferentialCoordinates
 from .manifolds.euclidean import Euclidean
+from .manifolds.hyperbolic import Hyperbolic
 from .manifolds.kendall import Kendall
 from .manifolds.manifold import Manifold
 from .manifolds.power import Power
@@ -50,6 +51,7 @@ __all__ = [
     "DifferentialCoordinates",
     "Euclidean",
     "HierarchicalResult",
+    "Hyperbolic",
     "IntegralBezierfold",
     "Kendall",
     "Manifold",

@@ -69,6 +69,7 @@ MESHES = Case("meshes", bt.DifferentialCoordinates(VERTICES, FACES, stretch_weig
 SKELETON = Case("skeleton", bt.Power(bt.UnitQuaternions(), 3, [1.0, 2.0, 0.5]), (3, 4))
 
 CURVED = [SPHERE, Case("sphere7", bt.Sphere(), (7,)), QUATERNIONS, ROTATIONS, PLANAR, SPATIAL]
+CURVED += [Case("hyperbolic", bt.Hyperbolic(), (3,)), Case("hyperbolic6", bt.Hyperbolic(), (6,))]
 KERNELS = [*CURVED, Case("circle", bt.Sphere(), (2,)), FLAT, Case("flat19", bt.Euclidean(), (19,))]
 BASES = [*CURVED, FLAT, POSES, MATRICES, MESHES, SKELETON]
 FOREIGN = [

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "calls.h"
+#include "geometry/hyperbolic.h"
 #include "geometry/kendall.h"
 #include "geometry/rotation_matrices.h"
 
@@ -24,6 +25,7 @@ void for_each_geometry(auto visit) {
   entry<RotationMatrices>(3, "rotation_matrices", visit);
   entry<Kendall<2>>(4, "kendall", visit);
   entry<Kendall<3>>(5, "kendall", visit);
+  entry<Hyperbolic<3>, Hyperbolic<0>>(6, "hyperbolic", visit);
 }
 
 template <class G>
