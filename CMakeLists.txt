@@ -29,24 +29,36 @@ endif()
 add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:${host_options}>")
 include_directories(csrc)
 
-set(launchers fits sasaki sasaki_derivatives matrices)
-set(cpu_sources csrc/cpu/curve_value.cpp csrc/cpu/curve_pullback.cpp csrc/cpu/curve_pushforward.cpp)
-set(cuda_sources csrc/cuda/curve_pullback.cu csrc/cuda/curve_value.cu)
-foreach(name IN LISTS launchers)
-  # A file has one language, so CUDA gets a twin that includes it.
-  file(CONFIGURE OUTPUT ${name}.cu CONTENT "#include \"launchers/${name}.cpp\"\n")
-  list(APPEND cpu_sources csrc/launchers/${name}.cpp)
-  list(APPEND cuda_sources ${PROJECT_BINARY_DIR}/${name}.cu)
+# A source that includes another, for a second language or for one order of derivatives.
+function(add_wrapper list name source)
+  file(CONFIGURE OUTPUT ${name} CONTENT "${ARGN}\n#include \"${source}\"\n")
+  set(${list} ${${list}} ${PROJECT_BINARY_DIR}/${name} PARENT_SCOPE)
+endfunction()
+
+# The rarer derivatives are built with less effort: the tape's memory traffic sets their pace anyway. They come last,
+# since the linker keeps the first copy of a function.
+set(tuned_launchers fits maps sasaki polygons matrices splines)
+set(quick_launchers map_derivatives polygon_derivatives sasaki_derivatives)
+foreach(order 2 1 0 3)
+  set(kind tuned)
+  if(order EQUAL 3)
+    set(kind quick)
+  endif()
+  add_wrapper(${kind}_cpu order${order}.cpp cpu/curve_worker.cpp "#define BT_ORDER ${order}")
+  add_wrapper(${kind}_cuda order${order}.cu cuda/curve_kernel.cu "#define BT_ORDER ${order}")
 endforeach()
-# GCC does not interleave independent chains of operations on x86 unless it is asked to.
-set_source_files_properties(csrc/cpu/curve_value.cpp csrc/cpu/curve_pullback.cpp PROPERTIES COMPILE_OPTIONS
-                            "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns$<SEMICOLON>-fsched-pressure>")
-# The tape's memory traffic sets the pace there, and full optimisation would double the build's time.
+foreach(kind tuned quick)
+  foreach(name IN LISTS ${kind}_launchers)
+    list(APPEND ${kind}_cpu csrc/launchers/${name}.cpp)
+    add_wrapper(${kind}_cuda ${name}.cu launchers/${name}.cpp)
+  endforeach()
+endforeach()
+set(cpu_sources ${tuned_cpu} csrc/cpu/samples.cpp csrc/cpu/cells.cpp ${quick_cpu})
+set(cuda_sources ${tuned_cuda} csrc/cuda/samples.cu ${quick_cuda})
+set_source_files_properties(${quick_cpu} ${quick_cuda} PROPERTIES COMPILE_DEFINITIONS BT_QUICK_BUILD)
 if(NOT BEZIER_SANITIZE)
-  set_source_files_properties(csrc/launchers/sasaki_derivatives.cpp PROPERTIES COMPILE_OPTIONS "-O1;-DBT_QUICK_BUILD")
-  set_source_files_properties(csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)
+  set_source_files_properties(${quick_cpu} csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)
 endif()
-set_source_files_properties(${PROJECT_BINARY_DIR}/sasaki_derivatives.cu PROPERTIES COMPILE_DEFINITIONS BT_QUICK_BUILD)
 
 add_library(kernels STATIC csrc/instruction_sets.cpp csrc/kernel_list.cpp)
 

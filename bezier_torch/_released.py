@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._ops.operator import define, register
+from ._ops.operator import Arguments, Operator, define, register
 from ._support.ranks import Ranks
 from .bezierfolds.sasaki import shoot_natively
 from .manifolds.geometry import Factor, Geometry
@@ -17,6 +17,7 @@ from .manifolds.sphere import Sphere
 from .regression.models import is_rank_deficient
 from .regression.problem import Problem
 from .regression.solve import descend
+from .splines import operators
 from .splines.layout import layout_of
 
 
@@ -82,3 +83,47 @@ define(
     lambda x, targets: shoot_natively(_round_geometry(x), x, targets),
 )
 register("sasaki_logarithm", lambda x, _: (x.new_empty(x.shape), x.new_empty(x.shape[0])))
+
+
+def _curves(points: Tensor, times: Tensor, index: Any, offsets: Any, geometry: int, degree: int) -> operators.Curves:
+    counts = [max((points.shape[1] - 1) // max(degree, 1), 1), degree]
+    counts = counts if offsets is None else [len(offsets) - 1, *offsets.diff().tolist()]
+    space = [1, 1, 0, 1, geometry, points.shape[2]]
+    return operators.Curves(points, times, index, None, None, space, operators.expanded_numbers(counts))
+
+
+def _like_samples(*arguments: Any) -> Tensor:
+    return arguments[-6].new_empty((*arguments[-5].shape, arguments[-6].shape[2]))
+
+
+class _Curve(Operator):
+    def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
+        points, times = arguments[:2]
+        by_times = None
+        if needs[1]:
+            velocities = _curve_pushforward(None, torch.ones_like(times, dtype=points.dtype), *arguments)
+            by_times = (velocities * cotangents[0]).sum(-1).to(times.dtype)
+        return [_curve_pullback(cotangents[0], *arguments) if needs[0] else None, by_times]
+
+
+def _curve_operator(kind: type[Operator], name: str, leading: str, function: Any, fake: Any) -> Operator:
+    shared = "Tensor points, Tensor times, Tensor? index, Tensor? offsets, int geometry, int degree"
+    define(f"{name}({leading}{shared}) -> Tensor", function)
+    return kind(name, function, fake)
+
+
+_curve_operator(_Curve, "curve", "", lambda *own: operators.spline(*_curves(*own), 1)[0], _like_samples)
+_curve_pushforward = _curve_operator(
+    Operator,
+    "curve_pushforward",
+    "Tensor? point_tangents, Tensor? time_tangents, ",
+    lambda moves, rates, *own: operators.spline_pushforward(moves, rates, *_curves(*own)),
+    _like_samples,
+)
+_curve_pullback = _curve_operator(
+    Operator,
+    "curve_pullback",
+    "Tensor cotangents, ",
+    lambda seeds, *own: operators.spline_pullback(seeds, None, None, *_curves(*own), False),
+    lambda _, points, *__: points.new_empty(points.shape),
+)

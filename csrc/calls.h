@@ -10,28 +10,115 @@ namespace bezier {
 
 inline constexpr int kMaxDegree = 64;
 
-enum class Pass { kValue, kPushforward, kPullback };
+enum class Pass { kValue, kPushforward, kPullback, kTimePullback };
 
-// Splines whose segment i covers the times [i, i + 1] and shares its last control point with the next.
-struct CurveCall {
-  Pass pass;
-  int geometry;
-  bool is_double;
-  int size;  // coordinates of one point
+// One geometry within a cell.
+struct Part {
+  int geometry, size;
+  int first;                 // where it starts once the cell's parts are packed end to end
+  int offset, width, pitch;  // in the cell as it is stored: its start, and the length and spacing of its rows
+  double scale;              // on its squared distances
+};
 
-  const void* points;  // (curves, points_per_curve, size)
-  int64_t curves, points_per_curve, segments;
-  int degree;              // of all segments or, with offsets, the highest
-  const int64_t* offsets;  // (segments + 1): each segment's first control point; may be null
+// A point of a product is groups end to end. A group is copies of one cell, and a cell is a few parts.
+struct Group {
+  static constexpr int kMaxParts = 8;
 
-  const void* times;  // (curves, times_per_curve) or, with an index, (samples)
-  bool times_are_double;
-  int64_t samples, times_per_curve, curve_stride, time_stride;
+  int64_t point_size, offset, copies;
+  int cell;
+  bool is_homogeneous;  // whether a cell is a 4x4 matrix, whose parts are a rotation and a translation
+  int count;
+  Part parts[kMaxParts];
+  const double* weights;  // (copies, count): further factors on the squared distances; may be null
+};
+
+// The control polygons of splines, whose segments share their end points.
+struct Polygons {
+  int64_t curves, segments;
+  int64_t free, count;    // independent points, and all points
+  int degree;             // the highest
+  const int64_t* starts;  // (segments + 1): each segment's first point; null if all have one degree
+  int continuity;
+  bool is_closed;
+  bool is_chained;      // whether each point is already aligned with the one before
+  int64_t first_joint;  // from which all are found in turn, or -1 if each depends on independent points alone
+};
+
+enum class TimeType { kFloat, kDouble, kInteger };
+
+struct Times {
+  const void* values;  // (curves, per_curve) or, with an index, (samples)
+  TimeType type;
+  int64_t samples, per_curve, curve_stride, stride;
   const int64_t* index;  // (samples): each sample's curve; may be null
 
-  const void *point_tangents, *time_tangents;  // pushforward: like points, and (samples); either may be null
-  const void* cotangents;                      // pullback: (samples, size)
-  void* out;                                   // (samples, size) or, for the pullback, like points and zeroed
+  const double* knots;    // (curves, segments + 1), counted from the origin; null stands for 0, 1, ...
+  const int64_t* origin;  // (curves); may be null
+  bool shares_knots;      // whether those two have one row for all curves
+  bool is_even;           // whether the knots are even but for their rounding errors
+  double unit;            // of the knots, in that of the origin and of integer times
+};
+
+// Points, velocities and accelerations of splines, or squared distances from their points, on one group.
+struct SplineCall {
+  Pass pass;
+  bool is_double;
+  Group group;
+  Polygons polygons;
+  Times times;
+  const void* points;          // (curves, free, point_size)
+  const void* point_tangents;  // pushforward: like points; may be null
+  void* gradients;             // pullback: like points
+
+  // (samples, point_size) each, or null: the three results or, in a pullback, their cotangents. A pushforward has
+  // the first alone.
+  void* fields[3];
+  const void* targets;  // (samples, point_size), in place of fields: the points from which distances are taken
+  bool shares_target;
+  const void* seeds;  // (samples): the distances' cotangents, or the times' tangents; may be null
+  void* results;      // (samples): the distances, or the times' gradients. Groups after the first add to them.
+};
+
+// The arguments are a point, and then what the names say. kAdvance and kRetractCarry carry their last one along.
+enum class Map {
+  kProject,
+  kTangent,
+  kGradient,
+  kInner,
+  kDist2,
+  kLog,
+  kExp,
+  kRetract,
+  kAdvance,
+  kRetractCarry,
+  kTransport
+};
+
+struct MapShape {
+  const char* name;     // of the twin's method
+  int inputs, outputs;  // There are no outputs where the result is a number.
+  bool gives_point;     // as its first output
+};
+
+inline constexpr MapShape kMapShapes[] = {{"project", 1, 1, true}, {"tangent", 2, 1, false},  {"gradient", 2, 1, false},
+                                          {"inner", 3, 0, false},  {"dist2", 2, 0, false},    {"log", 2, 1, false},
+                                          {"advance", 2, 1, true}, {"retract", 2, 1, true},   {"advance", 3, 2, true},
+                                          {"retract", 3, 2, true}, {"transport", 3, 1, false}};
+
+// One of a manifold's own maps, or its pullback, on one group.
+struct MapCall {
+  Pass pass;
+  Map kind;
+  MapShape shape;
+  bool is_double;
+  Group group;
+  int64_t rows;
+  int reads, writes;
+  const void* in[5];  // (rows, point_size): the arguments and then, in a pullback, the outputs' cotangents
+  bool is_shared[5];  // whether it has one row for all
+  void* out[3];       // the outputs or, in a pullback, the arguments' gradients; may be null
+  const void* seeds;  // (rows): the cotangents of a result that is a number
+  void* results;      // (rows): such a result. Groups after the first add to it.
 };
 
 // Euler steps on the tangent bundle.
@@ -143,7 +230,7 @@ struct StepCall {
   double* report;         // (problems, kStepReport)
 };
 
-using Call = std::variant<CurveCall, SasakiCall, ShootCall, MatrixCall, LinearizeCall, StepCall>;
+using Call = std::variant<SplineCall, MapCall, SasakiCall, ShootCall, MatrixCall, LinearizeCall, StepCall>;
 
 // What a launcher needs from its surroundings.
 class Host {
@@ -152,6 +239,9 @@ class Host {
 
   // Memory on the call's device, aligned to 64 bytes, until the host is destroyed. Safe to call from tasks.
   virtual void* allocate(int64_t bytes) = 0;
+  // Frees what has been allocated since there were so many allocations.
+  virtual int64_t allocations() = 0;
+  virtual void release(int64_t kept) = 0;
   virtual void parallel_for(int64_t count, Task task, void* context) = 0;
   virtual void* stream() = 0;
 
@@ -159,9 +249,21 @@ class Host {
   ~Host() = default;
 };
 
+// Frees what is allocated during its life.
+class Scratch {
+ public:
+  explicit Scratch(Host& host) : host_(host), kept_(host.allocations()) {}
+  ~Scratch() { host_.release(kept_); }
+
+ private:
+  Host& host_;
+  int64_t kept_;
+};
+
 #define BT_DECLARE_LAUNCHERS(target)        \
   namespace target {                        \
-  void launch(const CurveCall&, Host&);     \
+  void launch(const SplineCall&, Host&);    \
+  void launch(const MapCall&, Host&);       \
   void launch(const SasakiCall&, Host&);    \
   void launch(const ShootCall&, Host&);     \
   void launch(const MatrixCall&, Host&);    \

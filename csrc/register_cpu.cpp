@@ -31,14 +31,21 @@ class Cpu final : public HeapHost {
 
 }  // namespace
 
-#define BT_CURVE "Tensor points, Tensor times, Tensor? index, Tensor? offsets, int geometry, int degree"
+#define BT_SPLINE "Tensor points, Tensor times, Tensor? index, Tensor? knots, Tensor? origin, int[] space, int[] layout"
+#define BT_MAP "Tensor x, Tensor? second, Tensor? third, Tensor? weights, int[] space, float[] scales, str name"
 #define BT_FIT "int geometry, int[] degrees, int continuity, bool closed"
 #define BT_SASAKI "Tensor positions, Tensor velocities, Tensor lengths, int geometry, int steps"
 
 STABLE_TORCH_LIBRARY(bezier_torch, library) {
-  library.def("curve(" BT_CURVE ") -> Tensor");
-  library.def("curve_pushforward(Tensor? point_tangents, Tensor? time_tangents, " BT_CURVE ") -> Tensor");
-  library.def("curve_pullback(Tensor cotangents, " BT_CURVE ") -> Tensor");
+  library.def("spline(" BT_SPLINE ", int wanted) -> Tensor[]");
+  library.def("spline_pushforward(Tensor? point_tangents, Tensor? time_tangents, " BT_SPLINE ") -> Tensor");
+  library.def("spline_pullback(Tensor? by_points, Tensor? by_velocities, Tensor? by_accelerations, " BT_SPLINE
+              ", bool in_time) -> Tensor");
+  library.def("spline_dist2(Tensor targets, Tensor? weights, " BT_SPLINE ", float[] scales) -> Tensor");
+  library.def("spline_dist2_pullback(Tensor cotangents, Tensor targets, Tensor? weights, " BT_SPLINE
+              ", float[] scales, bool in_time) -> Tensor");
+  library.def("map(" BT_MAP ") -> Tensor[]");
+  library.def("map_pullback(Tensor by_first, Tensor? by_second, " BT_MAP ", int wanted) -> Tensor[]");
   library.def("sasaki(" BT_SASAKI ") -> (Tensor, Tensor)");
   library.def(
       "sasaki_pushforward(Tensor position_tangents, Tensor velocity_tangents, Tensor length_tangents, " BT_SASAKI

@@ -15,6 +15,8 @@ class Cuda final : public Host {
     return held_.emplace_back(torch::stable::new_empty(like_, {bytes}, ScalarType::Byte)).mutable_data_ptr();
   }
 
+  int64_t allocations() override { return held_.size(); }
+  void release(int64_t kept) override { held_.erase(held_.begin() + kept, held_.end()); }
   void parallel_for(int64_t count, Task task, void* context) override { task(0, count, context); }
 
   void* stream() override {

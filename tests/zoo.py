@@ -42,11 +42,11 @@ class Case(NamedTuple):
     def cloud(self, count):
         return self.move(self.point().expand(count, *self.shape), 0.3 * torch.rand(count, *[1] * len(self.shape)))
 
-    def spline(self, degrees, *batch, step=0.15, **options):
+    def spline(self, degrees, *sizes, batch=(), step=0.15, **options):
         listed = degrees if isinstance(degrees, tuple) else (degrees,)
         shared = options.get("continuity", 1) + 1
         count = sum(degree + 1 - shared for degree in listed) + (0 if options.get("closed") else shared)
-        return bt.BezierSpline(self.manifold, self.walk(*batch, count, step=step), degrees, **options)
+        return bt.BezierSpline(self.manifold, self.walk(*sizes, *batch, count, step=step), degrees, **options)
 
     def same(self, x, y, tolerance):
         """Equality as points, whichever arrays stand for them."""
@@ -71,6 +71,11 @@ SKELETON = Case("skeleton", bt.Power(bt.UnitQuaternions(), 3, [1.0, 2.0, 0.5]), 
 CURVED = [SPHERE, Case("sphere7", bt.Sphere(), (7,)), QUATERNIONS, ROTATIONS, PLANAR, SPATIAL]
 CURVED += [Case("hyperbolic", bt.Hyperbolic(), (3,)), Case("hyperbolic6", bt.Hyperbolic(), (6,))]
 KERNELS = [*CURVED, Case("circle", bt.Sphere(), (2,)), FLAT, Case("flat19", bt.Euclidean(), (19,))]
+PRODUCTS = [POSES, MESHES, SKELETON, MATRICES, Case("spd2", bt.SPD(), (2, 2))]
+PRODUCTS += [
+    Case("crowd", bt.Power(bt.Sphere(), 31, torch.linspace(0.5, 2, 31)), (31, 3)),  # whose copies fill the lanes
+    Case("fleet", bt.Power(bt.Power(bt.SE3(rotation_weight=0.5), 2, [1.0, 3.0]), 4), (4, 2, 4, 4)),
+]
 BASES = [*CURVED, FLAT, POSES, MATRICES, MESHES, SKELETON]
 FOREIGN = [
     Case("poincare", geoopt.PoincareBall(torch.tensor(1.0, dtype=torch.float64)), (3,)),

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tracing import below_autograd, is_nested_forward_mode, is_tracked, outlived, vjp
+from .._support.tracing import below_autograd, is_nested_forward_mode, is_tracked, is_transformed, outlived, vjp
 from . import extension
 
 Arguments = Sequence[Any]
@@ -69,6 +69,11 @@ def by_rows(name: str) -> Callable[..., Any]:
     return rule
 
 
+def filled(changes: Arguments, values: Arguments) -> tuple[Tensor, ...]:
+    """With zeros for the tangents or cotangents that are None."""
+    return tuple(torch.zeros_like(value) if change is None else change for change, value in zip(changes, values))
+
+
 def _restricted(function: Callable[..., Any], arguments: Arguments, places: Sequence[int]) -> Callable[..., Any]:
     def of_those(*values: Tensor) -> tuple[Tensor, ...]:
         replaced = dict(zip(places, values))
@@ -81,8 +86,8 @@ def _restricted(function: Callable[..., Any], arguments: Arguments, places: Sequ
 def pull_back(function: Callable[..., Any], arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
     """The vector-Jacobian product for each argument that needs one."""
     places = [place for place, need in enumerate(needs) if need]
-    _, product = vjp(_restricted(function, arguments, places), *(arguments[place] for place in places))
-    gradients = dict(zip(places, product(tuple(cotangents))))
+    results, product = vjp(_restricted(function, arguments, places), *(arguments[place] for place in places))
+    gradients = dict(zip(places, product(filled(cotangents, results))))
     return [gradients.get(place) for place in range(len(arguments))]
 
 
@@ -98,7 +103,8 @@ def push_forward(function: Callable[..., Any], arguments: Arguments, tangents: A
 class _Twin:
     """A function in plain torch that, like a kernel, saves nothing but its arguments for the backward pass.
 
-    So activation checkpointing may recompute on another back end than the forward pass had.
+    So activation checkpointing may recompute on another back end than the forward pass had. Its tensors, which may be
+    None, come before its other arguments. A tangent or cotangent that is None stands for zeros.
     """
 
     def __init__(self, reference: Callable[..., Any]) -> None:
@@ -112,9 +118,18 @@ class _Twin:
     def run(self, *arguments: Any) -> Any:
         if not is_tracked(*arguments):
             return self.compute(*arguments)
-        return self.reference(*arguments) if is_nested_forward_mode() else _Differentiable.apply(self, *arguments)
+        count = len(arguments)
+        while not isinstance(arguments[count - 1], Tensor):
+            count -= 1
+        call = _Call(self, arguments[count:])
+        if not is_transformed():
+            return _Eager.apply(call, *arguments[:count])
+        return (
+            self.reference(*arguments) if is_nested_forward_mode() else _Transformable.apply(call, *arguments[:count])
+        )
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
+        """The gradients of the leading arguments. Those that it leaves out are None."""
         return pull_back(self.reference, arguments, cotangents, needs)
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Any:
@@ -134,41 +149,65 @@ class Operator(_Twin):
 
     def compute(self, *arguments: Any) -> Any:
         with below_autograd():
-            return self._operator(*arguments)
+            result = self._operator(*arguments)
+        return tuple(result) if type(result) is list else result
 
     def __call__(self, *arguments: Any) -> Any:
-        tensor = next(argument for argument in arguments if argument is not None)
+        tensor = arguments[0] if arguments[0] is not None else next(each for each in arguments if each is not None)
         return (self if extension.is_native(tensor) else self._twin).run(*arguments)
 
 
-class _Differentiable(torch.autograd.Function):
+class _Call:
+    """An operator and the arguments after its last tensor. Transforms would look into them, if they were inputs."""
+
+    def __init__(self, operator: _Twin, settings: Arguments) -> None:
+        self.operator, self.settings = operator, settings
+
+
+def _remember(ctx: Any, call: _Call, tensors: Arguments) -> None:
+    ctx.call = call
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+
+
+def _arguments(ctx: Any) -> list[Any]:
+    return [*(tensor if tensor is None else outlived(tensor) for tensor in ctx.saved_tensors), *ctx.call.settings]
+
+
+class _Eager(torch.autograd.Function):
+    """Without `setup_context`, which transforms need, but which costs more than a small kernel."""
+
+    @staticmethod
+    def forward(ctx: Any, call: _Call, *tensors: Any) -> Any:
+        _remember(ctx, call, tensors)
+        return call.operator.compute(*tensors, *call.settings)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Any, ...]:
+        needs, gradients = ctx.needs_input_grad[1:], []
+        if any(each is not None for each in cotangents):
+            gradients = ctx.call.operator.pull_back(
+                _arguments(ctx), cotangents, (*needs, *[False] * len(ctx.call.settings))
+            )
+        return None, *(*gradients, *[None] * len(needs))[: len(needs)]
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Any:
+        return ctx.call.operator.push_forward(_arguments(ctx), (*tangents, *[None] * len(ctx.call.settings)))
+
+
+class _Transformable(_Eager):
     generate_vmap_rule = True
 
     @staticmethod
     def forward(*inputs: Any) -> Any:
-        return inputs[0].compute(*inputs[1:])
+        return inputs[0].operator.compute(*inputs[1:], *inputs[0].settings)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.others = [None if isinstance(value, Tensor) else value for value in inputs]
-        tensors = [value if isinstance(value, Tensor) else None for value in inputs]
-        ctx.save_for_backward(*tensors)
-        ctx.save_for_forward(*tensors)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Any, ...]:
-        operator, *arguments = _restored(ctx)
-        return None, *operator.pull_back(arguments, cotangents, ctx.needs_input_grad[1:])
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
-        operator, *arguments = _restored(ctx)
-        return operator.push_forward(arguments, tangents[1:])
+        _remember(ctx, inputs[0], inputs[1:])
 
 
-def _restored(ctx: Any) -> list[Any]:
-    return [other if tensor is None else outlived(tensor) for tensor, other in zip(ctx.saved_tensors, ctx.others)]
-
-
-# Function.apply inspects this signature on every call, which costs more than a small kernel unless it is cached.
-_Differentiable.forward.__signature__ = inspect.signature(_Differentiable.forward)  # type: ignore[attr-defined]
+# Function.apply inspects this signature on every call, unless it is cached.
+_Transformable.forward.__signature__ = inspect.signature(_Transformable.forward)  # type: ignore[attr-defined]

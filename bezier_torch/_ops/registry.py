@@ -10,7 +10,7 @@ from torch import Tensor
 from . import extension
 from .operator import takes_operators
 
-MAX_DEGREE = 64
+MAX_DEGREE, MAX_PARTS = 64, 8
 
 
 class Kernel(NamedTuple):
@@ -39,10 +39,14 @@ def twin_of(number: int) -> Any:
     return _twins[_BY_NUMBER[number].name]
 
 
+def point_shape(number: int, size: int) -> tuple[int, ...]:
+    columns = _BY_NUMBER[number].columns
+    return (size // columns, columns) if columns else (size,)
+
+
 def as_points(coordinates: Tensor, number: int) -> Tensor:
     """Gives flattened points their shape back."""
-    columns = _BY_NUMBER[number].columns
-    return torch.unflatten(coordinates, -1, (-1, columns)) if columns else coordinates
+    return torch.unflatten(coordinates, -1, point_shape(number, coordinates.shape[-1]))
 
 
 def kernel_number(name: str | None, family: str, shape: Sequence[int]) -> int | None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import pad
-from .operator import Arguments, Operator, by_rows, pull_back, push_forward, register
+from .operator import Arguments, Operator, by_rows, filled, pull_back, push_forward, register
 from .registry import as_points, twin_of
 
 
@@ -47,11 +47,10 @@ def _like_inputs(*arguments: Any) -> tuple[Tensor, ...]:
 
 class _Sasaki(Operator):
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        return [*_pullback(*cotangents, *arguments), None, None]
+        return list(_pullback(*filled(cotangents, arguments), *arguments))
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> tuple[Tensor, ...]:
-        filled = (torch.zeros_like(value) if moved is None else moved for value, moved in zip(arguments[:3], tangents))
-        return _pushforward(*filled, *arguments)
+        return _pushforward(*filled(tangents, arguments[:3]), *arguments)
 
 
 _value = _Sasaki("sasaki", _reference, _like_state, by_rows("sasaki"))

@@ -28,6 +28,10 @@ def _levels(transform: object) -> int:
     return sum(level.key() == transform for level in torch._C._functorch.get_interpreter_stack() or [])
 
 
+def is_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
 def is_tracked(*arguments: object) -> bool:
     """Whether a derivative in any of these arguments could be asked for."""
     if forward_ad._current_level >= 0 or is_transformed():

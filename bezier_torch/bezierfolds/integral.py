@@ -18,7 +18,7 @@ from .._support.tensors import flatten_last, gauss_legendre, merge_batch, pad, s
 from .._support.tracing import vjp
 from ..manifolds.euclidean import Euclidean
 from ..manifolds.geometry import Geometry
-from ..splines.evaluation import curve
+from ..splines.evaluation import curve, expand
 from ..splines.layout import Layout
 
 
@@ -34,7 +34,7 @@ class IntegralGeometry(Geometry):
         self._times = (torch.arange(layout.segments, device="cpu").unsqueeze(1) + nodes).flatten()
         self._weights = weights.repeat(layout.segments)
         line, units = Euclidean.geometry, torch.eye(layout.count, dtype=torch.float64, device="cpu").unsqueeze(0)
-        basis = curve(line, layout.expand(line, units, None), layout.samples(self._times.unsqueeze(0)))[0]
+        basis = curve(line, expand(line, layout, units, None), layout.samples(self._times.unsqueeze(0)))[0]
         self._inverse_gram = torch.linalg.inv(basis.mT @ scaled(self._weights, basis))
 
     def project(self, x: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class IntegralGeometry(Geometry):
     def _sample(self, x: Tensor) -> Tensor:
         """The curves at the quadrature nodes, (..., nodes, *P)."""
         batch = split_shape(x, self.ndim)[0]
-        points = self.layout.expand(self.base, merge_batch(x, batch, self.ndim), None)
+        points = expand(self.base, self.layout, merge_batch(x, batch, self.ndim), None)
         values = curve(self.base, points, self.layout.samples(self._times.to(x.device).expand(len(points), -1)))
         return values.reshape(batch + values.shape[1:])
 

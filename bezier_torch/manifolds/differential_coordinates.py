@@ -20,7 +20,7 @@ from .spd import SPD
 
 
 class MeshGeometry(ProductGeometry):
-    ndim = 4
+    ndim, packing = 4, "interleaved"
 
     def __init__(self, rotation_weights: Tensor, stretch_weights: Tensor) -> None:
         self.factors = (Factor(SO3.geometry, rotation_weights), Factor(SPD.geometry, stretch_weights))

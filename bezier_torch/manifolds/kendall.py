@@ -113,20 +113,18 @@ class KendallGeometry(Geometry):
 
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
         """Parallel transport is the sphere's, after a correction that keeps the vector horizontal on the way."""
-        if vectors:
-            square = _dot(u, u)
-            drop = versine(square) * square
-            chord = sinc(square) * u - drop * x
-            spins = [spin_of(product(vector.mT, chord)) for vector in vectors]
-            start = torch.stack(torch.broadcast_tensors(*spins), -2)
-            if x.shape[-1] == 2:
-                on_x, on_chord = 2 * start / (2 - drop), start / (2 - drop)
-            else:
-                on_x, on_chord = _correction(x, chord, start)
-            vectors = tuple(
-                vector + turn(x, on_x[..., i, :]) + turn(chord, on_chord[..., i, :]) for i, vector in enumerate(vectors)
-            )
-        return tuple(torch.unflatten(each, -1, x.shape[-2:]) for each in unit_vectors.advance(*_rows(x, u, *vectors)))
+        square = _dot(u, u)
+        along, bend = sinc(square), versine(square)
+        drop = bend * square
+        chord = along * u - drop * x
+        if not vectors:
+            return (x + chord,)
+        start = along * torch.stack(torch.broadcast_tensors(*(spin_of(product(each.mT, u)) for each in vectors)), -2)
+        on_x, on_chord = (
+            (2 * start / (2 - drop), start / (2 - drop)) if x.shape[-1] == 2 else _correction(x, chord, start)
+        )
+        turned = [turn(x, on_x[..., i, :]) + turn(chord, on_chord[..., i, :]) for i in range(len(vectors))]
+        return x + chord, *(each - _dot(each, u) * (along * x + bend * u) + own for each, own in zip(vectors, turned))
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         """O'Neill's formula."""

@@ -13,7 +13,8 @@ from torch import Tensor
 from .._ops.registry import enter_twin
 from .._support.reporting import warn_of_no_effect
 from .._support.smooth import root
-from .._support.tensors import ArrayLike, as_real, broadcast_batches, in_full_precision, pad, split_shape
+from .._support.tensors import ArrayLike, as_real, broadcast_batches, in_full_precision, is_same_shape, pad, split_shape
+from . import maps
 from .checks import Checks, explain_projection, projection_defect
 from .geometry import Geometry
 from .released import released_settings
@@ -93,72 +94,83 @@ class Manifold(geoopt.Manifold):
     def checks(self) -> Checks:
         return Checks(self, self.geometry, self._shape_fault, self._defect, self._explain)
 
-    def _run(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
+    def _tensors(self, names: str, values: Sequence[ArrayLike]) -> list[Tensor]:
         tensors = [as_real(value, name) for name, value in zip(names, values)]
-        for name, tensor in zip(names, tensors):
-            self.checks.shape(tensor, name)
-            if split_shape(tensor, self.ndim)[1] != split_shape(tensors[0], self.ndim)[1]:
-                shapes = f"{tuple(tensors[0].shape)} and {tuple(tensor.shape)}"
+        x, checks = tensors[0], self.checks
+        checks.shape(x, "x")
+        for name, tensor in zip(names[1:], tensors[1:]):
+            if tensor.device != x.device:
+                raise ValueError(f"x is on {x.device}, but {name} is on {tensor.device}.")
+            if is_same_shape(tensor.shape, x.shape):
+                continue
+            checks.shape(tensor, name)
+            if split_shape(tensor, self.ndim)[1] != split_shape(x, self.ndim)[1]:
+                shapes = f"{tuple(x.shape)} and {tuple(tensor.shape)}"
                 raise ValueError(f"x and {name} have the shapes {shapes}, whose points differ in size.")
-            if tensor.device != tensors[0].device:
-                raise ValueError(f"x is on {tensors[0].device}, but {name} is on {tensor.device}.")
-        broadcast_batches(" and ".join(names), *(split_shape(tensor, self.ndim)[0] for tensor in tensors))
-        return in_full_precision(function, *tensors)
+            broadcast_batches(" and ".join(names), *(split_shape(each, self.ndim)[0] for each in tensors))
+        return tensors
+
+    def _run(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
+        return in_full_precision(function, *self._tensors(names, values))
+
+    def _map(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
+        """For a function of the geometry and the tensors."""
+        return in_full_precision(lambda *tensors: function(self.geometry, *tensors), *self._tensors(names, values))
 
     def _kept(self, values: Tensor, keepdim: bool) -> Tensor:
         return pad(values, self.ndim) if keepdim else values
 
     def projx(self, x: ArrayLike) -> Tensor:
-        """The nearest point of the manifold."""
-        return self._run(self.geometry.project, "x", x)
+        """The point of the manifold that x stands for: the nearest one, unless the class says otherwise."""
+        return self._map(maps.project, "x", x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The tangent part of u."""
-        return self._run(self.geometry.tangent, "xu", x, u)
+        return self._map(maps.tangent, "xu", x, u)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian gradient, from the gradient u in the coordinates."""
-        return self._run(self.geometry.gradient, "xu", x, u)
+        return self._map(maps.gradient, "xu", x, u)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
         """The inner product of u and v, or of u with itself."""
-        return self._kept(self._run(self.geometry.inner, "xuv", x, u, u if v is None else v), keepdim)
+        return self._kept(self._map(maps.inner, "xuv", x, u, u if v is None else v), keepdim)
 
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The length of u."""
-        return self._kept(self._run(lambda x, u: root(self.geometry.inner(x, u, u)), "xu", x, u), keepdim)
+        return self._kept(self._map(lambda space, x, u: root(maps.inner(space, x, u, u)), "xu", x, u), keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The geodesic distance. Its gradient at coincident points is 0."""
-        return self._kept(self._run(self.geometry.dist, "xy", x, y), keepdim)
+        return self._kept(self._map(lambda *pair: root(maps.dist2(*pair)), "xy", x, y), keepdim)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The squared distance, which is smooth at coincident points."""
-        return self._kept(self._run(self.geometry.dist2, "xy", x, y), keepdim)
+        return self._kept(self._map(maps.dist2, "xy", x, y), keepdim)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves x with velocity u."""
-        return self._run(self.geometry.exp, "xu", x, u)
+        return self._map(maps.exp, "xu", x, u)
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """The initial velocity of the shortest geodesic from x to y."""
-        return self._run(self.geometry.log, "xy", x, y)
+        return self._map(maps.log, "xy", x, y)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Carries v in parallel along the shortest geodesic from x to y."""
-        return self._run(self.geometry.transport, "xyv", x, y, v)
+        return self._map(maps.transport, "xyv", x, y, v)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`expmap(x, u)`, and v carried there along that geodesic."""
-        return self._run(self.geometry.advance, "xuv", x, u, v)
+        return self._map(maps.advance, "xuv", x, u, v)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """An optimizer's step. It agrees with `expmap` to first order at least, and does not drift."""
-        return self._run(self.geometry.retract, "xu", x, u)[0]
+        return self._map(maps.retract, "xu", x, u)[0]
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and the tangent part of v carried there."""
-        return self._run(self.geometry.retract, "xuv", x, u, v)
+        return self._map(maps.retract, "xuv", x, u, v)
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         """R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v."""

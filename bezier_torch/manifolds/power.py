@@ -15,6 +15,8 @@ from .products import ProductGeometry
 
 
 class PowerGeometry(ProductGeometry):
+    packing = "joined"
+
     def __init__(self, base: Geometry, weights: Tensor | float) -> None:
         self.factors, self.ndim, self.has_gauge = (Factor(base, weights),), base.ndim + 1, base.has_gauge
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Literal
 
 from torch import Tensor
 
@@ -14,6 +15,9 @@ class ProductGeometry(Geometry):
     """Needs `factors` and the first three methods. A factor's tensors have an axis of copies before the point's own."""
 
     factors: tuple[Factor, ...]
+    # Where `split` only selects coordinates, how they lie: each factor's copies after those of the one before, the
+    # factors' copies in turn, or a rotation and a translation in a homogeneous matrix.
+    packing: Literal["joined", "interleaved", "homogeneous"] | None = None
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
         raise NotImplementedError

@@ -141,3 +141,14 @@ def nearest_rotation(matrices: Tensor) -> Tensor:
     cos = trace(matrices)[..., 0] + (1e-15 if matrices.dtype == torch.float32 else 1e-100)
     cos, sin = normalize(torch.cat([cos, spin_of(matrices)], -1)).unbind(-1)
     return torch.unflatten(torch.stack([cos, -sin, sin, cos], -1), -1, (2, 2))
+
+
+def rotation_and_translation(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Of homogeneous matrices."""
+    return matrices[..., :3, :3], matrices[..., :3, 3]
+
+
+def homogeneous(rotation: Tensor, translation: Tensor, is_point: bool) -> Tensor:
+    """A pose or else a tangent vector, whose last row is zero."""
+    top = torch.cat([rotation, translation.unsqueeze(-1)], -1)
+    return torch.cat([top, (identity(4, top)[3:] * is_point).expand(*top.shape[:-2], 1, 4)], -2)

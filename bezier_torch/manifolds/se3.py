@@ -12,27 +12,21 @@ from .euclidean import Euclidean
 from .geometry import Factor, Jet
 from .manifold import Manifold
 from .products import ProductGeometry
-from .rotations import identity
+from .rotations import homogeneous, identity, rotation_and_translation
 from .so3 import SO3
 
 
 class PoseMatrixGeometry(ProductGeometry):
-    ndim = 2
+    ndim, packing = 2, "homogeneous"
 
     def __init__(self, rotation_weight: float) -> None:
         self.factors = (Factor(SO3.geometry, rotation_weight), Factor(Euclidean.geometry, 1.0))
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
-        jet = (x, *vectors)
-        return [tuple(each[..., None, :3, :3] for each in jet), tuple(each[..., None, :3, 3] for each in jet)]
+        return list(zip(*[rotation_and_translation(each.unsqueeze(-3)) for each in (x, *vectors)]))
 
     def join(self, jets: Sequence[Jet]) -> Jet:
-        joined = []
-        for order, (rotation, translation) in enumerate(zip(*jets)):
-            top = torch.cat([rotation.squeeze(-3), translation.mT], -1)
-            bottom = identity(4, top)[3:] * (1 if order == 0 else 0)
-            joined.append(torch.cat([top, bottom.expand(*top.shape[:-2], 1, 4)], -2))
-        return tuple(joined)
+        return tuple(homogeneous(pair[0], pair[1], order == 0).squeeze(-3) for order, pair in enumerate(zip(*jets)))
 
     def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         return [(1, 3, 3), (1, 3)]

@@ -33,7 +33,7 @@ def _exponential(log: Tensor, *vectors: Tensor) -> Jet:
 
 
 class LogEuclideanGeometry(ProductGeometry):
-    ndim = 2
+    ndim, kernel = 2, "log_euclidean"
     factors = (Factor(Euclidean.geometry, 1.0),)
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:

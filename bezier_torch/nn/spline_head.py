@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
+from ..manifolds import maps
 from ..manifolds.adapter import checks_of, geometry_of
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
@@ -102,9 +103,9 @@ class SplineHead(SplineModule):
         space = geometry_of(self.manifold)
 
         def control_points(moves: Tensor, anchor: Tensor) -> Tensor:
-            anchor = space.project(anchor)
+            anchor = maps.project(space, anchor)
             moves = moves if space.is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-            return space.exp(anchor, space.tame(anchor, space.tangent(anchor, moves)))
+            return maps.exp(space, anchor, space.tame(anchor, maps.tangent(space, anchor, moves)))
 
         moves = torch.unflatten(self.linear(features), -1, (self._layout.count, *self.anchor.shape))
         return self._spline(in_full_precision(control_points, moves, self.anchor))

@@ -15,6 +15,7 @@ from ..manifolds.adapter import geometry_of
 from ..manifolds.geometry import Geometry
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
 from ..splines.clock import Clock
+from ..splines.evaluation import follow
 from ..splines.layout import continue_legs, layout_of
 from ..splines.parts import SplineParts
 from ..splines.spline import BezierSpline, spline_of
@@ -56,7 +57,7 @@ class _Knots(NamedTuple):
         bend_before = space.log(earlier, later.roll(1, 1)) + space.log(earlier, y)
         bend_after = space.log(later, earlier.roll(-1, 1)) + space.log(later, y)
         ratios = after / after.roll(1, 1)
-        successor, carried = continue_legs(space, torch.stack([earlier, y], 2), ratios, bend_before)
+        successor, carried = continue_legs(follow, space, torch.stack([earlier, y], 2), ratios, bend_before)
         has_before, has_after = torch.ones_like(after), torch.ones_like(after)
         if not self.closed:  # At natural ends the one bend is zero.
             has_before[:, 0] = has_after[:, -1] = 0

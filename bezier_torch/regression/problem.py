@@ -12,7 +12,7 @@ from .._support.ranks import Ranks
 from .._support.tensors import gauss_legendre, pad, scaled
 from .._support.tracing import saving_plainly
 from ..manifolds.geometry import Geometry
-from ..splines.evaluation import copied, curve
+from ..splines.evaluation import copied, curve, expand
 from ..splines.layout import Layout
 from .axes import PerCopy, Polygons, Samples, as_curves, as_polygons
 
@@ -150,7 +150,7 @@ class Problem:
     def expand(self, points: Polygons) -> Polygons:
         """With the dependent control points."""
         lengths = None if self.is_even else self.copy_lengths(points.shape[1])
-        flat = self.layout.expand(self.space, as_curves(points), lengths, differenced=self.differenced)
+        flat = expand(self.space, self.layout, as_curves(points), lengths, differenced=self.differenced)
         return as_polygons(flat, points.shape[1])
 
     def at(self, expanded: Polygons, times: Tensor, index: Tensor) -> Samples:

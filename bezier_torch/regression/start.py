@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops.curve import Samples
 from .._support.ranks import Ranks
 from .._support.smooth import root
 from .._support.tensors import generic, scaled
 from ..manifolds.geometry import Geometry
 from ..splines.evaluation import copied, curve
+from ..splines.layout import layout_of
 from .axes import Polygons, as_curves, of_leaf
 from .problem import Problem
 
@@ -34,7 +34,7 @@ _BUDGET = 1 << 21  # coordinates of the geodesics that are tried at a time
 def _along(space: Geometry, ends: Tensor, fractions: Tensor) -> Tensor:
     """Geodesics between `ends` (rows, 2, copies, *P), at (rows, N) times. The result is (rows, copies, N, *P)."""
     copies = ends.shape[2]
-    at = copied(Samples(fractions, None, None, 1), copies)
+    at = copied(layout_of(1).samples(fractions), copies)
     return curve(space, as_curves(of_leaf(ends)), at).unflatten(0, (len(ends), copies))
 
 

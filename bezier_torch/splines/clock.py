@@ -138,9 +138,12 @@ class Clock(NamedTuple):
         """Of the segments, or None if they are all alike."""
         return None if self.is_even or self.knots is None else self.knots.diff(dim=-1)
 
-    def _elapsed(self, times: Tensor, is_dated: bool, index: Tensor | None) -> Tensor:
+    def check_kind(self, is_dated: bool) -> None:
         if is_dated and not self.is_dated:
             raise TypeError("The times are datetime64, but the knots or the domain are plain numbers.")
+
+    def _elapsed(self, times: Tensor, is_dated: bool, index: Tensor | None) -> Tensor:
+        self.check_kind(is_dated)
         if self.origin is None:
             return times.double()
         origin = _pick(self.origin, index)
@@ -160,10 +163,15 @@ class Clock(NamedTuple):
         elapsed, start = self._elapsed(times, is_dated, index), _pick(self.knots[:, 0], index)
         period = _pick(self.knots[:, -1] - self.knots[:, 0], index)
         since = (elapsed - start).remainder(period) if closed else elapsed - start
-        if self.is_even:
-            return since / period * segments, period / segments
-
         knots = self.knots - self.knots[:, :1]
+        if self.is_even:
+            own = since / period * segments
+            if segments > 1:  # A knot starts its segment, however it was rounded.
+                nearest = own.detach().nan_to_num(0).round().clamp(0, segments)
+                rows = nearest.long() + _pick(torch.arange(knots.shape[0], device=knots.device) * (segments + 1), index)
+                own = own + (nearest - own.detach()).where(knots.flatten()[rows] == since, 0)
+            return own, period / segments
+
         segment = _search(knots, since, index)
         rows = segment + _pick(torch.arange(knots.shape[0], device=knots.device) * segments, index)
         start, length = (each.flatten()[rows] for each in (knots[:, :-1], knots.diff()))

@@ -5,13 +5,12 @@ from typing import Any
 import geoopt
 from torch import Tensor
 
-from .._ops.curve import Samples
 from .._ops.registry import MAX_DEGREE
-from .._support.tensors import ArrayLike, as_real, in_full_precision, merge_batch
+from .._support.tensors import ArrayLike, as_real
 from ..manifolds.adapter import checks_of, geometry_of
-from .clock import read_times
-from .evaluation import curve
-from .query import Query
+from .clock import Clock, read_times
+from .layout import layout_of
+from .parts import SplineParts
 
 
 def de_casteljau(manifold: geoopt.Manifold, points: ArrayLike, t: Any, *, index: ArrayLike | None = None) -> Tensor:
@@ -38,7 +37,4 @@ def de_casteljau(manifold: geoopt.Manifold, points: ArrayLike, t: Any, *, index:
     times, is_dated = read_times(t, "t", controls.device)
     if is_dated:
         raise TypeError("de_casteljau takes times from 0 to 1. For datetime64, give a BezierSpline such knots.")
-    query = Query.of(tuple(controls.shape[:axis]), times if times.is_floating_point() else times.double(), index)
-    at = Samples(query.times, query.index, None, degree)
-    controls = merge_batch(controls, query.batch, space.ndim + 1)
-    return query.shaped(in_full_precision(lambda flat: curve(space, flat, at), controls))
+    return SplineParts(manifold, controls, layout_of(degree), Clock()).motion(times, index, (0,))[0]

@@ -1,6 +1,6 @@
-"""Curves and their derivatives on any geometry: in its kernel, factor by factor, or in plain torch.
+"""Curves and their derivatives on any geometry: in its kernels, factor by factor, or in plain torch.
 
-Points are all control points, (curves, Q, *P).
+Points are all control points, (curves, Q, *P), aligned as `expand` leaves them.
 """
 
 from collections.abc import Callable
@@ -8,12 +8,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._ops.curve import Samples, native_change, native_curve, reference_curve, triangle
-from .._ops.operator import push_forward
-from .._ops.registry import operator_for
 from .._support.tensors import fold_copies, repeat_rows, unfold_copies
+from ..manifolds import maps
 from ..manifolds.geometry import Geometry, Jet
+from ..manifolds.native import NativeSpace, native_space
 from ..manifolds.products import ProductGeometry
+from . import operators, reference
+from .layout import Layout, Samples
 
 
 def copied(at: Samples, copies: int) -> Samples:
@@ -23,7 +24,7 @@ def copied(at: Samples, copies: int) -> Samples:
     index = at.index
     if index is not None:
         index = (index.unsqueeze(1) * copies + torch.arange(copies, device=index.device)).flatten()
-    return Samples(repeat_rows(at.times, copies), index, at.offsets, at.degree)
+    return Samples(repeat_rows(at.times, copies), index, at.layout)
 
 
 def _by_factors(space: ProductGeometry, at: Samples, jet: Jet, evaluate: Callable[..., Jet]) -> Jet:
@@ -39,64 +40,47 @@ def _by_factors(space: ProductGeometry, at: Samples, jet: Jet, evaluate: Callabl
     return space.join(results)
 
 
-def curve(space: Geometry, points: Tensor, at: Samples, *, differenced: bool = False) -> Tensor:
-    """With `differenced`, second derivatives come from differences of the kernel's first ones."""
-    number = operator_for(space, "curve", points)
-    if number is not None:
-        return native_curve(number, points, at, differenced)
+def _curves(native: NativeSpace, points: Tensor, at: Samples) -> operators.Curves:
+    return operators.Curves(
+        points, at.times, at.index, None, None, native.space, operators.expanded_numbers(at.layout.counts)
+    )
+
+
+def motion(space: Geometry, points: Tensor, at: Samples, order: int, *, differenced: bool = False) -> Jet:
+    """The curves' points and, up to the order, their velocities and covariant accelerations.
+
+    With `differenced`, second derivatives of the points come from differences of the kernel's first ones.
+    """
+    native = native_space(space, points)
+    if native is not None:
+        operator = operators.differenced_spline if differenced else operators.spline
+        return operator(*_curves(native, points, at), (2 << order) - 1)
     if not isinstance(space, ProductGeometry):
-        return reference_curve(space, points, at)
-
-    def evaluate(factor: Geometry, where: Samples, own: Tensor) -> Jet:
-        return (curve(factor, own, where, differenced=differenced),)
-
-    return _by_factors(space, at, (points,), evaluate)[0]
+        return reference.motion(space, points, at, order)
+    return _by_factors(
+        space, at, (points,), lambda factor, where, own: motion(factor, own, where, order, differenced=differenced)
+    )
 
 
-def push(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None, rates: Tensor | None) -> Jet:
-    """The curves' points, and their tangent vectors when the control points or the times move."""
-    number = operator_for(space, "curve", points)
-    if number is None and isinstance(space, ProductGeometry):
-
-        def push_factor(factor: Geometry, where: Samples, own: Tensor, own_moves: Tensor | None = None) -> Jet:
-            copies = where.times.shape[0] // max(at.times.shape[0], 1)
-            return push(factor, own, where, own_moves, None if rates is None else repeat_rows(rates, copies))
-
-        return _by_factors(space, at, (points,) if moves is None else (points, moves), push_factor)
-
-    def moved_curve(moved: Tensor, times: Tensor) -> Tensor:
-        return reference_curve(space, moved, at._replace(times=times))
-
-    if number is None:
-        change = push_forward(moved_curve, (points, at.times), (moves, rates))
-    else:
-        change = native_change(number, points, at, moves, rates)
-    x = curve(space, points, at)
-    return x, space.tangent(x, change) if space.has_gauge else change
+def curve(space: Geometry, points: Tensor, at: Samples, *, differenced: bool = False) -> Tensor:
+    return motion(space, points, at, 0, differenced=differenced)[0]
 
 
-def _acceleration_by_stencil(space: Geometry, points: Tensor, at: Samples) -> Jet:
-    """Five points in normal coordinates, which need no derivative of the geometry's maps."""
-    spacing, controls = 0.01, space.project(points.double())
-    x, *around = (triangle(space.geodesic, controls, at, spacing * step) for step in (0, -1, 1, -2, 2))
-    logs = [space.log(x, y) for y in around]
-    bend = (16 * (logs[0] + logs[1]) - (logs[2] + logs[3])) / (12 * spacing**2)
-    return x.to(points.dtype), bend.to(points.dtype)
+def follow(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None, *, differenced: bool = False) -> Jet:
+    """A `Follow`."""
+    if moves is None:
+        return motion(space, points, at, 0, differenced=differenced)
+    native = native_space(space, points)
+    if native is not None:
+        x, change = curve(space, points, at), operators.spline_pushforward(moves, None, *_curves(native, points, at))
+        return x, maps.tangent(space, x, change)
+    if not isinstance(space, ProductGeometry):
+        return reference.follow(space, points, at, moves)
+    return _by_factors(space, at, (points, moves), lambda factor, where, own, moved: follow(factor, own, where, moved))
 
 
-def acceleration(space: Geometry, points: Tensor, at: Samples) -> Jet:
-    """The curves' points and covariant accelerations."""
-    if isinstance(space, ProductGeometry):
-        return _by_factors(space, at, (points,), lambda factor, where, own: acceleration(factor, own, where))
-    if not space.has_connection:
-        return _acceleration_by_stencil(space, points, at)
-
-    def rate_of(function: Callable[[Tensor], Tensor], times: Tensor) -> tuple[Tensor, ...]:
-        return torch.func.jvp(function, (times,), (torch.ones_like(times),))
-
-    def motion(times: Tensor) -> Tensor:
-        x, change = rate_of(lambda inner: reference_curve(space, points, at._replace(times=inner)), times)
-        return torch.stack([x, space.tangent(x, change)])
-
-    state, change = rate_of(motion, at.times.clone(memory_format=torch.contiguous_format))
-    return state[0], space.covariant(state[0], change[0], state[1], change[1])
+def expand(
+    space: Geometry, layout: Layout, points: Tensor, lengths: Tensor | None, *, differenced: bool = False
+) -> Tensor:
+    """As `Layout.expand`."""
+    return layout.expand(lambda *given: follow(*given, differenced=differenced), space, points, lengths)

@@ -3,18 +3,16 @@
 from __future__ import annotations  # Dynamo cannot evaluate those of inner functions.
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._ops.curve import Samples
 from .._ops.registry import MAX_DEGREE
 from .._support.tensors import check_count, pad
 from ..manifolds.geometry import Geometry, Jet
-from .evaluation import curve, push
 
 Degrees = int | Sequence[int]
 _Node = tuple[int, int]  # a segment, and a point within it
@@ -43,18 +41,27 @@ class _Wave(NamedTuple):
     bend_ratios: _Table  # the same for the degrees less one
 
 
-def continue_legs(
-    space: Geometry, legs: Tensor, ratios: Tensor, bends: Tensor | None = None, *, differenced: bool = False
-) -> Jet:
+class Samples(NamedTuple):
+    """Where to evaluate splines from all their control points. Segment i covers the times [i, i + 1]."""
+
+    times: Tensor  # (curves, N) or, with an index, (T,)
+    index: Tensor | None  # type: ignore[assignment]  # (T,): each time's curve
+    layout: Layout
+
+
+# How curves are evaluated: (geometry, all control points, samples, how those move or None) to the curves' points and,
+# with moves, how those move.
+Follow = Callable[[Geometry, Tensor, Samples, Tensor | None], Jet]
+
+
+def continue_legs(follow: Follow, space: Geometry, legs: Tensor, ratios: Tensor, bends: Tensor | None = None) -> Jet:
     """The points `ratios` legs beyond the ends of `legs` (..., 2, *P), and how they move when the starts move."""
     batch = legs.shape[: legs.ndim - 1 - space.ndim]
-    at, pairs = Samples((1 + ratios).expand(batch).reshape(-1, 1), None, None, 1), legs.flatten(0, len(batch) - 1)
-    if bends is None:
-        results: Jet = (curve(space, pairs, at, differenced=differenced),)
-    else:
+    at, pairs = layout_of(1).samples((1 + ratios).expand(batch).reshape(-1, 1)), legs.flatten(0, len(batch) - 1)
+    if bends is not None:
         bends = bends.flatten(0, len(batch) - 1)
-        results = push(space, pairs, at, torch.stack([bends, torch.zeros_like(bends)], 1), None)
-    return tuple(torch.unflatten(result.squeeze(1), 0, batch) for result in results)
+        bends = torch.stack([bends, torch.zeros_like(bends)], 1)
+    return tuple(torch.unflatten(result.squeeze(1), 0, batch) for result in follow(space, pairs, at, bends))
 
 
 class Layout:
@@ -76,6 +83,8 @@ class Layout:
         for degree in degrees:
             self.starts.append(self.starts[-1] + degree)
         self._offsets = _Table(self.starts) if min(degrees) < self.degree else None
+        # For the operators, which need only one degree if all are alike.
+        self.counts = [self.segments, *(degrees[:1] if self._offsets is None else degrees)]
         self._abscissae = _Table([segment + point / max(degrees[segment], 1) for segment, point in self.nodes])
         self._plan()
 
@@ -126,7 +135,11 @@ class Layout:
         self._order = _Table([places[node] for node in [owner(0, 0), *later]])
 
     def samples(self, times: Tensor, index: Tensor | None = None) -> Samples:
-        return Samples(times, index, None if self._offsets is None else self._offsets.on(times), self.degree)
+        return Samples(times, index, self)
+
+    def offsets(self, like: Tensor) -> Tensor | None:
+        """Each segment's first point, and the last point; or None if all have one degree."""
+        return None if self._offsets is None else self._offsets.on(like)
 
     def abscissae(self, like: Tensor) -> Tensor:
         """The time in [0, L] at which each independent point pulls hardest."""
@@ -140,7 +153,7 @@ class Layout:
         stretch = lengths[:, segments] / lengths[:, segments - 1]
         return wave.ratios.on(like) * stretch, stretch
 
-    def expand(self, space: Geometry, points: Tensor, lengths: Tensor | None, *, differenced: bool = False) -> Tensor:
+    def expand(self, follow: Follow, space: Geometry, points: Tensor, lengths: Tensor | None) -> Tensor:
         """Independent points (curves, K + 1, *P) to all of them, aligned. `lengths` is (curves, L), or None if even."""
         if not self.has_joints:
             return points
@@ -148,12 +161,13 @@ class Layout:
             before = torch.unflatten(points.index_select(1, wave.sources.on(points)), 1, (-1, self.continuity + 1))
             ratios, stretch = self._ratios(wave, lengths, points)
             if self.continuity == 1:
-                points = torch.cat([points, *continue_legs(space, before, ratios, differenced=differenced)], 1)
+                points = torch.cat([points, *continue_legs(follow, space, before, ratios)], 1)
                 continue
             # The accelerations at a joint agree when the polygon's bends on both sides lie on one Jacobi field.
-            earlier, last, joint = space.project(before).unbind(2)
+            before = space.project(before)
+            earlier, last, joint = before.unbind(2)
             bend = space.log(last, earlier) + space.log(last, joint)
-            successor, carried = continue_legs(space, before[:, :, 1:], ratios, bend)
+            successor, carried = continue_legs(follow, space, before[:, :, 1:], ratios, bend)
             factor = pad((wave.bend_ratios.on(points) * stretch).to(points.dtype), space.ndim)
             second = space.exp(successor, -factor * carried - space.log(successor, joint))
             points = torch.cat([points, successor, second], 1)

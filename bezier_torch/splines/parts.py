@@ -1,12 +1,11 @@
 """What a batch of splines is made of, and how times reach its control points."""
 
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import geoopt
 from torch import Tensor
 
-from .._ops.curve import Samples
 from .._support.tensors import (
     ArrayLike,
     as_real,
@@ -16,14 +15,16 @@ from .._support.tensors import (
     merge_batch,
     split_shape,
 )
+from .._support.tracing import is_traced
+from ..manifolds import maps
 from ..manifolds.adapter import geometry_of
-from ..manifolds.geometry import Geometry
+from ..manifolds.geometry import Geometry, Jet
+from ..manifolds.native import LARGEST_TAPED, NativeSpace, native_space
+from . import evaluation, operators
+from .batching import sample_shape
 from .clock import Clock, read_times
 from .layout import Layout
-from .query import Query
-
-# From the geometry, all control points, the samples, and the length in time of each one's segment.
-Evaluation = Callable[[Geometry, Tensor, Samples, Any], Tensor]
+from .query import Query, checked_index
 
 
 class SplineParts(NamedTuple):
@@ -40,25 +41,107 @@ class SplineParts(NamedTuple):
         """All control points (curves, Q, *P) from a cast of its own, broadcast to `batch` and flattened."""
         space, own = geometry_of(self.manifold), self.batch()
         flat = merge_batch(points, own, space.ndim + 1)
-        expanded = self.layout.expand(space, flat, self.clock.merged(own).lengths())
+        expanded = evaluation.expand(space, self.layout, flat, self.clock.merged(own).lengths())
         if is_same_shape(batch, own):
             return expanded
         return merge_batch(expanded.reshape(own + expanded.shape[1:]), batch, space.ndim + 1)
 
-    def evaluate(self, t: Any, index: ArrayLike | None, compute: Evaluation) -> Tensor:
-        times, is_dated = read_times(t, "t", self.points.device)
-        query, layout, space = Query.of(self.batch(), times, index), self.layout, geometry_of(self.manifold)
-        clock = self.clock.merged(query.batch)
-        own, lengths = clock.locate(query.times, is_dated, query.index, layout.segments, layout.closed)
-        at = layout.samples(own, query.index)
-        values = in_full_precision(lambda x: compute(space, self.expanded(x, query.batch), at, lengths), self.points)
-        return query.shaped(values)
+    def motion(self, t: Any, index: ArrayLike | None, orders: tuple[int, ...]) -> Jet:
+        """For each order, the points, velocities or accelerations."""
+        space, (times, is_dated) = geometry_of(self.manifold), read_times(t, "t", self.points.device)
+        native = self._native(space)
+        if native is None:
+            return in_full_precision(lambda x: self._in_steps(space, x, times, is_dated, index, orders), self.points)
+        wanted = sum([1 << order for order in orders])
+        return in_full_precision(
+            lambda x: operators.spline(*self._curves(native, x, times, is_dated, index), wanted), self.points
+        )
+
+    def dist2(self, t: Any, y: ArrayLike, index: ArrayLike | None) -> Tensor:
+        space, (times, is_dated) = geometry_of(self.manifold), read_times(t, "t", self.points.device)
+        native = self._native(space)
+
+        def compute(points: Tensor, targets: Tensor) -> Tensor:
+            if native is None:
+                (x,) = self._in_steps(space, points, times, is_dated, index, (0,))
+                broadcast_batches("spline(t) and y", *(split_shape(each, space.ndim)[0] for each in (x, targets)))
+                return maps.dist2(space, x, targets)
+            curves, (leading, shape) = (
+                self._curves(native, points, times, is_dated, index),
+                split_shape(targets, space.ndim),
+            )
+            samples = sample_shape(curves.points, curves.times, curves.index, native.space)
+            if not is_same_shape(broadcast_batches("spline(t) and y", samples, leading), samples):
+                return maps.dist2(space, operators.spline(*curves, 1)[0], targets)  # Each point serves several targets.
+            targets = targets if is_same_shape(leading, samples) else targets.expand(samples + shape)
+            return operators.spline_dist2(targets, native.weights, *curves, native.scales)
+
+        return in_full_precision(compute, self.points, self.like_points(y, "y"))
+
+    def _native(self, space: Geometry) -> NativeSpace | None:
+        """None unless one operator does all the work."""
+        native, knots = native_space(space, self.points), self.clock.knots
+        if native is None or (knots is not None and knots.requires_grad):
+            return None
+        return (
+            None
+            if self.layout.continuity == 2 and self.layout.has_joints and native.largest > LARGEST_TAPED
+            else native
+        )
+
+    def _in_steps(
+        self,
+        space: Geometry,
+        points: Tensor,
+        times: Tensor,
+        is_dated: bool,
+        index: ArrayLike | None,
+        orders: tuple[int, ...],
+    ) -> Jet:
+        query, layout = Query.of(self.batch(), times, index), self.layout
+        own, lengths = self.clock.merged(query.batch).locate(
+            query.times, is_dated, query.index, layout.segments, layout.closed
+        )
+        jet = evaluation.motion(space, self.expanded(points, query.batch), layout.samples(own, query.index), orders[-1])
+        jet = operators.per_unit(jet, own, lengths)
+        return tuple([query.shaped(jet[order]) for order in orders])
+
+    def _curves(
+        self, native: NativeSpace, points: Tensor, times: Tensor, is_dated: bool, index: ArrayLike | None
+    ) -> operators.Curves:
+        """Broadcasts only what the operators cannot, since each view costs as much as a small kernel."""
+        clock, (own, shape) = self.clock, split_shape(points, native.space[0] + 1)
+        clock.check_kind(is_dated)
+        if clock.is_dated and not is_dated and not times.is_floating_point():
+            times = times.double()  # seconds, where the operators would take integers for nanoseconds
+        batch, rows = self.batch() if clock.batch() else own, None if index is None else checked_index(times, index)
+        if rows is None and batch and times.ndim > 1 and not is_same_shape(times.shape[:-1], batch):
+            batch = broadcast_batches("the curves and t", batch, times.shape[:-1])
+            times = times.expand(*batch, times.shape[-1])
+        if not is_same_shape(own, batch):
+            points = points.expand(batch + shape)
+        if clock.batch() and not is_same_shape(clock.batch(), batch):
+            clock = clock.map(lambda tensor, trailing: tensor.expand(batch + split_shape(tensor, trailing)[1]))
+        if rows is not None and points.is_cpu and not is_traced() and math.prod(batch) > 4 * len(rows) + 1024:
+            points, clock, rows = _used_curves(merge_batch(points, batch, len(shape)), clock, batch, rows)
+        return operators.Curves(
+            points, times, rows, clock.knots, clock.origin, native.space, operators.layout_numbers(self.layout, clock)
+        )
 
     def like_points(self, value: ArrayLike, name: str) -> Tensor:
-        tensor, ndim = as_real(value, name).to(self.points.device), self.manifold.ndim
+        tensor, ndim = as_real(value, name), self.manifold.ndim
+        tensor = tensor if tensor.device == self.points.device else tensor.to(self.points.device)
         shape = split_shape(self.points, ndim)[1]
         if tensor.ndim < ndim or split_shape(tensor, ndim)[1] != shape:
             raise ValueError(
                 f"{name} has the shape {tuple(tensor.shape)}, but the spline's points have the shape {shape}."
             )
         return tensor
+
+
+def _used_curves(points: Tensor, clock: Clock, batch: tuple[int, ...], index: Tensor) -> tuple[Tensor, Clock, Tensor]:
+    """The operators prepare every curve, so a few times on many curves pick theirs out first."""
+    if len(index) == 0 or index.min() < 0 or index.max() >= len(points):
+        return points, clock.merged(batch) if clock.batch() else clock, index  # which the operator will refuse
+    used, index = index.unique(return_inverse=True)
+    return points.index_select(0, used), clock.of(batch, used) if clock.batch() else clock, index

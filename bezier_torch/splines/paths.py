@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._support.smooth import root
 from .._support.tensors import extrapolation_weights, gauss_legendre
+from ..manifolds import maps
 from ..manifolds.geometry import Geometry
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
-from .evaluation import copied, curve, push
+from .evaluation import copied, curve, motion
 from .layout import Layout
 
 _STEP_COUNTS = (2, 4, 6, 8, 12)
@@ -21,8 +22,8 @@ _BUDGET = 1 << 23  # numbers in one block of distances
 
 
 def _speeds(space: Geometry, layout: Layout, points: Tensor, times: Tensor, index: Tensor | None = None) -> Tensor:
-    x, velocity = push(space, points, layout.samples(times, index), None, torch.ones_like(times, dtype=points.dtype))
-    return root(space.inner(x, velocity, velocity))
+    x, velocity = motion(space, points, layout.samples(times, index), 1)
+    return root(maps.inner(space, x, velocity, velocity))
 
 
 def length(space: Geometry, layout: Layout, points: Tensor) -> Tensor:
@@ -83,7 +84,7 @@ def _transport_leaf(
             here, vector = x, vectors[rows]
             for step in range(1, count + 1):
                 there = target if step == count else at(torch.lerp(first, last, step / count) / pieces, curves)
-                here, vector = there, space.transport(here, there, vector)
+                here, vector = there, maps.transport(space, here, there, vector)
             total = total + weight * vector
         vectors, now = vectors.index_copy(0, rows, total), now.index_copy(0, rows, last)
     return vectors
@@ -101,7 +102,7 @@ def nearest_times(space: Geometry, layout: Layout, points: Tensor, index: Tensor
     for curves, y in zip(index.split(chunk), targets.unsqueeze(1).split(chunk)) if len(index) else ():
         used, place = curves.unique(return_inverse=True)
         on_grid = curve(space, points[used], layout.samples(grid.expand(len(used), -1)))
-        distances = space.dist2(on_grid if len(used) == 1 else on_grid[place], y)
+        distances = maps.dist2(space, on_grid if len(used) == 1 else on_grid[place], y)
         padded = torch.nn.functional.pad(distances, (1, 1), value=torch.inf)
         before, after = padded[:, :-2], padded[:, 2:]
         # The valley between grid points may be deeper than its samples: a parabola says by how much.
@@ -113,20 +114,17 @@ def nearest_times(space: Geometry, layout: Layout, points: Tensor, index: Tensor
         own, low, high = points[curves] if len(used) > 1 else points[used], guesses - spacing, guesses + spacing
         low, high = low.clamp(0, end), high.clamp(0, end)
 
-        def motion(times: Tensor, own: Tensor = own) -> list[Tensor]:
+        def state(times: Tensor, own: Tensor = own) -> list[Tensor]:
             flat = times.reshape(len(own), -1)
-            return [
-                each.reshape(*times.shape, *each.shape[2:])
-                for each in push(space, own, layout.samples(flat), None, torch.ones_like(flat))
-            ]
+            return [each.reshape(*times.shape, *each.shape[2:]) for each in motion(space, own, layout.samples(flat), 1)]
 
         for _ in range(48):
             middle = (low + high) / 2
-            x, velocity = motion(middle)
-            is_approaching = space.inner(x, space.log(x, y), velocity) > 0
+            x, velocity = state(middle)
+            is_approaching = maps.inner(space, x, maps.log(space, x, y), velocity) > 0
             low, high = middle.where(is_approaching, low), high.where(is_approaching, middle)
         times = torch.cat([torch.where(high == end, high, low), guesses], 1)
-        distances = space.dist2(motion(times)[0], y)
+        distances = maps.dist2(space, state(times)[0], y)
         distances[:, guesses.shape[1] :] *= 1 + 1e-12  # Ties go to the refined times.
         best = distances.min(1, keepdim=True)
         found.append((times.gather(1, best.indices) + 0 * best.values).squeeze(1))

@@ -9,6 +9,15 @@ from torch import Tensor
 from .._support.tensors import ArrayLike, as_tensor, broadcast_batches, merge_batch
 
 
+def checked_index(times: Tensor, index: ArrayLike) -> Tensor:
+    rows = as_tensor(index, "index")
+    if rows.is_floating_point() or rows.dtype == torch.bool:
+        raise TypeError(f"index must hold integers, not {rows.dtype}.")
+    if times.ndim != 1 or tuple(rows.shape) != tuple(times.shape):
+        raise ValueError(f"t and index must both have a shape (T,), not {tuple(times.shape)} and {tuple(rows.shape)}.")
+    return rows if rows.dtype == torch.int64 and rows.device == times.device else rows.to(times.device, torch.int64)
+
+
 class Query(NamedTuple):
     """Times arranged for a flat batch of curves."""
 
@@ -21,12 +30,7 @@ class Query(NamedTuple):
     def of(curves: tuple[int, ...], times: Tensor, index: ArrayLike | None) -> "Query":
         shape = tuple(times.shape)
         if index is not None:
-            rows = as_tensor(index, "index")
-            if rows.is_floating_point() or rows.dtype == torch.bool:
-                raise TypeError(f"index must hold integers, not {rows.dtype}.")
-            if len(shape) != 1 or tuple(rows.shape) != shape:
-                raise ValueError(f"t and index must both have a shape (T,), not {shape} and {tuple(rows.shape)}.")
-            return Query(curves, times, rows.to(times.device, torch.int64), shape)
+            return Query(curves, times, checked_index(times, index), shape)
         if not curves:  # One curve takes all times as one run.
             return Query(curves, times.reshape(1, times.numel()), None, shape)
         batch = broadcast_batches("the curves and t", curves, shape[:-1])

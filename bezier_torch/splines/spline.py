@@ -10,18 +10,16 @@ import torch
 import torch.utils._pytree as pytree
 from torch import Tensor
 
-from .._ops.curve import Samples
 from .._support.tensors import (
     ArrayLike,
     as_real,
     broadcast_batches,
+    check_count,
     in_full_precision,
-    scaled,
     split_shape,
 )
 from ..manifolds.adapter import checks_of, geometry_of
-from ..manifolds.geometry import Geometry
-from . import along, evaluation, files, paths
+from . import along, files, paths
 from .clock import Clock
 from .layout import Degrees, layout_of
 from .parts import SplineParts
@@ -124,25 +122,37 @@ class BezierSpline:
 
         With `index` `(T,)`, which gives the curve of each of the times `(T,)`, the result is `(T, *P)`.
         """
-        return self.parts.evaluate(t, index, lambda space, points, at, _: evaluation.curve(space, points, at))
+        return self.parts.motion(t, index, (0,))[0]
 
     def velocity(self, t: Any, *, index: ArrayLike | None = None) -> Tensor:
         """The tangent vectors at `spline(t)`, per unit of t, or per second for `datetime64`."""
-
-        def compute(space: Geometry, points: Tensor, at: Samples, lengths: Any) -> Tensor:
-            rates = (torch.ones_like(at.times) / lengths).to(points.dtype)
-            return evaluation.push(space, points, at, None, rates)[1]
-
-        return self.parts.evaluate(t, index, compute)
+        return self.parts.motion(t, index, (1,))[0]
 
     def acceleration(self, t: Any, *, index: ArrayLike | None = None) -> Tensor:
         """The covariant accelerations at `spline(t)`. At a knot, they are those of the segment that starts there."""
+        return self.parts.motion(t, index, (2,))[0]
 
-        def compute(space: Geometry, points: Tensor, at: Samples, lengths: Any) -> Tensor:
-            factors = (torch.ones_like(at.times) / lengths**2).to(points.dtype)
-            return scaled(factors, evaluation.acceleration(space, points, at)[1])
+    def derivatives(self, t: Any, order: int = 2, *, index: ArrayLike | None = None) -> tuple[Tensor, ...]:
+        """The points, the velocities and, for `order=2`, the accelerations, in one pass.
 
-        return self.parts.evaluate(t, index, compute)
+        >>> parabola = bt.BezierSpline(bt.Euclidean(), torch.tensor([[0.0], [0.0], [1.0]]), 2)
+        >>> parabola.derivatives(3.0)
+        (tensor([9.]), tensor([6.]), tensor([2.]))
+        """
+        if check_count(order, "order") > 2:
+            raise ValueError(f"order must be 1 or 2, not {order}.")
+        return self.parts.motion(t, index, (0, 1, 2)[: order + 1])
+
+    def dist2(self, t: Any, y: ArrayLike, *, index: ArrayLike | None = None) -> Tensor:
+        """`manifold.dist2(spline(t), y)`, without the points ever reaching memory.
+
+        It is differentiable in the control points, `t` and `y`.
+
+        >>> line = bt.BezierSpline(bt.Euclidean(), torch.tensor([[0.0, 0.0], [2.0, 0.0]]), 1)
+        >>> line.dist2([0.0, 0.5], torch.tensor([1.0, 2.0]))
+        tensor([5., 4.])
+        """
+        return self.parts.dist2(t, y, index)
 
     def segments(self) -> list[Tensor]:
         """All control points `(..., k + 1, *P)` of each segment, dependent ones included."""

@@ -18,7 +18,7 @@ struct NearestRotation {
   BT_INLINE void run(const auto& rows, Arena) const {
     Matrix<V, 3> matrix;
     rows.load(static_cast<const T*>(call.matrices), Int<9>(), matrix.at);
-    rows.store(static_cast<T*>(call.out), Int<4>(), top_quaternion(matrix).at);
+    rows.store(static_cast<T*>(call.out), Int<4>(), quaternion_of(matrix).at);
   }
 };
 

@@ -4,7 +4,7 @@
 
 #include "algorithms/de_casteljau.h"
 #include "algorithms/fit_pieces.h"
-#include "math/dual.h"
+#include "math/taylor.h"
 
 namespace bezier::BT_TARGET {
 
@@ -22,13 +22,13 @@ class FitWindow {
   static int64_t bytes(const Algorithm& algorithm) {
     int64_t size = algorithm.geometry.size, frame = algorithm.geometry.dimension() * size;
     return 2 * Arena::bytes<V>(algorithm.controls_size()) + Arena::bytes<V>((algorithm.degree + 1) * frame) +
-           Arena::bytes<V>(2 * frame) + Arena::bytes<Dual<V>>(3 * size) + algorithm.template pull_back_bytes<V>();
+           Arena::bytes<V>(2 * frame) + Arena::bytes<Dual<V>>(3 * size) + Arena::bytes<V>(algorithm.triangle_size());
   }
 
   BT_DEVICE FitWindow(const Algorithm& algorithm, const FitPieces& pieces, bool is_dependent, Arena& arena)
       : algorithm(algorithm),
         is_dependent_(is_dependent),
-        controls_(arena.take<V>(algorithm.controls_size())),
+        controls_(arena, algorithm.controls_size()),
         frames_(arena.take<V>(columns() * size())),
         successor_(arena.take<V>(2 * dimension() * size())) {
     const G& geometry = algorithm.geometry;
@@ -38,14 +38,15 @@ class FitWindow {
       for (int i = 0; i < 2; ++i) geometry.frame(control(i), frame(i));
       continue_leg(pieces.stretch() * pieces.degree_before() * (1.0 / algorithm.degree), arena);
     }
-    V widest = algorithm.align(controls_);
+    for (int i = 0; i < algorithm.degree; ++i) geometry.align(control(i), control(i + 1));
+    V widest = algorithm.widest(control(0));
     for (int i = is_dependent ? 2 : 0; i <= algorithm.degree; ++i) geometry.frame(control(i), frame(i));
     for (int i = 0; i < algorithm.degree; ++i) {
       longest_leg = max(longest_leg, sqrt(geometry.dist2(control(i), control(i + 1))));
     }
     double longest = 0;
     for (int lane = 0; lane < V::kWidth; ++lane) longest = greater(longest, widest[lane]);
-    terms_ = Blend<V>::terms_for(longest, true);
+    terms_ = SlerpSeries<V>::terms_for(longest, 1);
   }
 
   BT_INLINE auto size() const { return algorithm.geometry.size; }
@@ -64,7 +65,7 @@ class FitWindow {
     typename Blend<V>::Coefficients room;
     typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
     Blend<V> blend(t, any((t < 0) | (t > 1)) ? 0 : terms_, room);
-    algorithm.template with_triangle<true>(blend, controls_, arena, [&](auto top, auto ascend) BT_INLINE_LAMBDA {
+    algorithm.with_triangle(blend, control(0), arena, [&](auto top, auto ascend) BT_INLINE_LAMBDA {
       copy(size(), top, point);
       if constexpr (kSetsCovectors) coframe(point, covectors);
       int axes = dimension();
@@ -78,7 +79,7 @@ class FitWindow {
   }
 
  private:
-  BT_INLINE Span<V> control(int i) const { return controls_ + i * size(); }
+  BT_INLINE auto control(int i) const { return controls_ + i * size(); }
   BT_INLINE Span<V> frame(int i) const { return frames_ + i * dimension() * size(); }
 
   // Replaces (predecessor, joint) with (joint, successor), whose leg is `ratio` times as long.
@@ -90,13 +91,13 @@ class FitWindow {
     auto next = ends + 2 * size();
     for (int column = 0; column < 2 * dimension(); ++column) {
       for (int i = 0; i < 2 * size(); ++i) ends[i] = Dual<V>(controls_[i]);
-      for (int i = 0; i < size(); ++i) ends[column / dimension() * size() + i].tangent = frames_[column * size() + i];
+      for (int i = 0; i < size(); ++i) ends[column / dimension() * size() + i][1] = frames_[column * size() + i];
       geometry.geodesic(blend, ends + 0, ends + size(), next);
       geometry.align(ends + size(), next);
-      for (int i = 0; i < size(); ++i) successor_[column * size() + i] = next[i].tangent;
+      for (int i = 0; i < size(); ++i) successor_[column * size() + i] = next[i][1];
     }
     copy(size(), control(1), control(0));
-    for (int i = 0; i < size(); ++i) control(1)[i] = next[i].primal;
+    for (int i = 0; i < size(); ++i) control(1)[i] = next[i][0];
   }
 
   BT_INLINE void to_window(auto gradients, auto row) const {
@@ -112,7 +113,7 @@ class FitWindow {
   }
 
   bool is_dependent_;
-  Span<V> controls_;
+  mutable typename Algorithm::template Controls<V> controls_;
   Span<V> frames_, successor_;  // how the window's points, and the dependent one, move with each column
   int terms_;
 };

@@ -1,62 +1,113 @@
-// Which segment of which curve a sample falls in.
+// Which segment of which curve a sample falls in, and where in it.
 #pragma once
 
-#include "algorithms/de_casteljau.h"
-#include "geometry/registry.h"
+#include <math.h>
+
+#include "calls.h"
+#include "math/config.h"
 
 namespace bezier::BT_TARGET {
 
-struct Place {
-  int64_t segment;
-  int64_t first;  // the segment's first control point among those of all curves, or -1 if the call is malformed
-  int degree;
-};
+BT_INLINE int64_t first_point(const Polygons& polygons, int64_t segment) {
+  return polygons.starts ? polygons.starts[segment] : segment * polygons.degree;
+}
 
-BT_INLINE double time_at(const CurveCall& call, int64_t offset) {
-  return call.times_are_double ? static_cast<const double*>(call.times)[offset]
-                               : static_cast<const float*>(call.times)[offset];
+BT_INLINE int degree_of(const Polygons& polygons, int64_t segment) {
+  return polygons.starts ? int(polygons.starts[segment + 1] - polygons.starts[segment]) : polygons.degree;
+}
+
+// The last number from 0 to count - 1 for which holds(number) is true, or else 0.
+template <class Condition>
+BT_INLINE int64_t last_that(int64_t count, Condition holds) {
+  int64_t found = 0;
+  for (; count > 1; count -= count / 2) found += holds(found + count / 2) ? count / 2 : 0;
+  return found;
 }
 
 // A sample's curve, and where its time is stored.
 struct Sample {
   int64_t curve, column;
 
-  BT_INLINE Sample(const CurveCall& call, int64_t sample)
-      : curve(call.index ? call.index[sample] : quotient(sample, call.times_per_curve)),
-        column(call.index ? sample : sample - curve * call.times_per_curve) {}
+  BT_INLINE Sample(const Times& times, int64_t sample)
+      : curve(times.index ? times.index[sample] : quotient(sample, times.per_curve)),
+        column(times.index ? sample : sample - curve * times.per_curve) {}
 
-  BT_INLINE int64_t offset(const CurveCall& call) const {
-    return curve * call.curve_stride + column * call.time_stride;
-  }
+  BT_INLINE int64_t offset(const Times& times) const { return curve * times.curve_stride + column * times.stride; }
 };
 
-// The end segments extend outwards, and NaN falls in the first.
-BT_INLINE int64_t segment_at(const CurveCall& call, double time) {
-  return int64_t(lesser(greater(0.0, time), double(call.segments - 1)));
-}
+// One segment's times, counted from the first knot. The end segments reach outwards for ever.
+struct Stretch {
+  int64_t segment;
+  double low, high;
+  double start, length;
 
-// CUDA cannot check indices and offsets before the launch without a round trip, so they are checked here too.
-BT_INLINE Place locate(const CurveCall& call, int64_t curve, int64_t segment) {
-  int64_t first = call.offsets ? call.offsets[segment] : segment * call.degree;
-  int64_t last = call.offsets ? call.offsets[segment + 1] : first + call.degree;
-  bool is_valid = curve >= 0 && curve < call.curves && first >= 0 && first <= last && last < call.points_per_curve &&
-                  last - first <= call.degree;
-  if (!is_valid) return {segment, -1, call.degree};
-  return {segment, curve * call.points_per_curve + first, int(last - first)};
-}
+  BT_INLINE double local(double since) const { return (since - start) / length; }
+};
 
-// Calls visit(algorithm, lanes) with the instance of the algorithm that serves the call. Cubics in few
-// coordinates get one of their own.
-template <class Visitor>
-void with_algorithm(const CurveCall& call, Visitor visit) {
-  with_lanes(call.is_double, [&](auto lanes) {
-    with_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
-      if constexpr (G::kHasSeries && kStoredSize<G> > 0) {
-        if (call.degree == 3 && !call.offsets) return visit(DeCasteljau<G, 3>(geometry, 3), lanes);
-      }
-      visit(DeCasteljau<G, 0>(geometry, call.degree), lanes);
-    });
-  });
-}
+// The times of one curve, as in bezier_torch/splines/clock.py.
+class Clock {
+ public:
+  BT_INLINE Clock(const Times& times, const Polygons& polygons, int64_t curve)
+      : segments_(polygons.segments), is_closed_(polygons.is_closed), period_(double(segments_)) {
+    if (!times.knots) return;
+    int64_t row = times.shares_knots ? 0 : curve;
+    knots_ = times.knots + row * (segments_ + 1);
+    is_even_ = times.is_even;
+    first_ = knots_[0];
+    period_ = knots_[segments_] - first_;
+    if (!times.origin) return;
+    origin_ = times.origin[row];
+    unit_ = times.unit;
+    shift_ = double(origin_) / unit_;
+  }
+
+  BT_INLINE bool is_closed() const { return is_closed_; }
+
+  // Since the first knot. The origin is taken off before any rounding.
+  BT_INLINE double elapsed(double time) const { return time - shift_ - first_; }
+  BT_INLINE double elapsed(float time) const { return elapsed(double(time)); }
+  BT_INLINE double elapsed(int64_t time) const {
+    return double(int64_t(uint64_t(time) - uint64_t(origin_))) / unit_ - first_;
+  }
+
+  BT_INLINE double wrapped(double since) const {
+    if (since >= 0 && since < period_) return since;
+    double rest = since - floor(since / period_) * period_;
+    return rest < 0 ? rest + period_ : rest >= period_ ? rest - period_ : rest;
+  }
+
+  BT_INLINE double since(const Times& times, int64_t offset) const {
+    double time = times.type == TimeType::kFloat    ? elapsed(static_cast<const float*>(times.values)[offset])
+                  : times.type == TimeType::kDouble ? elapsed(static_cast<const double*>(times.values)[offset])
+                                                    : elapsed(static_cast<const int64_t*>(times.values)[offset]);
+    return is_closed_ ? wrapped(time) : time;
+  }
+
+  // NaN falls in the first segment.
+  BT_INLINE Stretch find(double since) const {
+    int64_t segment = knots_ ? last_that(segments_, [&](int64_t i) { return knot(i) <= since; })
+                             : int64_t(lesser(greater(0.0, since), period_ - 1));
+    double start = knot(segment), end = knot(segment + 1);
+    Stretch found{segment, segment > 0 ? start : -INFINITY, segment + 1 < segments_ ? end : INFINITY, start,
+                  end - start};
+    if (is_even_) found.length = period_ / double(segments_), found.start = found.length * double(segment);
+    return found;
+  }
+
+  // A segment's length over that of the one before.
+  BT_INLINE double stretch(int64_t segment) const {
+    int64_t before = (segment > 0 ? segment : segments_) - 1;
+    return !knots_ || is_even_ ? 1 : (knots_[segment + 1] - knots_[segment]) / (knots_[before + 1] - knots_[before]);
+  }
+
+ private:
+  BT_INLINE double knot(int64_t i) const { return knots_ ? knots_[i] - first_ : double(i); }
+
+  int64_t segments_;
+  bool is_closed_, is_even_ = false;
+  const double* knots_ = nullptr;
+  int64_t origin_ = 0;
+  double period_, first_ = 0, shift_ = 0, unit_ = 1;
+};
 
 }  // namespace bezier::BT_TARGET

@@ -75,8 +75,8 @@ struct NormalEquations {
     pieces.for_each_sample([&](V t, V weight, auto load_target) BT_INLINE_LAMBDA {
       window.template linearize<true>(t, point + 0, covectors + 0, rows + 0, arena);
       load_target(size, point + 0, target + 0);
-      algorithm.geometry.align(point + 0, target + 0);
-      auto [miss, stiffness] = algorithm.geometry.logarithm(point + 0, target + 0, target + 0);
+      algorithm.geometry.log(point + 0, target + 0, target + 0);
+      V miss = algorithm.geometry.inner(point + 0, target + 0, target + 0);
       summary[kCost] += weight * miss;
       summary[kNoiseWeight] += weight * dot(size, point + 0, point + 0);
       summary[kWidestMiss] = max(summary[kWidestMiss], miss);
@@ -85,7 +85,7 @@ struct NormalEquations {
       }
       if (K > 0 || algorithm.degree > 0) return add_rows(window, rows + 0, pull + 0, weight, block);
       // For a mean, the squared distance's own Hessian makes the steps Newton's.
-      V across = max(stiffness, V(0.05));
+      V across = max(G::stiffness(miss), V(0.05));
       add_rows(window, rows + 0, pull + 0, weight * across, block);
       add_radial(window, rows + 0, pull + 0, (1 - across) / max(weight * miss, V(V::kTiny)), block);
     });

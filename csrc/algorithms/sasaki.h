@@ -110,13 +110,13 @@ struct SasakiPushforward : SasakiSteps<G, V> {
     typename SasakiSteps<G, V>::template RawState<V> plain(arena, size);
     typename SasakiSteps<G, V>::template RawState<Dual<V>> raw(arena, size);
     this->load(rows, this->call.inputs, plain + 0);
-    for (int64_t i = 0; i < size; ++i) raw[i].primal = plain[i];
+    for (int64_t i = 0; i < size; ++i) raw[i][0] = plain[i];
     this->load(rows, this->call.tangents, plain + 0);
-    for (int64_t i = 0; i < size; ++i) raw[i].tangent = plain[i];
+    for (int64_t i = 0; i < size; ++i) raw[i][1] = plain[i];
     Dual<V> length(this->load_length(rows));
-    rows.load(static_cast<const typename V::Real*>(this->call.tangents[2]), Int<1>(), &length.tangent);
+    rows.load(static_cast<const typename V::Real*>(this->call.tangents[2]), Int<1>(), &length[1]);
     this->integrate(raw + 0, length, arena);
-    for (int64_t i = 0; i < size; ++i) plain[i] = raw[i].tangent;
+    for (int64_t i = 0; i < size; ++i) plain[i] = raw[i][1];
     this->store(rows, plain + 0);
   }
 };
@@ -124,22 +124,21 @@ struct SasakiPushforward : SasakiSteps<G, V> {
 // Keeps the state before each step, then tapes and sweeps one step at a time, from the last to the first.
 template <class G, class V>
 struct SasakiPullback : SasakiSteps<G, V> {
-  using Nodes = Span<Node<V>>;
-  using S = Taped<V, Nodes>;
+  using S = typename Recorder<V>::S;
 
   BT_INLINE int64_t bytes() const {
     int64_t raw = this->raw_at(4);
-    return Arena::bytes<V>(this->at(4) * (this->call.steps + 1)) + 2 * Arena::bytes<V>(raw) + 2 * Arena::bytes<S>(raw) +
-           Arena::bytes<Node<V>>(this->geometry.tape_size()) + this->template state_bytes<S>();
+    return Arena::bytes<V>(this->at(4) * (this->call.steps + 1)) + 2 * Arena::bytes<V>(raw) +
+           Recorder<V>::bytes(raw + 1, raw, this->geometry.tape_size(3)) + this->template state_bytes<S>();
   }
 
   BT_DEVICE void run(const auto& rows, Arena arena) const {
-    int64_t size = this->at(4), raw_size = this->raw_at(4), capacity = this->geometry.tape_size();
+    int64_t size = this->at(4), raw_size = this->raw_at(4);
     int steps = this->call.steps;
     Span<V> states = arena.take<V>(size * (steps + 1)), raw = arena.take<V>(raw_size);
     Span<V> gradient = arena.take<V>(raw_size);
-    Span<S> in = arena.take<S>(raw_size), out = arena.take<S>(raw_size);
-    Tape<V, Nodes> tape{arena.take<Node<V>>(capacity), capacity};
+    Recorder<V> recorder(raw_size + 1, raw_size, this->geometry.tape_size(3), arena);
+    Span<S> in = recorder.in, out = recorder.out;
 
     V length = this->load_length(rows), by_length = 0;
     this->load(rows, this->call.inputs, raw);
@@ -150,25 +149,21 @@ struct SasakiPullback : SasakiSteps<G, V> {
       this->step(states + (i + 1) * size, length, arena);
     }
 
-    // Replaces the gradient in the results of `function` with that in its arguments, which the tape starts with.
+    // Replaces the gradient in the results of `function` with that in its arguments. The length follows those.
     auto pull_back = [&](Span<V> arguments, int64_t inputs, int64_t outputs, auto function) {
-      tape.restart();
-      for (int64_t i = 0; i < inputs; ++i) in[i] = S(arguments[i], tape);
-      S taped_length(length, tape);
-      function(taped_length);
-      for (int64_t i = 0; i < outputs; ++i) out[i].adjoint(tape) += gradient[i];
-      tape.sweep();
-      for (int64_t i = 0; i < inputs; ++i) gradient[i] = tape.overflowed ? V(NAN) : in[i].adjoint(tape);
-      by_length += taped_length.adjoint(tape);
+      auto input = [&](int64_t i) { return i < inputs ? arguments[i] : length; };
+      recorder.run(inputs + 1, input, function, outputs, [&](int64_t i) { return gradient[i]; });
+      for (int64_t i = 0; i < inputs; ++i) gradient[i] = recorder.gradient(i);
+      by_length += recorder.gradient(inputs);
     };
-    pull_back(states + steps * size, size, raw_size, [&](const S&) { this->leave(in, out); });
+    pull_back(states + steps * size, size, raw_size, [&] { this->leave(in, out); });
     for (int i = steps - 1; i >= 0; --i) {
-      pull_back(states + i * size, size, size, [&](const S& taped_length) {
+      pull_back(states + i * size, size, size, [&] {
         copy(size, in, out);
-        this->step(out, taped_length, arena);
+        this->step(out, in[size], arena);
       });
     }
-    pull_back(raw, raw_size, size, [&](const S&) { this->enter(in, out); });
+    pull_back(raw, raw_size, size, [&] { this->enter(in, out); });
 
     this->store(rows, gradient);
     rows.store(static_cast<typename V::Real*>(this->call.out[2]), Int<1>(), &by_length);

@@ -2,6 +2,7 @@
 // bezier_torch/bezierfolds/sasaki.py solves the same equation for other manifolds, and for rows that fail here.
 #pragma once
 
+#include "algorithms/parallel.h"
 #include "algorithms/sasaki.h"
 
 namespace bezier::BT_TARGET {
@@ -63,10 +64,9 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
   // The logarithm from (p, u) to (q, z) as it would be without curvature: that of q, and z carried to p, less u.
   BT_INLINE Pair chart(const Pair& from, Pair to) const {
     Pair result;
-    this->geometry.align(from.at, to.at, 1);
-    this->geometry.logarithm(from.at, to.at, result.at);
-    this->geometry.transport(to.at, from.at, to.at + D, result.at + D);
-    for (int i = D; i < 2 * D; ++i) result[i] -= from[i];
+    this->geometry.log(from.at, to.at, result.at);
+    transport(this->geometry, to.at + 0, from.at + 0, result.at + D);
+    for (int i = D; i < 2 * D; ++i) result[i] = to[i] - from[i];
     return result;
   }
 

@@ -47,7 +47,7 @@ class ShortTriangle {
     Ends<S>* weights = weights_ + start(kLegs);
     S versines[kLegs];
     repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA { versines[i] = geometry_.versine(level[i].at, level[i + 1].at); });
-    blend.template narrow<kLegs, kHasAdjoint>(versines, weights, slopes_ + start(kLegs));
+    blend.series.template sum<kLegs, kHasAdjoint>(versines, weights, slopes_ + start(kLegs));
     repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA {
       points_[start(kLegs - 1) + i] = level[i] * weights[i].p + level[i + 1] * weights[i].q;
     });

@@ -18,6 +18,8 @@ class HeapHost : public Host {
     return allocations_.emplace_back(std::move(allocation)).get();
   }
 
+  int64_t allocations() override { return allocations_.size(); }
+  void release(int64_t kept) override { allocations_.resize(kept); }
   void* stream() override { return nullptr; }
 
  protected:

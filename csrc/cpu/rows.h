@@ -1,8 +1,8 @@
 // Row programs on the CPU. See launchers/rows.h.
 #pragma once
 
+#include "cpu/gather.h"
 #include "cpu/threads.h"
-#include "cpu/transpose.h"
 
 namespace bezier::BT_TARGET {
 
@@ -56,6 +56,8 @@ struct Rows {
     }
   }
 };
+
+inline void zero(void* memory, int64_t bytes, Host&) { __builtin_memset(memory, 0, bytes); }
 
 // Blocks of `grain` vectors are dealt out in turn, which evens out rows sorted by cost.
 template <class V>

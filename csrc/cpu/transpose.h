@@ -44,7 +44,14 @@ BT_INLINE Lanes<T> load_first(const T* from, int count) {
 }
 template <class T>
 BT_INLINE void store_first(T* to, int count, Lanes<T> from) {
-  _mm256_maskstore_ps(reinterpret_cast<float*>(to), first_words(count * sizeof(T) / 4), __m256(from.all));
+  // In pieces, because AMD's masked stores are very slow.
+  if (count == Lanes<T>::kWidth) return store_vector(to, from);
+  int words = count * sizeof(T) / 4;
+  float* next = reinterpret_cast<float*>(to);
+  __m128 rest = _mm256_castps256_ps128(__m256(from.all));
+  if (words & 4) _mm_storeu_ps(next, rest), rest = _mm256_extractf128_ps(__m256(from.all), 1), next += 4;
+  if (words & 2) _mm_storeu_si64(next, __m128i(rest)), rest = _mm_movehl_ps(rest, rest), next += 2;
+  if (words & 1) _mm_store_ss(next, rest);
 }
 #else
 template <class T>
@@ -90,6 +97,83 @@ BT_INLINE void weave(const V* in, V* out) {
   if constexpr (N == 3) out[2] = woven<N, kUndo, 2>(in);
 }
 
+// Swaps, between each two vectors whose places differ by kBit, the lanes whose own places differ by it.
+template <int kBit, class V>
+BT_INLINE void exchange(V& low, V& high) {
+  constexpr int W = V::kWidth;
+  V first = shuffle<[](int lane) { return lane & kBit ? W + lane - kBit : lane; }>(low, high);
+  high = shuffle<[](int lane) { return lane & kBit ? W + lane : lane + kBit; }>(low, high);
+  low = first;
+}
+
+// Of the 4 x 4 floats, or 2 x 2 doubles, in each 16 bytes of as many vectors. x86 has one instruction for each shuffle.
+template <class V>
+BT_INLINE void transpose_blocks(V* rows) {
+  if constexpr (V::kSingle) {
+    constexpr int W = V::kWidth;
+    constexpr auto low = [](int lane) { return lane / 4 * 4 + lane % 4 / 2 + lane % 2 * W; };
+    constexpr auto high = [](int lane) { return lane / 4 * 4 + lane % 4 / 2 + lane % 2 * W + 2; };
+    V a = shuffle<low>(rows[0], rows[2]), b = shuffle<low>(rows[1], rows[3]);
+    V c = shuffle<high>(rows[0], rows[2]), d = shuffle<high>(rows[1], rows[3]);
+    rows[0] = shuffle<low>(a, b), rows[1] = shuffle<high>(a, b), rows[2] = shuffle<low>(c, d),
+    rows[3] = shuffle<high>(c, d);
+  } else {
+    exchange<1>(rows[0], rows[1]);
+  }
+}
+
+// AVX2 has no shuffle that takes any lanes from two vectors, so there the two functions below serve better.
+inline constexpr bool kShufflesAreNarrow = kVectorBytes == 32;
+
+template <int Count, class Body>
+BT_INLINE void for_each_constant(Body body) {
+  [&]<int... I>(std::integer_sequence<int, I...>)
+      BT_INLINE_LAMBDA { (body(Int<I>()), ...); }(std::make_integer_sequence<int, Count>());
+}
+
+// For an odd N, one coordinate's elements all lie in different lanes. So blends gather them, and one shuffle sorts
+// them.
+template <int N, bool kUndo, class V>
+BT_INLINE void interleave_odd(const V* in, V* out) {
+  constexpr int W = V::kWidth;
+  V sorted[N];
+  for_each_constant<N>([&]<int I>(Int<I>) BT_INLINE_LAMBDA {
+    constexpr auto source = [](int lane) {
+      int point = 0;
+      while ((point * N + I) % W != lane) ++point;
+      return point;
+    };
+    sorted[I] = kUndo ? in[I] : shuffle<source>(in[I], in[I]);
+  });
+  for_each_constant<N>([&]<int J>(Int<J>) BT_INLINE_LAMBDA {
+    V blended = sorted[0];
+    for_each_constant<N>([&]<int I>(Int<I>) BT_INLINE_LAMBDA {
+      constexpr auto source = [](int lane) {
+        return (kUndo ? (I * W + lane) % N == J : (J * W + lane) % N == I) ? W + lane : lane;
+      };
+      blended = shuffle<source>(blended, sorted[I]);
+#ifdef __AVX2__
+      asm("" : "+x"(blended.all));  // The compiler would merge the blends into worse shuffles.
+#endif
+    });
+    out[J] = kUndo ? shuffle<[](int lane) { return (lane * N + J) % W; }>(blended, blended) : blended;
+  });
+}
+
+template <bool kUndo, class V>
+BT_INLINE void interleave_four(const V* in, V* out) {
+  constexpr int W = V::kWidth;
+  V v[4] = {in[0], in[kUndo && W == 8 ? 2 : 1], in[kUndo && W == 8 ? 1 : 2], in[3]};
+  if constexpr (W == 4) {
+    exchange<2>(v[0], v[2]), exchange<2>(v[1], v[3]), transpose_blocks(v), transpose_blocks(v + 2);
+  } else {
+    if constexpr (kUndo) exchange<4>(v[0], v[1]), exchange<4>(v[2], v[3]);
+    transpose_blocks(v);
+    if constexpr (!kUndo) exchange<4>(v[0], v[1]), exchange<4>(v[2], v[3]);
+  }
+  out[0] = v[0], out[!kUndo && W == 8 ? 2 : 1] = v[1], out[!kUndo && W == 8 ? 1 : 2] = v[2], out[3] = v[3];
+}
+
 template <int N>
 inline constexpr bool kInterleaves = N > 0 && 1296 % (N > 0 ? N : 1) == 0;  // no prime factors but 2 and 3
 
@@ -98,6 +182,10 @@ template <int N, bool kUndo, class V>
 BT_INLINE void interleave(const V* in, V* out) {
   if constexpr (N == 1) {
     out[0] = in[0];
+  } else if constexpr (kShufflesAreNarrow && (N == 3 || N == 9)) {
+    interleave_odd<N, kUndo>(in, out);
+  } else if constexpr (kShufflesAreNarrow && N == 4) {
+    interleave_four<kUndo>(in, out);
   } else {
     constexpr int F = N % 2 == 0 ? 2 : 3, R = N / F;
     V middle[F][R], group[F], part[R];
@@ -133,36 +221,46 @@ BT_INLINE typename V::Real reduce(V x, Combine combine) {
   return combine(x, shuffle<[](int lane) { return lane ^ 1; }>(x, x))[0];
 }
 
-// Lane l of the `count` vectors comes from the row at base + offsets[l].
-template <class T>
-BT_OUTLINE void gather_rows(const T* base, const int64_t* offsets, int64_t count, Lanes<T>* to) {
-  constexpr int W = Lanes<T>::kWidth;
-  for (int64_t start = 0; start < count; start += W) {
-    int width = int(lesser(count - start, int64_t(W)));
-    Lanes<T> rows[W], columns[W];
-    repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA { rows[lane] = load_first(base + offsets[lane] + start, width); });
-    interleave<W, false>(rows, columns);
-    repeat<true>(W, [&](int i) BT_INLINE_LAMBDA {
-      if (i < width) to[start + i] = columns[i];
+// Of as many vectors as one has lanes.
+template <class V, int kBit = V::kWidth / 2>
+BT_INLINE void transpose(V* square) {
+  constexpr int kBlock = V::kSingle ? 4 : 2;
+  if constexpr (kBit < kBlock) {
+    repeat<true>(V::kWidth / kBlock, [&](int i) BT_INLINE_LAMBDA { transpose_blocks(square + i * kBlock); });
+  } else {
+    repeat<true>(V::kWidth, [&](int i) BT_INLINE_LAMBDA {
+      if (!(i & kBit)) exchange<kBit>(square[i], square[i + kBit]);
     });
+    transpose<V, kBit / 2>(square);
   }
 }
 
-// Lane l goes to, or is added to, rows[l] unless that is null. Lanes that share a row are added in order.
-template <bool kAdd, class T>
-BT_OUTLINE void scatter_rows(T* const* rows, int64_t count, const Lanes<T>* from) {
-  constexpr int W = Lanes<T>::kWidth;
-  for (int64_t start = 0; start < count; start += W) {
-    int width = int(lesser(count - start, int64_t(W)));
-    Lanes<T> columns[W], lanes[W];
-    repeat<true>(W, [&](int i) BT_INLINE_LAMBDA { columns[i] = from[start + lesser(i, width - 1)]; });
-    interleave<W, false>(columns, lanes);
-    repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA {
-      if (!rows[lane]) return;
-      T* row = rows[lane] + start;
-      store_first(row, width, kAdd ? load_first(row, width) + lanes[lane] : lanes[lane]);
-    });
-  }
+// The same, of the vectors at row(0), row(1), ... Loading halves does the first exchange for nothing.
+template <class V>
+BT_INLINE void load_transposed(auto row, V* square) {
+  constexpr int W = V::kWidth;
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  repeat<true>(W, [&](int i) BT_INLINE_LAMBDA {
+    auto half = [&](int lane)
+                    BT_INLINE_LAMBDA { return reinterpret_cast<const float*>(row(lane) + i / (W / 2) * (W / 2)); };
+    square[i] = V::from(Native<typename V::Real>(_mm256_loadu2_m128(half(i % (W / 2) + W / 2), half(i % (W / 2)))));
+  });
+  transpose<V, W / 4>(square);
+#else
+  repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA { square[lane] = load_vector(row(lane)); });
+  transpose(square);
+#endif
+}
+
+// Lane i of the result is the sum of the lanes of vector i. It spoils the vectors.
+template <class V, int kBit = V::kWidth / 2>
+BT_INLINE V sum_each(V* square) {
+  repeat<true>(kBit, [&](int i) BT_INLINE_LAMBDA {
+    exchange<kBit>(square[i], square[i + kBit]);
+    square[i] += square[i + kBit];
+  });
+  if constexpr (kBit > 1) return sum_each<V, kBit / 2>(square);
+  return square[0];
 }
 
 }  // namespace bezier::BT_TARGET

@@ -53,11 +53,18 @@ struct Grid {
   int threads;
   int64_t blocks, bytes, shared_bytes = 0;
 
-  Grid(int64_t items, int64_t bytes) : bytes(bytes) {
-    int64_t affordable = greater(kWorkspaceBudget / greater(bytes, int64_t(1)), int64_t(1));
+  // `other_bytes` are those that the caller allocates for each thread.
+  Grid(int64_t items, int64_t bytes, int64_t other_bytes = 0) : bytes(bytes) {
+    int64_t affordable = greater(kWorkspaceBudget / greater(bytes + other_bytes, int64_t(1)), int64_t(1));
     threads = int(lesser(lesser(affordable, items), int64_t(kMaxThreads)));
-    blocks = lesser(lesser(divide_up(items, threads), affordable / threads), int64_t(kMaxBlocks));
+    most_blocks_ = lesser(affordable / threads, int64_t(kMaxBlocks));
+    fit(divide_up(items, threads));
   }
+
+  void fit(int64_t jobs) { blocks = lesser(jobs, most_blocks_); }
+
+ private:
+  int64_t most_blocks_;
 };
 
 #ifdef __CUDACC__

@@ -33,6 +33,14 @@ struct Rows {
   }
 };
 
+inline void zero(void* memory, int64_t bytes, [[maybe_unused]] Host& host) {
+#ifdef __CUDACC__
+  check(cudaMemsetAsync(memory, 0, bytes, static_cast<cudaStream_t>(host.stream())));
+#else
+  __builtin_memset(memory, 0, bytes);
+#endif
+}
+
 template <class Program>
 struct RowBody {
   Program program;

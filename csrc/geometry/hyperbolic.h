@@ -5,15 +5,42 @@
 #pragma once
 
 #include "geometry/quadric.h"
-#include "math/dual.h"
+#include "math/taylor.h"
 
 namespace bezier::BT_TARGET {
+
+// Halves the angle until the series of atanh is short.
+template <class S>
+BT_INLINE HalfAngle<S> hyperbolic_half_angle(const S& chord) {
+  S whole = sqrt(1 + chord * 0.25), cosh = whole, product(0.5), series(0);
+  for (int i = 0; i < 12 && any(value(cosh) > 1.125); ++i) {
+    cosh = sqrt(cosh * 0.5 + 0.5);
+    product *= cosh;
+  }
+  S inverse = 1 / (cosh + 1), square = (cosh - 1) * inverse;
+  repeat<(S::kOrder < 2)>(S::Plain::kSingle ? 8 : 15, [&](int done) BT_INLINE_LAMBDA {
+    series = series * square + 1.0 / ((S::Plain::kSingle ? 15 : 29) - 2 * done);
+  });
+  return {series * inverse * (1 / product), whole, 1 / whole};
+}
+
+// sinh((1 - t) theta) / sinh theta and sinh(t theta) / sinh theta
+template <class S>
+BT_OUTLINE Ends<S> hyperbolic_weights(const S t, const S chord) {
+  HalfAngle<S> phi = hyperbolic_half_angle(chord);
+  S square = -(chord * phi.over_sin * phi.over_sin), scale = phi.over_sin * phi.secant, shares[2] = {1 - t, t};
+  BT_KEEP_LOOP
+  for (int i = 0; i < 2; ++i) shares[i] *= cos_sinc(square * shares[i] * shares[i]).sinc * scale;
+  return {shares[0], shares[1]};
+}
 
 template <int D>
 struct Hyperbolic : Quadric<D, Hyperbolic<D>> {
   using Quadric<D, Hyperbolic>::Quadric;
   using Flat<D>::size;
   static constexpr int kCurvature = -1;
+  static constexpr double kDotScale = 0;
+  static constexpr bool kHasTransport = true;
 
   static BT_INLINE constexpr int sign(int i) { return i == 0 ? -1 : 1; }
 
@@ -28,9 +55,35 @@ struct Hyperbolic : Quadric<D, Hyperbolic<D>> {
     for (int i = 1; i < size; ++i) raw[i] = gradient[i] + by_time * point[i];
   }
 
+  // A normal part that is mere rounding would cost the radial part its digits.
+  BT_INLINE void enter_tangent(auto p, auto raw, auto tangent) const {
+    using V = typename Element<decltype(p)>::Plain;
+    auto normal = -this->radial(p, raw);
+    V terms = total(size, [&](int i) BT_INLINE_LAMBDA { return abs(value(p[i]) * value(raw[i])); });
+    normal -= select(abs(value(normal)) <= terms * (8 * V::kEpsilon), value(normal), V(0));
+    for (int i = 1; i < size; ++i) tangent[i] = raw[i] + normal * p[i];
+    tangent[0] = dot(size - 1, p + 1, tangent + 1) * (1 / p[0]);
+  }
+
+  // The normal part of the second derivative is known, and need not be found by the Minkowski product.
+  BT_INLINE void to_motion(int order, auto jet) const {
+    for (int k = 1; k <= order; ++k) {
+      auto vector = jet + k * size;
+      auto square = k == 2 ? inner(jet, jet + size, jet + size) : 0;
+      for (int i = 1; i < size; ++i) vector[i] -= square * jet[i];
+      vector[0] = dot(size - 1, jet + 1, vector + 1) / jet[0];
+    }
+  }
+
   BT_INLINE auto inner(auto p, auto u, auto v) const {
     auto scale = 1 / (1 + p[0]), of_u = u[0] * scale, of_v = v[0] * scale;
     return sum([&](int i) BT_INLINE_LAMBDA { return (u[i] - of_u * p[i]) * (v[i] - of_v * p[i]); });
+  }
+
+  BT_INLINE void gradient(auto p, auto raw, auto out) const {
+    auto share = raw[0] + dot(size - 1, raw + 1, p + 1) * (1 / (1 + p[0]));
+    for (int i = 1; i < size; ++i) out[i] = raw[i] + share * p[i];
+    from_origin(p, out);
   }
 
   BT_INLINE auto versine(auto p, auto q) const {
@@ -38,55 +91,84 @@ struct Hyperbolic : Quadric<D, Hyperbolic<D>> {
     return squares([&](int i) BT_INLINE_LAMBDA { return of_p * q[i] - of_q * p[i]; }) * (-0.5 / (of_p * of_q));
   }
 
-  // The difference in time follows from that in space, which is exact for close points.
   BT_INLINE auto chord(auto p, auto q) const {
     auto is_p_nearer = value(p[0]) < value(q[0]);
     auto near = 1 + select(is_p_nearer, p[0], q[0]), far = 1 + select(is_p_nearer, q[0], p[0]);
-    auto share = sum([&](int i) BT_INLINE_LAMBDA { return (q[i] - p[i]) * (q[i] + p[i]); });
-    share *= 1 / ((p[0] + q[0]) * near);
+    auto share = rise(p, q) * (1 / near);
     auto across = [&](int i) BT_INLINE_LAMBDA { return q[i] - p[i] - share * select(is_p_nearer, p[i], q[i]); };
     return squares(across) * near * (1 / far);
   }
 
-  // Halves the angle until the series of atanh is short.
-  template <class S>
-  static BT_INLINE HalfAngle<S> half_angle_of(const S& chord, auto, auto) {
-    S cosh = sqrt(1 + chord * 0.25), secant = 1 / cosh, product(0.5);
-    for (int i = 0; i < 12 && any(value(cosh) > 1.125); ++i) {
-      cosh = sqrt(cosh * 0.5 + 0.5);
-      product *= cosh;
-    }
-    S inverse = 1 / (cosh + 1), square = (cosh - 1) * inverse, series(0);
-    for (int n = S::Plain::kSingle ? 6 : 13; n >= 0; --n) series = series * square + 1.0 / (2 * n + 1);
-    return {series * inverse * (1 / product), secant};
+  BT_INLINE auto dist2(auto p, auto q) const {
+    auto along = chord(p, q), over_sinh = hyperbolic_half_angle(along).over_sin;
+    return along * over_sinh * over_sinh;
+  }
+
+  BT_INLINE void log(auto p, auto q, auto out) const {
+    auto along = chord(p, q), time = rise(p, q), half = along * 0.5;
+    auto phi = hyperbolic_half_angle(along);
+    for (int i = 0; i < size; ++i) out[i] = ((i == 0 ? time : q[i] - p[i]) - half * p[i]) * (phi.over_sin * phi.secant);
+  }
+
+  // `out` may be `step`.
+  BT_INLINE void exp(auto p, auto step, auto out) const {
+    to_origin(p, step);
+    Arc<Element<decltype(p)>> arc(-dot(size - 1, step + 1, step + 1));
+    from_origin(p, step);
+    for (int i = 1; i < size; ++i) out[i] = p[i] + (arc.sinc * step[i] - arc.versine * arc.square * p[i]);
+    enter(out, out);
+  }
+
+  // In place: the way through the origin, after a turn by the area of the triangle that it cuts off.
+  BT_INLINE void transport(auto p, auto q, auto v) const {
+    using S = Element<decltype(p)>;
+    S of_p = 1 / (1 + p[0]), of_q = 1 / (1 + q[0]);
+    auto start = [&](int i) BT_INLINE_LAMBDA { return p[i] * of_p; };
+    auto side = [&](int i) BT_INLINE_LAMBDA { return q[i] * of_q - start(i); };
+    auto product = [&](auto a, auto b) BT_INLINE_LAMBDA { return sum([&](int i) { return a(i) * b(i); }); };
+    auto vector = [&](int i) BT_INLINE_LAMBDA { return v[i]; };
+    to_origin(p, v);
+    S cos = 2 * of_p - product(start, side), on_start = product(start, vector), on_side = product(side, vector);
+    auto half = [&](int i) BT_INLINE_LAMBDA { return cos * v[i] + on_side * start(i) - on_start * side(i); };
+    S scale = 1 / ((2 + chord(p, q) * 0.5) * of_p * of_q);
+    S by_start = product(side, half) * scale, by_side = product(start, half) * scale;
+    for (int i = 1; i < size; ++i) v[i] += by_start * start(i) - by_side * side(i);
+    from_origin(q, v);
   }
 
   template <class S>
   BT_INLINE void wide_geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
-    this->mix(weights(blend.t, chord(p, q)), p, q, out);
+    this->mix(hyperbolic_weights(blend.t, chord(p, q)), p, q, out);
   }
 
   template <class S>
   BT_INLINE void wide_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    Ends<Dual<S>> both = weights(Dual<S>(blend.t), Dual<S>(chord(p, q), S(-2)));
-    Ends<S> values{both.p.primal, both.q.primal}, slopes{both.p.tangent, both.q.tangent};
+    Ends<Dual<S>> both = hyperbolic_weights(Dual<S>(blend.t), Dual<S>(chord(p, q), S(-2)));
+    Ends<S> values{both.p[0], both.q[0]}, slopes{both.p[1], both.q[1]};
     this->mix_adjoint(values, slopes, p, q, gradient, to_q, false);
   }
 
  private:
-  // sinh((1 - t) theta) / sinh theta and sinh(t theta) / sinh theta
-  template <class S>
-  static BT_OUTLINE Ends<S> weights(const S t, const S chord) {
-    HalfAngle<S> phi = half_angle_of(chord, nullptr, nullptr);
-    S square = -(chord * phi.over_sin * phi.over_sin), scale = phi.over_sin * phi.secant, rest = 1 - t;
-    return {cos_sinc(square * rest * rest).sinc * rest * scale, cos_sinc(square * t * t).sinc * t * scale};
+  // q0 - p0. It follows from the difference in space, which is exact for close points.
+  BT_INLINE auto rise(auto p, auto q) const {
+    return sum([&](int i) BT_INLINE_LAMBDA { return (q[i] - p[i]) * (q[i] + p[i]); }) * (1 / (p[0] + q[0]));
+  }
+
+  // Parallel transport, in place. At the origin the time coordinate means nothing.
+  BT_INLINE void to_origin(auto p, auto v) const {
+    auto share = v[0] * (1 / (1 + p[0]));
+    for (int i = 1; i < size; ++i) v[i] -= share * p[i];
+  }
+
+  BT_INLINE void from_origin(auto p, auto v) const {
+    v[0] = dot(size - 1, p + 1, v + 1);
+    auto share = v[0] * (1 / (1 + p[0]));
+    for (int i = 1; i < size; ++i) v[i] += share * p[i];
   }
 
   // Over the coordinates of space.
   BT_INLINE auto sum(auto term) const {
-    auto total = term(1);
-    for (int i = 2; i < size; ++i) total += term(i);
-    return total;
+    return total(size - 1, [&](int i) BT_INLINE_LAMBDA { return term(i + 1); });
   }
 
   BT_INLINE auto squares(auto entry) const {

@@ -10,7 +10,7 @@ namespace bezier::BT_TARGET {
 template <int M>
 struct Kendall : Sphere<0> {
   static constexpr int kColumns = M, kLeastSize = 2 * M;
-  static constexpr bool kHasSeries = false, kHasFrames = false;
+  static constexpr bool kHasSeries = false, kHasFrames = false, kHasGauge = true;
   int landmarks;
 
   BT_INLINE explicit Kendall(int coordinates) : Sphere<0>(coordinates), landmarks(coordinates / M) {}
@@ -26,11 +26,79 @@ struct Kendall : Sphere<0> {
     center(raw, raw);
   }
 
+  BT_OUTLINE void align(auto p, auto q, int vectors = 0) const {
+    auto rotation = alignment(p, q).rotation;
+    for (int64_t i = 0; i < int64_t(vectors + 1) * size; i += M) row_times<M>(q + i, rotation).store(q + i);
+  }
+
+  BT_OUTLINE void align_adjoint(auto p, auto q, auto gradient, auto to_p) const {
+    using V = Element<decltype(p)>;
+    ShapeLeg<M, V> leg = alignment(p, q);
+    Matrix<V, M> by_moments = leg.by_moments(V(0), moments(q, gradient));
+    Matrix<V, M> from_gradient = transposed<M>(leg.rotation), from_p = transposed<M>(by_moments);
+    for (int i = 0; i < size; i += M) {
+      (Vector<V, M>::load(to_p + i) + row_times<M>(q + i, by_moments)).store(to_p + i);
+      (row_times<M>(gradient + i, from_gradient) + row_times<M>(p + i, from_p)).store(gradient + i);
+    }
+  }
+
+  BT_OUTLINE auto dist2(auto p, auto q) const {
+    auto squares = chord_and_span(p, q, alignment(p, q).rotation);
+    return squared_angle(squares.difference, squares.sum);
+  }
+
+  // The alignment is optimal, so its own change adds nothing.
+  template <bool kBoth, class V>
+  BT_OUTLINE void dist2_adjoint(auto p, auto q, V seed, auto to_p, auto to_q) const {
+    Matrix<V, M> rotation = alignment(p, q).rotation, back = transposed<M>(rotation);
+    Weights<V> squares = chord_and_span(p, q, rotation), slopes = angle_slopes(squares.difference, squares.sum, seed);
+    for (int i = 0; i < size; i += M) {
+      auto own = Vector<V, M>::load(p + i), other = row_times<M>(q + i, rotation);
+      auto by_sum = (other + own) * slopes.sum, by_difference = (other - own) * slopes.difference;
+      (by_sum - by_difference).store(to_p + i);
+      if constexpr (kBoth) row_times<M>((by_sum + by_difference).at, back).store(to_q + i);
+    }
+  }
+
+  BT_OUTLINE void log(auto p, auto q, auto out) const {
+    auto rotation = alignment(p, q).rotation;
+    for (int i = 0; i < size; i += M) row_times<M>(q + i, rotation).store(out + i);
+    Sphere<0>::log<false>(p, out, out);
+  }
+
+  // The array of a curve may turn as it goes, which turns the velocity's array without bending the curve.
+  BT_OUTLINE void to_motion(int order, auto jet) const {
+    auto vertical = sylvester(jet);
+    auto spin = level(vertical, jet, jet + size);
+    if (order < 2) return;
+    unturn(jet, spin);
+    level(vertical, jet, jet + 2 * size);
+  }
+
+  BT_OUTLINE void motion_adjoint(int order, auto jet, auto gradients) const {
+    using V = Element<decltype(jet)>;
+    using Row = Vector<V, M>;
+    auto velocity = jet + size, bend = jet + 2 * size, by_velocity = gradients + size, by_bend = gradients + 2 * size;
+    Sylvester<V, M> vertical = sylvester(jet);
+    Spin<V, M> spin = level(vertical, jet, velocity), by_spin = Spin<V, M>::zero();
+    if (order == 2) {
+      unturn(jet, spin);
+      Spin<V, M> second = vertical.solve(twist(jet, bend));
+      add_turned(jet, second * -1, bend);
+      Sphere<0>::motion_adjoint(2, jet, gradients);
+      level_adjoint(vertical, jet, bend, second, by_spin, by_bend, gradients);
+      for (int i = 0; i < size; i += M) (Row::load(velocity + i) * 2 + turn<M, V>(jet + i, spin)).store(bend + i);
+      by_spin = twist(by_bend, bend);
+      add_turned(by_bend, spin, by_velocity);
+    }
+    level_adjoint(vertical, jet, velocity, spin, by_spin, by_velocity, gradients);
+    if (order == 2) add_turned(by_bend, spin, by_velocity);
+  }
+
   // Two passes over the landmarks: one for the moments, which give the alignment and the angle, and one to mix.
   template <class S>
   BT_OUTLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
-    ShapeLeg<M, S> leg;
-    leg.align(cross_moments<M>(landmarks, q, p));
+    ShapeLeg<M, S> leg = alignment(p, q);
     leg.template weigh<false>(blend);
     Matrix<S, M> on_q = leg.rotation * leg.weights.q;
     for (int i = 0; i < size; i += M) {
@@ -40,10 +108,10 @@ struct Kendall : Sphere<0> {
 
   template <class V>
   BT_OUTLINE void geodesic_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    ShapeLeg<M, V> leg;
-    leg.align(cross_moments<M>(landmarks, q, p));
+    ShapeLeg<M, V> leg = alignment(p, q);
     leg.template weigh<true>(blend);
-    Matrix<V, M> by_moments = leg.by_moments(dot(size, p, gradient), cross_moments<M>(landmarks, q, gradient));
+    Matrix<V, M> by_on_q = moments(q, gradient);
+    Matrix<V, M> by_moments = leg.by_moments(leg.by_versine(overlap(p, gradient), by_on_q), by_on_q * leg.weights.q);
     Matrix<V, M> from_gradient = transposed<M>(leg.rotation) * leg.weights.q, from_p = transposed<M>(by_moments);
     for (int i = 0; i < size; i += M) {
       auto row = Vector<V, M>::load(gradient + i);
@@ -53,14 +121,14 @@ struct Kendall : Sphere<0> {
     }
   }
 
-  BT_INLINE int64_t tape_size() const {
-    return 256 * int64_t(size) + 2048 + (M == 3 ? kCorrectionPieces * (kCorrectionTerms * 3 * 56 + 512) : 0);
+  BT_INLINE int64_t tape_size(int vectors) const {
+    int64_t correction = M == 3 && vectors > 0 ? kCorrectionPieces * (kCorrectionTerms * vectors * 56 + 512) : 0;
+    return 256 * int64_t(size) + 2048 * M + correction;
   }
 
   BT_OUTLINE void enter_tangent(auto point, auto raw, auto tangent) const {
     center(raw, tangent);
-    Sphere<0>::enter_tangent(point, tangent, tangent);
-    remove_rotation(sylvester(point), point, tangent);
+    level(sylvester(point), point, tangent);
   }
 
   // O'Neill's formula, in which p A(x, y) is the vertical part of the derivative of y along x.
@@ -71,8 +139,7 @@ struct Kendall : Sphere<0> {
     } else {
       Sylvester<S, M> vertical = sylvester(p);
       combine(u, v, w, vertical.solve(twist(v, w)), vertical.solve(twist(w, u)), vertical.solve(twist(v, u)) * 2, out);
-      Sphere<0>::enter_tangent(p, out, out);
-      remove_rotation(vertical, p, out);
+      level(vertical, p, out);
     }
   }
 
@@ -83,6 +150,13 @@ struct Kendall : Sphere<0> {
     using S = Element<decltype(p)>;
     Arc<S> arc(overlap(step, step));
     S drop = arc.versine * arc.square;  // d = sinc * step - drop * p
+    if constexpr (kVectors > 0) carry_all<kVectors>(arc, drop, p, step);
+    for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
+  }
+
+ private:
+  template <int kVectors, class S>
+  BT_INLINE void carry_all(const Arc<S>& arc, const S& drop, auto p, auto step) const {
     Spin<S, M> start[kVectors], on_p[kVectors], on_d[kVectors];
     for (int field = 0; field < kVectors; ++field) start[field] = twist(p + int64_t(field + 1) * size, step) * arc.sinc;
     if constexpr (M == 2) {
@@ -91,19 +165,78 @@ struct Kendall : Sphere<0> {
         on_p[field] = on_d[field] * 2;
       }
     } else {
-      auto pp = inertia(cross_moments<3>(landmarks, p, p));
-      auto ps = inertia(cross_moments<3>(landmarks, p, step)) * arc.sinc;
-      auto ss = inertia(cross_moments<3>(landmarks, step, step)) * (arc.sinc * arc.sinc);
+      auto pp = inertia(moments(p, p));
+      auto ps = inertia(moments(p, step)) * arc.sinc;
+      auto ss = inertia(moments(step, step)) * (arc.sinc * arc.sinc);
       auto pd = ps - pp * drop;
       integrate_correction(pp, pd * 2, ss - (ps + pd) * drop, kVectors, start, on_p, on_d);
     }
     for (int field = 0; field < kVectors; ++field) {
       carry(arc, p, step, on_p[field] - on_d[field] * drop, on_d[field] * arc.sinc, p + int64_t(field + 1) * size);
     }
-    for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
   }
 
- private:
+  // a^T b
+  template <class P>
+  BT_OUTLINE Matrix<Element<P>, M> moments(P a, P b) const {
+    return cross_moments<M>(landmarks, a, b);
+  }
+
+  template <class P>
+  BT_INLINE ShapeLeg<M, Element<P>> alignment(P p, P q) const {
+    ShapeLeg<M, Element<P>> leg;
+    leg.align(moments(q, p));
+    return leg;
+  }
+
+  // The squares of q R + p and of q R - p.
+  template <class S>
+  BT_INLINE Weights<S> chord_and_span(auto p, auto q, const Matrix<S, M>& rotation) const {
+    Weights<S> squares{S(0), S(0)};
+    for (int i = 0; i < size; i += M) {
+      auto own = Vector<S, M>::load(p + i), other = row_times<M>(q + i, rotation);
+      auto sum = other + own, difference = other - own;
+      squares.sum += dot(M, sum.at, sum.at);
+      squares.difference += dot(M, difference.at, difference.at);
+    }
+    return squares;
+  }
+
+  // Makes a centred vector horizontal, and returns the spin by which it turned p.
+  template <class P, class S = Element<P>>
+  BT_INLINE Spin<S, M> level(const Sylvester<S, M>& vertical, P p, P vector) const {
+    Matrix<S, M> seen = moments(p, vector);
+    Spin<S, M> spin = vertical.solve(spin_of<M>(seen));
+    S share = total(M, [&](int i) BT_INLINE_LAMBDA { return seen[i * (M + 1)]; });
+    for (int i = 0; i < size; i += M) {
+      using Row = Vector<S, M>;
+      (Row::load(vector + i) - Row::load(p + i) * share - turn<M, S>(p + i, spin)).store(vector + i);
+    }
+    return spin;
+  }
+
+  // The adjoint of taking out that turn, given the vector after it.
+  template <class P, class V = Element<P>>
+  BT_OUTLINE void level_adjoint(const Sylvester<V, M>& vertical, P p, P vector, const Spin<V, M> spin,
+                                const Spin<V, M> by_spin, P by_vector, P by_p) const {
+    Spin<V, M> back = vertical.solve(by_spin - twist(p, by_vector));
+    for (int i = 0; i < size; i += M) {
+      auto row = Vector<V, M>::load(by_vector + i) + turn<M, V>(p + i, back);
+      row.store(by_vector + i);
+      (Vector<V, M>::load(by_p + i) + turn<M, V>(row.at, spin) - turn<M, V>(vector + i, back)).store(by_p + i);
+    }
+  }
+
+  // Takes out of a jet's second derivative what the spin adds to it. Its velocity must be horizontal.
+  template <class P, class V = Element<P>>
+  BT_OUTLINE void unturn(P jet, const Spin<V, M> spin) const {
+    using Row = Vector<V, M>;
+    for (int i = 0; i < size; i += M) {
+      Row swept = Row::load(jet + size + i) * 2 + turn<M, V>(jet + i, spin);
+      (Row::load(jet + 2 * size + i) - turn<M, V>(swept.at, spin)).store(jet + 2 * size + i);
+    }
+  }
+
   BT_INLINE void center(auto from, auto to) const {
     using Row = Vector<Element<decltype(to)>, M>;
     Row mean = Row::zero();
@@ -114,7 +247,7 @@ struct Kendall : Sphere<0> {
 
   template <class P>
   BT_OUTLINE Sylvester<Element<P>, M> sylvester(P p) const {
-    return Sylvester<Element<P>, M>(cross_moments<M>(landmarks, p, p));
+    return Sylvester<Element<P>, M>(moments(p, p));
   }
 
   // The spin of a^T b - b^T a.
@@ -161,10 +294,6 @@ struct Kendall : Sphere<0> {
       repeat<true>(M, [&](int column) BT_INLINE_LAMBDA { sums[column] += a[i + column] * b[i + column]; });
     }
     return M == 2 ? sums[0] + sums[1] : sums[0] + sums[1] + sums[M - 1];
-  }
-
-  BT_INLINE void remove_rotation(const auto& vertical, auto p, auto vector) const {
-    add_turned(p, vertical.solve(twist(vector, p)), vector);
   }
 };
 

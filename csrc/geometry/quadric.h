@@ -17,16 +17,10 @@ struct Arc {
   }
 };
 
-template <class S>
-struct Separation {
-  S dist2, stiffness;  // the latter is the Hessian of half the squared distance, across the geodesic
-};
-
-// Beside `enter` and its adjoint, Self has:
+// Beside `enter` and its adjoint, `dist2` and `log`, Self has:
 //   kCurvature, which is 1 or -1, and sign(i), the form's diagonal;
 //   inner(p, u, v), the form on tangent vectors at p;
 //   chord(p, q) = <q - p, q - p>, and versine(p, q) = kCurvature * chord / 2, whose error may be absolute;
-//   half_angle_of(chord, p, q);
 //   wide_geodesic and wide_adjoint, for legs that are too long for the series.
 template <int D, class Self>
 struct Quadric : Flat<D> {
@@ -35,15 +29,12 @@ struct Quadric : Flat<D> {
   static constexpr int kLeastSize = 2;
   static constexpr bool kHasSeries = true, kHasSasaki = true, kHasFrames = true;
 
-  // Moves q, and the vectors at it that are stored behind it, to its representative nearest to p.
-  BT_INLINE void align(auto, auto, int /* vectors */ = 0) const {}
-
   template <class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     if (!blend.is_narrow()) return self().wide_geodesic(blend, p, q, out);
     S apart = self().versine(p, q);
     Ends<S> weights;
-    blend.template narrow<1, false>(&apart, &weights, nullptr);
+    blend.series.template sum<1, false>(&apart, &weights, nullptr);
     mix(weights, p, q, out);
   }
 
@@ -52,7 +43,7 @@ struct Quadric : Flat<D> {
     if (!blend.is_narrow()) return self().wide_adjoint(blend, p, q, gradient, to_q);
     S apart = self().versine(p, q);
     Ends<S> weights, slopes;
-    blend.template narrow<1, true>(&apart, &weights, &slopes);
+    blend.series.template sum<1, true>(&apart, &weights, &slopes);
     mix_adjoint(weights, slopes, p, q, gradient, to_q, false);
   }
 
@@ -73,10 +64,30 @@ struct Quadric : Flat<D> {
     }
   }
 
-  // What follows serves Sasaki steps.
+  BT_INLINE void to_motion(int order, auto jet) const {
+    for (int k = 1; k <= order; ++k) self().enter_tangent(jet, jet + k * size, jet + k * size);
+  }
 
-  // An upper bound on the operations of one step, and of entering or leaving with a point and three vectors.
-  BT_INLINE int64_t tape_size() const { return 128 * int64_t(size) + 512; }
+  // The velocity is tangent already, but for rounding.
+  BT_INLINE void motion_adjoint(int order, auto jet, auto gradients) const {
+    if (order < 2) return;
+    auto bend = jet + 2 * size, by_bend = gradients + 2 * size;
+    auto share = radial(jet, bend), by_share = dot(size, by_bend, jet);
+    for (int i = 0; i < size; ++i) {
+      auto by_product = with_sign(Self::kCurvature * Self::sign(i), by_share);
+      gradients[i] -= share * by_bend[i] + by_product * bend[i];
+      by_bend[i] -= by_product * jet[i];
+    }
+  }
+
+  static constexpr bool kHasDistanceAdjoint = false;
+  template <bool kBoth, class V>
+  BT_INLINE void dist2_adjoint(auto p, auto q, V seed, auto to_p, auto) const {
+    self().log(p, q, to_p);
+    for (int i = 0; i < size; ++i) to_p[i] *= with_sign(Self::sign(i), -2 * seed);
+  }
+
+  BT_INLINE int64_t tape_size(int) const { return 192 * int64_t(size) + 2048; }
 
   // How much of p there is in any vector v.
   BT_INLINE auto radial(auto p, auto v) const {
@@ -96,7 +107,6 @@ struct Quadric : Flat<D> {
     for (int i = 0; i < size; ++i) out[i] = on_u * u[i] - on_v * v[i];
   }
 
-  // Moves p along `step`, and with it, in parallel, the vectors stored behind it.
   template <int kVectors>
   BT_INLINE void advance(auto p, auto step) const {
     using S = Element<decltype(p)>;
@@ -110,30 +120,15 @@ struct Quadric : Flat<D> {
     for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
   }
 
-  // What follows serves fits and shooting. The points must be aligned.
+  // What follows serves fits.
 
   BT_INLINE auto dimension() const { return count_of<(D > 0 ? D - 1 : 0)>(size - 1); }
 
-  BT_INLINE auto dist2(auto p, auto q) const {
-    auto chord = self().chord(p, q);
-    auto phi = self().half_angle_of(chord, p, q);
-    return chord * phi.over_sin * phi.over_sin;
-  }
-
-  // `out` may be q.
-  BT_INLINE auto logarithm(auto p, auto q, auto out) const {
-    auto chord = self().chord(p, q), drop = chord * (0.5 * Self::kCurvature);
-    auto phi = self().half_angle_of(chord, p, q);
-    auto scale = phi.over_sin * phi.secant;
-    for (int i = 0; i < size; ++i) out[i] = scale * (q[i] - p[i] + drop * p[i]);
-    return Separation<decltype(scale)>{chord * phi.over_sin * phi.over_sin, scale * (1 - drop)};
-  }
-
-  // Carries v from p to q.
-  BT_INLINE void transport(auto p, auto q, auto v, auto out) const {
-    auto secant = self().half_angle_of(self().chord(p, q), p, q).secant;
-    auto on_sum = radial(q, v) * secant * secant * 0.5;
-    for (int i = 0; i < size; ++i) out[i] = v[i] - on_sum * (p[i] + q[i]);
+  // The Hessian of half the squared distance, across the geodesic.
+  template <class V>
+  static BT_INLINE V stiffness(V dist2) {
+    CosSinc<V> angle = cos_sinc(with_sign(Self::kCurvature, dist2));
+    return angle.cos / angle.sinc;
   }
 
   // An orthonormal basis of the tangent space, as rows: the last axes, carried from the nearer pole of the first.

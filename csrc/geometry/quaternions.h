@@ -8,27 +8,44 @@ namespace bezier::BT_TARGET {
 
 struct Quaternions : Sphere<4> {
   using Sphere<4>::Sphere;
+  static constexpr bool kHasGauge = true;
+  static constexpr double kMetricScale = 4, kDotScale = 4;
 
   BT_INLINE void align(auto p, auto q, int vectors = 0) const {
     auto sign = side(p, q);
     for (int i = 0; i < 4 * (vectors + 1); ++i) q[i] *= sign;
   }
 
+  // Turns the gradient in the aligned q into that in q, in place, and adds the one in p to `to_p`.
+  BT_INLINE void align_adjoint(auto p, auto q, auto gradient, auto /* to_p */) const {
+    auto sign = side(p, q);
+    for (int i = 0; i < 4; ++i) gradient[i] *= sign;
+  }
+
+  BT_INLINE auto dist2(auto p, auto q) const { return Sphere<4>::dist2(p, aligned(p, q).at); }
+
+  template <bool kBoth, class V>
+  BT_INLINE void dist2_adjoint(auto p, auto q, V seed, auto to_p, auto to_q) const {
+    V sign = side(p, q);
+    Sphere<4>::dist2_adjoint<kBoth>(p, aligned(p, q).at, seed, to_p, to_q);
+    for (int i = 0; i < 4 * kBoth; ++i) to_q[i] *= sign;
+  }
+
+  BT_INLINE void log(auto p, auto q, auto out) const { Sphere<4>::log<false>(p, aligned(p, q).at, out); }
+
   // The series is used only on aligned control points with short legs, whose triangle needs no further flips.
   template <class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     if (blend.is_narrow()) return Sphere<4>::geodesic(blend, p, q, out);
-    auto near = Quaternion<S>::load(q);
-    align(p, near.at);
-    wide_geodesic<false>(blend, p, near.at, out);
+    wide_geodesic<false>(blend, p, aligned(p, q).at, out);
   }
 
-  template <class V>
-  BT_INLINE void geodesic_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
+  template <class S>
+  BT_INLINE void geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
     if (blend.is_narrow()) return Sphere<4>::geodesic_adjoint(blend, p, q, gradient, to_q);
-    V sign = side(p, q);
-    auto near = Quaternion<V>::load(q) * sign, to_near = Quaternion<V>::zero();
-    wide_adjoint(blend, p, near.at, gradient, to_near.at);
+    auto sign = side(p, q);
+    auto to_near = Quaternion<S>::zero();
+    wide_adjoint(blend, p, aligned(p, q).at, gradient, to_near.at);
     for (int i = 0; i < 4; ++i) to_q[i] += sign * to_near[i];
   }
 
@@ -41,7 +58,12 @@ struct Quaternions : Sphere<4> {
  private:
   template <class P, class Q, class V = typename Element<P>::Plain>
   static BT_INLINE V side(P p, Q q) {
-    return select(value(dot(4, p, q)) < 0, V(-1), V(1));
+    return select(total(4, [&](int i) BT_INLINE_LAMBDA { return value(p[i]) * value(q[i]); }) < 0, V(-1), V(1));
+  }
+
+  template <class P, class Q>
+  static BT_INLINE Quaternion<Element<Q>> aligned(P p, Q q) {
+    return Quaternion<Element<Q>>::load(q) * side(p, q);
   }
 };
 

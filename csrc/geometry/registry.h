@@ -4,6 +4,7 @@
 #include "calls.h"
 #include "geometry/hyperbolic.h"
 #include "geometry/kendall.h"
+#include "geometry/log_euclidean.h"
 #include "geometry/rotation_matrices.h"
 
 namespace bezier::BT_TARGET {
@@ -26,10 +27,9 @@ void for_each_geometry(auto visit) {
   entry<Kendall<2>>(4, "kendall", visit);
   entry<Kendall<3>>(5, "kendall", visit);
   entry<Hyperbolic<3>, Hyperbolic<0>>(6, "hyperbolic", visit);
+  entry<LogEuclidean<2>>(7, "log_euclidean", visit);
+  entry<LogEuclidean<3>>(8, "log_euclidean", visit);
 }
-
-template <class G>
-inline constexpr int kStoredSize = kStatic<decltype(G::stored)>;
 
 template <class G>
 inline constexpr bool kHasShooting = G::kHasSasaki && G::kHasFrames && kStoredSize<G> > 0;

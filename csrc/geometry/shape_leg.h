@@ -1,9 +1,9 @@
 // A geodesic between two shapes, as far as it follows from their moments.
 #pragma once
 
-#include "math/dual.h"
 #include "math/rotation.h"
 #include "math/slerp.h"
+#include "math/taylor.h"
 
 namespace bezier::BT_TARGET {
 
@@ -15,7 +15,7 @@ struct ShapeLeg {
   Ends<S> weights, slopes;  // the latter in the versine
 
   // From the moments q^T p.
-  BT_INLINE void align(const Matrix<S, M>& given) {
+  BT_OUTLINE void align(const Matrix<S, M>& given) {
     moments = given;
     rotation = nearest_rotation<M>(moments);
     versine = 1 - dot(M * M, moments.at, rotation.at);
@@ -23,21 +23,23 @@ struct ShapeLeg {
 
   template <bool kSlopes>
   BT_INLINE void weigh(const Blend<S>& blend) {
-    if (blend.is_narrow()) return blend.template narrow<1, kSlopes>(&versine, &weights, &slopes);
+    if (blend.is_narrow()) return blend.series.template sum<1, kSlopes>(&versine, &weights, &slopes);
     if constexpr (kSlopes) {
       Ends<Dual<S>> both = wide(blend, Dual<S>(versine, S(1)));
-      weights = {both.p.primal, both.q.primal};
-      slopes = {both.p.tangent, both.q.tangent};
+      weights = {both.p[0], both.q[0]};
+      slopes = {both.p[1], both.q[1]};
     } else {
       weights = wide(blend, versine);
     }
   }
 
-  // The gradient in the moments, from <p, g> and q^T g for the gradient g in the geodesic's point.
-  BT_INLINE Matrix<S, M> by_moments(S by_on_p, const Matrix<S, M>& by_rotation) const {
-    S by_versine = by_on_p * slopes.p + dot(M * M, by_rotation.at, rotation.at) * slopes.q;
-    return turn_rows<M, S>(rotation, rotation_rate<M>(moments, rotation, by_rotation) * weights.q) -
-           rotation * by_versine;
+  // The gradient in the versine, from <p, g> and q^T g for the gradient g in the geodesic's point.
+  BT_INLINE S by_versine(const S& by_on_p, const Matrix<S, M>& by_on_q) const {
+    return by_on_p * slopes.p + dot(M * M, by_on_q.at, rotation.at) * slopes.q;
+  }
+
+  BT_OUTLINE Matrix<S, M> by_moments(const S& by_versine, const Matrix<S, M>& by_rotation) const {
+    return turn_rows<M, S>(rotation, rotation_rate<M>(moments, rotation, by_rotation)) - rotation * by_versine;
   }
 
  private:

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "geometry/quadric.h"
-#include "math/dual.h"
 #include "math/matrix.h"
+#include "math/taylor.h"
 
 namespace bezier::BT_TARGET {
 
@@ -30,7 +30,6 @@ struct Sphere : Quadric<D, Sphere<D>> {
     for (int i = 0; i < size; ++i) point[i] = raw[i] * scale;
   }
 
-  // Also right for a point that `align` has negated.
   BT_INLINE void enter_adjoint(auto raw, auto point, auto gradient) const {
     auto scale = 1 / dot(size, raw, point), radial = dot(size, gradient, point);
     for (int i = 0; i < size; ++i) raw[i] = (gradient[i] - radial * point[i]) * scale;
@@ -56,39 +55,48 @@ struct Sphere : Quadric<D, Sphere<D>> {
     return sum;
   }
 
-  template <class V>
-  BT_INLINE HalfAngle<V> half_angle_of(const V& chord, auto p, auto q) const {
-    return half_angle(chord, max(span(p, q), V(V::kEpsilon)));
+  BT_INLINE auto dist2(auto p, auto q) const { return squared_angle(chord(p, q), span(p, q)); }
+
+  static constexpr bool kHasDistanceAdjoint = true;
+  template <bool kBoth, class V>
+  BT_INLINE void dist2_adjoint(auto p, auto q, V seed, auto to_p, auto to_q) const {
+    Weights<V> slopes = angle_slopes(chord(p, q), span(p, q), seed);
+    for (int i = 0; i < size; ++i) {
+      V by_sum = slopes.sum * (q[i] + p[i]), by_difference = slopes.difference * (q[i] - p[i]);
+      to_p[i] = by_sum - by_difference;
+      if constexpr (kBoth) to_q[i] = by_sum + by_difference;
+    }
+  }
+
+  template <bool kMayOppose = true>
+  BT_INLINE void log(auto p, auto q, auto out) const {
+    using S = Element<decltype(out)>;
+    auto weigh = [](const S& along, const S& across) BT_INLINE_LAMBDA { return log_weights(along, across); };
+    S along = chord(p, q);
+    if (kMayOppose && any(value(along) > 2)) return combine_wide(p, q, out, weigh);
+    combine(weigh(along, span(p, q)), p, q, out);
   }
 
   template <bool kMayOppose = true, class S>
   BT_INLINE void wide_geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     S across = span(p, q);
     if (kMayOppose && __builtin_expect(any(value(across) < 1e-2), 0)) {
-      if constexpr (D > 0) {  // copies, so that the call does not pin the originals to memory
-        auto from = Vector<S, D>::load(p), to = Vector<S, D>::load(q);
-        geodesic_near_antipodes(Blend<S>(blend.t), from.at, to.at, from.at);
-        from.store(out);
-      } else {
-        geodesic_near_antipodes(blend, p, q, out);
-      }
-      return;
+      return combine_wide(p, q, out, WideWeights<S>{blend.t});
     }
-    Weights<S> weights = blend.wide(chord(p, q), across);
-    for (int i = 0; i < size; ++i) out[i] = weights.sum * (q[i] + p[i]) + weights.difference * (q[i] - p[i]);
+    combine(blend.wide(chord(p, q), across), p, q, out);
   }
 
-  template <class V>
-  BT_INLINE void wide_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    V along = chord(p, q), across = max(span(p, q), V(kOpposed<V>));
-    Weights<Dual<V>> weights = blend.wide(Dual<V>(along, 1), Dual<V>(across, -1));
-    V on_p = dot(size, gradient, p), on_q = dot(size, gradient, q);
-    V by_chord = 0.5 * ((on_q + on_p) * weights.sum.tangent + (on_q - on_p) * weights.difference.tangent);
+  template <class S>
+  BT_INLINE void wide_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
+    S along = chord(p, q), across = at_least(span(p, q), kOpposed<typename S::Plain>);
+    Weights<Dual<S>> weights = blend.wide(Dual<S>(along, S(1)), Dual<S>(across, S(-1)));
+    S on_p = dot(size, gradient, p), on_q = dot(size, gradient, q);
+    S by_chord = 0.5 * ((on_q + on_p) * weights.sum[1] + (on_q - on_p) * weights.difference[1]);
     // On the sphere the chord's change is minus the span's. This mix of the two has no radial part to cancel.
-    V on_difference = by_chord * across, on_sum = by_chord * along;
+    S on_difference = by_chord * across, on_sum = by_chord * along;
     for (int i = 0; i < size; ++i) {
-      V to_sum = weights.sum.primal * gradient[i] - on_sum * (q[i] + p[i]);
-      V to_difference = weights.difference.primal * gradient[i] + on_difference * (q[i] - p[i]);
+      S to_sum = weights.sum[0] * gradient[i] - on_sum * (q[i] + p[i]);
+      S to_difference = weights.difference[0] * gradient[i] + on_difference * (q[i] - p[i]);
       to_q[i] += to_sum + to_difference;
       gradient[i] = to_sum - to_difference;
     }
@@ -99,14 +107,39 @@ struct Sphere : Quadric<D, Sphere<D>> {
   template <class V>
   static constexpr double kOpposed = 16 * V::kEpsilon * V::kEpsilon;
 
+  template <class S>
+  struct WideWeights {
+    S t;
+
+    BT_INLINE Weights<S> operator()(const S& along, const S& across) const { return Blend<S>(t).wide(along, across); }
+  };
+
+  template <class S>
+  BT_INLINE void combine(const Weights<S>& weights, auto p, auto q, auto out) const {
+    for (int i = 0; i < size; ++i) out[i] = weights.sum * (q[i] + p[i]) + weights.difference * (q[i] - p[i]);
+  }
+
+  BT_INLINE void combine_wide(auto p, auto q, auto out, auto weigh) const {
+    if constexpr (D > 0) {  // copies, so that the call does not pin the originals to memory
+      using Point = Vector<Element<decltype(out)>, D>;
+      Point from = Point::load(p), to = Point::load(q);
+      combine_near_antipodes(from.at + 0, to.at + 0, from.at + 0, weigh);
+      from.store(out);
+    } else {
+      combine_near_antipodes(p, q, out, weigh);
+    }
+  }
+
   // Near antipodes p + q is mostly rounding error, so it is made orthogonal to q - p again. At antipodes it is
   // replaced by the direction of the first coordinate axis on which p is smallest.
-  template <class S>
-  BT_OUTLINE void geodesic_near_antipodes(const Blend<S>& blend, auto p, auto q, auto out) const {
+  BT_OUTLINE void combine_near_antipodes(auto p, auto q, auto out, auto weigh) const {
+    using S = Element<decltype(out)>;
     using V = typename S::Plain;
     S along = chord(p, q), overlap(0), across(0);
-    V smallest = 2, axis = 0;
-    for (int i = 0; i < size; ++i) {
+    int count = size;
+    V smallest = INFINITY, axis = 0;
+    BT_KEEP_LOOP
+    for (int i = 0; i < count; ++i) {
       overlap += (q[i] + p[i]) * (q[i] - p[i]);
       axis = select(abs(value(p[i])) < smallest, V(i), axis);
       smallest = min(smallest, abs(value(p[i])));
@@ -115,14 +148,16 @@ struct Sphere : Quadric<D, Sphere<D>> {
     S inverse = 1 / select(is_wide, along, S(1)), skew = select(is_wide, overlap * inverse, S(0)), on_axis(0);
     auto indicator = [&](int i) { return select(abs(axis - i) < 0.5, V(1), V(0)); };
     auto sum = [&](int i) { return q[i] + p[i] - skew * (q[i] - p[i]); };
-    for (int i = 0; i < size; ++i) {
+    BT_KEEP_LOOP
+    for (int i = 0; i < count; ++i) {
       across += sum(i) * sum(i);
       on_axis += indicator(i) * (q[i] - p[i]);
     }
     auto opposed = value(across) < kOpposed<V>;
-    Weights<S> weights = blend.wide(along, select(opposed, S(kOpposed<V>), across));
+    Weights<S> weights = weigh(along, select(opposed, S(kOpposed<V>), across));
     S scale = sqrt(kOpposed<V> / select(opposed, 1 - on_axis * on_axis * inverse, S(1)));
-    for (int i = 0; i < size; ++i) {
+    BT_KEEP_LOOP
+    for (int i = 0; i < count; ++i) {
       S sideways = (indicator(i) - on_axis * inverse * (q[i] - p[i])) * scale;
       out[i] = weights.sum * select(opposed, sideways, sum(i)) + weights.difference * (q[i] - p[i]);
     }

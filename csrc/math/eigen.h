@@ -35,6 +35,11 @@ BT_INLINE void diagonalize(Size size, Pointer a, Pointer vectors) {
   auto upper = [&](int i, int j) BT_INLINE_LAMBDA -> V& { return a[lesser(i, j) * size + greater(i, j)]; };
   repeat<kFixed>(size * size, [&](int entry) BT_INLINE_LAMBDA { vectors[entry] = V(entry % (size + 1) == 0); });
 
+  auto for_each_pair = [&](auto body) BT_INLINE_LAMBDA {
+    repeat<kFixed>(size, [&](int p) BT_INLINE_LAMBDA {
+      repeat<kFixed>(size - 1 - p, [&](int later) BT_INLINE_LAMBDA { body(p, p + 1 + later); });
+    });
+  };
   bool has_moved = true;
   auto annihilate = [&](int p, int q) BT_INLINE_LAMBDA {
     V off = upper(p, q), first = upper(p, p), second = upper(q, q), least = min(abs(first), abs(second));
@@ -53,9 +58,7 @@ BT_INLINE void diagonalize(Size size, Pointer a, Pointer vectors) {
   };
   for (int sweep = 0; sweep < 40 && has_moved; ++sweep) {
     has_moved = false;
-    repeat<kFixed>(size, [&](int p) BT_INLINE_LAMBDA {
-      repeat<kFixed>(size - 1 - p, [&](int later) BT_INLINE_LAMBDA { annihilate(p, p + 1 + later); });
-    });
+    for_each_pair(annihilate);
   }
 }
 

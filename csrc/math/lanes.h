@@ -72,7 +72,8 @@ struct Mask {
 template <class T>
 struct Lanes {
   using Real = T;
-  using Plain = Lanes;  // the same number without derivatives
+  using Plain = Lanes;              // the same number without derivatives
+  static constexpr int kOrder = 0;  // of the derivatives that it carries
   static constexpr int kWidth = sizeof(Native<T>) / sizeof(T);
   static constexpr bool kSingle = sizeof(T) == 4;
   static constexpr double kEpsilon = kSingle ? 1.1920928955078125e-7 : 2.220446049250313e-16;
@@ -135,12 +136,25 @@ BT_INLINE void operator*=(S& a, const Other& b) {
   a = a * b;
 }
 
+// Below the floor it is the floor, and has no derivatives.
+template <class S>
+BT_INLINE S at_least(const S& x, double floor) {
+  return select(value(x) < floor, S(floor), x);
+}
+
 template <class Pointer>
 BT_DEVICE Pointer& some();
 
 // The number type behind anything that can be indexed.
 template <class Pointer>
 using Element = std::remove_cvref_t<decltype(some<Pointer>()[0])>;
+
+template <class Term>
+BT_INLINE auto total(int size, Term term) {
+  auto sum = term(0);
+  for (int i = 1; i < size; ++i) sum += term(i);
+  return sum;
+}
 
 template <class A, class B>
 BT_INLINE auto dot(int size, A a, B b) {

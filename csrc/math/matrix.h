@@ -77,6 +77,25 @@ BT_INLINE auto transposed_product(const A& a, const B& b) {
   return contract<M>([&](int i, int j, int k) BT_INLINE_LAMBDA { return a[k * M + i] * b[k * M + j]; });
 }
 
+// Adds a b, or a^T b. With derivatives the code is long, and one row's serves for all.
+template <int M, bool kTransposed = false, class A, class S>
+BT_INLINE void add_product(const A& a, const Matrix<S, M>& b, Matrix<S, M>& to) {
+  auto add_row = [&](int i) BT_INLINE_LAMBDA {
+    auto row = Vector<S, M>::load(to.at + i * M);
+    repeat<true>(M * M, [&](int entry) BT_INLINE_LAMBDA {
+      int k = entry / M;
+      row[entry % M] += a[kTransposed ? k * M + i : i * M + k] * b[entry];
+    });
+    row.store(to.at + i * M);
+  };
+  if constexpr (kIsPlain<S>) {
+    repeat<true>(M, add_row);
+  } else {
+    BT_KEEP_LOOP
+    for (int i = 0; i < M; ++i) add_row(i);
+  }
+}
+
 template <int M, class S>
 BT_INLINE Matrix<S, M> transposed(const Matrix<S, M>& a) {
   return Matrix<S, M>::of([&](int entry) BT_INLINE_LAMBDA { return a[entry % M * M + entry / M]; });

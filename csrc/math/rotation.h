@@ -31,17 +31,41 @@ BT_INLINE Vector<S, 3> pure_part(Q q, R r) {
            q[0] * r[3] - q[3] * r[0] - q[1] * r[2] + q[2] * r[1]}};
 }
 
+// Horn's matrix, whose quadratic form at a unit quaternion is tr(R^T m) + shift.
+template <class S, class Pointer, class Shift>
+BT_INLINE Matrix<S, 4> horn_matrix(Pointer m, const Shift& shift) {
+  S sum = m[4] + m[8], difference = m[4] - m[8], above = shift + m[0], below = shift - m[0];
+  S wx = m[7] - m[5], wy = m[2] - m[6], wz = m[3] - m[1], xy = m[1] + m[3], xz = m[2] + m[6], yz = m[5] + m[7];
+  return {{above + sum, wx, wy, wz, wx, above - sum, xy, xz, wy, xy, below + difference, yz, wz, xz, yz,
+           below - difference}};
+}
+
+template <class S, class Pointer>
+BT_INLINE Quaternion<S> applied(const Matrix<S, 4>& a, Pointer q) {
+  return Quaternion<S>::of([&](int i) BT_INLINE_LAMBDA { return dot(4, a.at + 4 * i, q); });
+}
+
+// The column with the largest entry on the diagonal.
+template <class V>
+BT_INLINE Quaternion<V> leading_column(const Matrix<V, 4>& a) {
+  Quaternion<V> column = Quaternion<V>::load(a.at);
+  V best = a[0];
+  BT_UNROLL
+  for (int i = 1; i < 4; ++i) {
+    auto better = a[5 * i] > best;
+    best = max(best, a[5 * i]);
+    column = Quaternion<V>::of([&](int j) BT_INLINE_LAMBDA { return select(better, a[4 * i + j], column[j]); });
+  }
+  return column;
+}
+
 // The quaternion of the rotation R that maximises tr(R^T m): the top eigenvector of Horn's matrix, by repeated
-// squaring. That needs no branch per lane, takes two rounds for a rotation, and survives repeated eigenvalues.
+// squaring. That needs no branch per lane, and survives repeated eigenvalues.
 template <class V>
 BT_OUTLINE Quaternion<V> top_quaternion(const Matrix<V, 3>& m) {
   // A shift just above the singular values' root mean square makes the top eigenvalue the largest in magnitude.
-  V size = sqrt(dot(9, m.at, m.at) * (1.0005 / 3)) + V::kTiny, unit = 0.25 / size;
-  V ww = (size + m[0] + m[4] + m[8]) * unit, xx = (size + m[0] - m[4] - m[8]) * unit;
-  V yy = (size - m[0] + m[4] - m[8]) * unit, zz = (size - m[0] - m[4] + m[8]) * unit;
-  V wx = (m[7] - m[5]) * unit, wy = (m[2] - m[6]) * unit, wz = (m[3] - m[1]) * unit;
-  V xy = (m[1] + m[3]) * unit, xz = (m[2] + m[6]) * unit, yz = (m[5] + m[7]) * unit;
-  Matrix<V, 4> a = {{ww, wx, wy, wz, wx, xx, xy, xz, wy, xy, yy, yz, wz, xz, yz, zz}};
+  V size = sqrt(dot(9, m.at, m.at) * (1.0005 / 3)) + V::kTiny;
+  Matrix<V, 4> a = horn_matrix<V>(m.at, size) * (0.25 / size);
 
   // With tr(a) = 1, 1 - tr(a^2) is twice the weight of the other eigenvectors. What follows the test cubes it.
   // That holds only once squaring has made all eigenvalues positive.
@@ -57,36 +81,47 @@ BT_OUTLINE Quaternion<V> top_quaternion(const Matrix<V, 3>& m) {
     if (round > 0 && !any(trace < 1 - (V::kSingle ? 2e-2 : 1e-4))) break;
   }
 
-  Quaternion<V> column = Quaternion<V>::load(a.at);
-  V best = a[0];
-  BT_UNROLL
-  for (int i = 1; i < 4; ++i) {
-    auto better = a[5 * i] > best;
-    best = max(best, a[5 * i]);
-    column = Quaternion<V>::of([&](int j) BT_INLINE_LAMBDA { return select(better, a[4 * i + j], column[j]); });
-  }
-  auto q = Quaternion<V>::of([&](int i) BT_INLINE_LAMBDA { return dot(4, a.at + 4 * i, column.at); });
+  Quaternion<V> q = applied(a, leading_column(a).at);
   return q * (1 / sqrt(dot(4, q.at, q.at)));
+}
+
+// The same where m is likely to be nearly a rotation. Shifted by 1, Horn's matrix then has nearly rank one.
+template <class V>
+BT_INLINE Quaternion<V> quaternion_of(const Matrix<V, 3>& m) {
+  Matrix<V, 4> a = horn_matrix<V>(m.at, 1);
+  Quaternion<V> column = leading_column(a), q = applied(a, column.at), residual = q - column * 4;
+  V square = dot(4, q.at, q.at), excess = dot(9, m.at, m.at) - 3;
+  // The error of q is the square of the column's.
+  V defect = dot(4, residual.at, residual.at) + excess * excess;
+  if (__builtin_expect(any(!(defect < 16 * V::kEpsilon)), 0)) return top_quaternion(Matrix<V, 3>(m));
+  return q * (1 / sqrt(square));
 }
 
 // The spin by which the rotation r nearest to m turns when m changes. It follows from r^T m staying symmetric,
 // and so is finite on symmetric and planar shapes, where the derivative of an SVD is not.
-template <int M, class V, class S>
-BT_INLINE Spin<S, M> rotation_rate(const Matrix<V, M>& m, const Matrix<V, M>& r, const Matrix<S, M>& change) {
-  return Sylvester<V, M>(transposed_product<M>(r, m)).solve(spin_of<M>(transposed_product<M>(r, change)));
+template <int M, class S>
+BT_INLINE Spin<S, M> rotation_rate(const Matrix<S, M>& m, const Matrix<S, M>& r, const Matrix<S, M>& change) {
+  return Sylvester<S, M>(transposed_product<M>(r, m)).solve(spin_of<M>(transposed_product<M>(r, change)));
 }
 
-template <class S>
-BT_INLINE Quaternion<S> nearest_quaternion(const Matrix<S, 3>& m) {
-  using V = typename S::Plain;
-  Matrix<V, 3> plain = values(m);
-  Quaternion<V> q = top_quaternion(plain);
+// The quaternion nearest to m, from q, which is that for m's values. Seen from q it is (1, g), where g solves
+// Davenport's equation 2 inertia g + (z . g) g = z. Each round gains one order of derivatives.
+template <class S, class V>
+BT_INLINE Quaternion<S> with_derivatives(const Quaternion<V>& q, const Matrix<S, 3>& m) {
   if constexpr (kIsPlain<S>) {
     return q;
   } else {
-    auto change = Matrix<S, 3>::of([&](int i) BT_INLINE_LAMBDA { return m[i] - plain[i]; });
-    Quaternion<S> moved = times_pure(q.at, rotation_rate<3>(plain, to_matrix<V>(q.at), change) * V(0.5));
-    return Quaternion<S>::of([&](int i) BT_INLINE_LAMBDA { return moved[i] + q[i]; });
+    Matrix<S, 3> seen = transposed_product<3>(to_matrix<V>(q.at), m), stiffness = inertia(seen);
+    Sylvester<V, 3> solver(values(seen));
+    Spin<S, 3> z = spin_of<3>(seen);
+    z = Spin<S, 3>::of([&](int i) BT_INLINE_LAMBDA { return (z[i] - value(z[i])) * 0.5; });
+    Spin<S, 3> g = solver.solve(z);
+    for (int round = 1; round < S::kOrder; ++round) {
+      g = g + solver.solve(z - row_times<3>(g.at, stiffness) - g * dot(3, z.at, g.at));
+    }
+    Quaternion<S> moved = times_pure(q.at, g);
+    S scale = 1 - dot(3, g.at, g.at) * 0.5;  // up to third order
+    return Quaternion<S>::of([&](int i) BT_INLINE_LAMBDA { return (moved[i] + q[i]) * scale; });
   }
 }
 
@@ -97,7 +132,7 @@ BT_INLINE Matrix<S, M> nearest_rotation(const Matrix<S, M>& m) {
     S cos = m[0] + m[3] + (S::Plain::kSingle ? 1e-15 : 1e-100), sin = m[2] - m[1];
     return Matrix<S, 2>{{cos, -sin, sin, cos}} * (1 / sqrt(cos * cos + sin * sin));
   } else {
-    return to_matrix<S>(nearest_quaternion(m).at);
+    return to_matrix<S>(with_derivatives(top_quaternion(values(m)), m).at);
   }
 }
 

@@ -5,13 +5,21 @@
 
 namespace bezier::BT_TARGET {
 
-// c0 + c1 x + ..., as two interleaved Horner chains in x^2, which halves the latency.
+// c0 + c1 x + ..., as two interleaved Horner chains in x^2, which halves the latency. Numbers with higher
+// derivatives have chains enough, and take a loop, which compiles faster.
 template <class S, class... Rest>
 BT_INLINE S polynomial(const S& x, const S& square, double c0, double c1, Rest... rest) {
   if constexpr (sizeof...(rest) == 0) {
     return x * c1 + c0;
-  } else {
+  } else if constexpr (S::kOrder < 2) {
     return polynomial(x, square, rest...) * square + (x * c1 + c0);
+  } else {
+    using T = typename S::Plain::Real;
+    const T coefficients[] = {T(c0), T(c1), T(rest)...};
+    S sum(coefficients[sizeof...(rest) + 1]);
+    BT_KEEP_LOOP
+    for (int i = sizeof...(rest); i >= 0; --i) sum = sum * x + coefficients[i];
+    return sum;
   }
 }
 
@@ -29,6 +37,18 @@ BT_INLINE S atan_ratio(const S& x) {
                       0.0111220146697526334, -0.00548477897180935583, 0.00209063353526367613, -0.000572792578129209658,
                       0.0000997841081195303136, -8.26799581733715019e-6);
   }
+}
+
+// The same for any x, which points far off the sphere need.
+template <class S>
+BT_INLINE S any_atan_ratio(S x) {
+  S factor(1);
+  if (__builtin_expect(any(value(x) > 1.0001), 0)) {
+    S half = 1 / (1 + sqrt(1 + x));
+    x *= half * half;
+    factor = 2 * half;
+  }
+  return atan_ratio(x) * factor;
 }
 
 template <class S>

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "math/series.h"
+#include "math/slerp_series.h"
 
 namespace bezier::BT_TARGET {
 
@@ -12,28 +13,9 @@ struct Weights {
   S sum, difference;
 };
 
-// The weights on p and on q themselves.
-template <class S>
-struct Ends {
-  S p, q;
-};
-
-// The ratio of term i of Blend's series to the one before is offset[i] - t^2 scale[i].
-template <class T, int N>
-struct SeriesRatios {
-  T scale[N + 1] = {}, offset[N + 1] = {};
-
-  constexpr SeriesRatios() {
-    for (int i = 1; i <= N; ++i) scale[i] = T(1) / T(i * (2 * i + 1)), offset[i] = T(i) / T(2 * i + 1);
-  }
-};
-
-template <class T, int N>
-inline constexpr SeriesRatios<T, N> kSeriesRatios;
-
 template <class S>
 struct HalfAngle {
-  S over_sin, secant;  // phi / sin phi and 1 / cos phi
+  S over_sin, cos, secant;  // phi / sin phi, cos phi and its reciprocal
 };
 
 // From chord = |q - p|^2 and span = |q + p|^2.
@@ -41,78 +23,74 @@ template <class S>
 BT_INLINE HalfAngle<S> half_angle(const S& chord, const S& span) {
   S twice_cos = sqrt(span), shifted = twice_cos + 2;
   S both = 1 / (twice_cos * shifted), inverse = both * twice_cos;  // one division serves two
-  return {4 * inverse * atan_ratio(chord * inverse * inverse), 2 * both * shifted};
+  return {4 * inverse * any_atan_ratio(chord * inverse * inverse), 0.5 * twice_cos, 2 * both * shifted};
+}
+
+template <class S>
+BT_INLINE S squared_angle(const S& chord, const S& span) {
+  S inverse = 1 / (sqrt(at_least(span, S::Plain::kEpsilon * S::Plain::kEpsilon)) + 2);
+  S square = chord * inverse * inverse, ratio = any_atan_ratio(square);  // of tan(phi / 2)
+  return 16 * square * ratio * ratio;
+}
+
+// `seed` times its gradients in q + p and in q - p, as multiples of those.
+template <class V>
+BT_INLINE Weights<V> angle_slopes(V chord, V span, V seed) {
+  V twice_cos = sqrt(at_least(span, V::kEpsilon * V::kEpsilon)), shifted = twice_cos + 2;
+  V both = 1 / (twice_cos * shifted), inverse = both * twice_cos;
+  V slope = 32 * seed * any_atan_ratio(chord * inverse * inverse) / (shifted * shifted + chord);
+  return {select(span < V::kEpsilon * V::kEpsilon, V(0), -slope * chord * both), slope};
+}
+
+// The logarithm of q at p.
+template <class S>
+BT_INLINE Weights<S> log_weights(const S& chord, const S& span) {
+  HalfAngle<S> phi = half_angle(chord, span);
+  return {phi.over_sin * chord * phi.secant * 0.25, phi.over_sin * phi.cos};
 }
 
 // Everything that depends on the time alone, which all geodesics of one de Casteljau triangle share.
 template <class S>
 struct Blend {
-  using V = typename S::Plain;
-  // On CUDA a data-dependent term count would diverge and keep the coefficients out of registers.
-  static constexpr int kMaxTerms = V::kWidth == 1 ? 0 : 24;
+  static constexpr int kMaxTerms = SlerpSeries<S>::kMaxTerms;
 
   S t, s;
-  int terms;  // of the series; 0 asks for trigonometry
-  Ends<S>* series;
+  SlerpSeries<S> series;  // Without terms, it asks for trigonometry.
 
   struct Coefficients {
     Ends<S> data[kMaxTerms + 1];
   };
 
-  BT_INLINE explicit Blend(const S& t) : t(t), s(2 * t - 1), terms(0), series(nullptr) {}
+  BT_INLINE explicit Blend(const S& t) : t(t), s(2 * t - 1), series{nullptr, 0} {}
 
-  // sin(t theta) / sin theta is a hypergeometric series in 1 - cos theta, whose coefficients are polynomials in t.
-  BT_INLINE Blend(const S& t, int terms, Coefficients& room) : t(t), s(2 * t - 1), terms(terms), series(room.data) {
-    if constexpr (kMaxTerms > 0) expand();
+  BT_INLINE Blend(const S& t, int terms, Coefficients& room) : t(t), s(2 * t - 1), series{room.data, terms} {
+    if constexpr (kMaxTerms > 0) series.expand(t);
   }
 
-  BT_INLINE void expand() {
-    const auto& ratios = kSeriesRatios<typename V::Real, kMaxTerms>;
-    Ends<S> term = series[0] = {1 - t, t}, square = {term.p * term.p, t * t};
-    for (int i = 1; i <= terms; ++i) {
-      term.p *= ratios.offset[i] - square.p * ratios.scale[i];
-      term.q *= ratios.offset[i] - square.q * ratios.scale[i];
-      series[i] = term;
-    }
-  }
-
-  // How many terms reach full precision for t in [0, 1] and chords up to `widest`, or 0 if too many.
-  static BT_INLINE int terms_for(typename V::Real widest, bool differentiated) {
-    using T = typename V::Real;
-    // The slopes of the omitted term are larger by the reciprocal of the angle.
-    T ratio = widest / 4, first_omitted = differentiated ? ratio * sqrt(V(ratio))[0] / 2 : ratio * ratio / 4;
-    for (int terms = 1; terms <= kMaxTerms; ++terms, first_omitted *= ratio) {
-      if (first_omitted < T(V::kEpsilon / 2)) return terms;
-    }
-    return 0;
-  }
-
-  BT_INLINE bool is_narrow() const { return kMaxTerms > 0 && terms > 0; }
-
-  // The weights of N legs from their versines, 1 - cos theta, and if asked for the weights' slopes in those.
-  template <int N, bool kSlopes>
-  BT_INLINE void narrow(const S* versines, Ends<S>* weights, Ends<S>* slopes) const {
-    auto horner = [&](int leg, const Ends<S>& sum, const Ends<S>& term) BT_INLINE_LAMBDA {
-      return Ends<S>{sum.p * versines[leg] + term.p, sum.q * versines[leg] + term.q};
-    };
-    repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
-      if constexpr (kSlopes) slopes[leg] = series[terms];
-      weights[leg] = horner(leg, series[terms], series[terms - 1]);
-    });
-    for (int i = terms - 2; i >= 0; --i) {
-      repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
-        if constexpr (kSlopes) slopes[leg] = horner(leg, slopes[leg], weights[leg]);
-        weights[leg] = horner(leg, weights[leg], series[i]);
-      });
-    }
-  }
+  BT_INLINE bool is_narrow() const { return kMaxTerms > 0 && series.terms > 0; }
 
   template <class Z>
   BT_INLINE Weights<Z> wide(const Z& chord, const Z& span) const {
+    if constexpr (kIsPlain<S>) {
+      return wide_weights(s, chord, span);
+    } else {
+      return outlined_weights(s, chord, span);
+    }
+  }
+
+ private:
+  template <class Z>
+  static BT_INLINE Weights<Z> wide_weights(const S& s, const Z& chord, const Z& span) {
     HalfAngle<Z> phi = half_angle(chord, span);
     Z scaled = phi.over_sin * (0.5 * s);
     CosSinc<Z> turned = cos_sinc(scaled * scaled * chord);
     return {turned.cos * (0.5 * phi.secant), turned.sinc * scaled};
+  }
+
+  // All geometries share this long code.
+  template <class Z>
+  static BT_OUTLINE Weights<Z> outlined_weights(const S s, const Z chord, const Z span) {
+    return wide_weights(s, chord, span);
   }
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "math/lanes.h"
+#include "math/storage.h"
 
 namespace bezier::BT_TARGET {
 
@@ -31,6 +32,7 @@ struct Tape {
 
   BT_DEVICE void restart() {
     size = 1;
+    overflowed = false;
     nodes[0].adjoint = 0;
   }
 
@@ -46,6 +48,7 @@ struct Tape {
 template <class V, class Nodes>
 struct Taped {
   using Plain = V;
+  static constexpr int kOrder = 1;
 
   V primal;
   Tape<V, Nodes>* tape;  // null for constants
@@ -86,7 +89,43 @@ struct Taped {
     V root = sqrt(a.primal);
     return derived(root, a, 0.5 / root, a, 0);
   }
+  friend BT_INLINE Taped select(Mask<typename V::Real> mask, In a, In b) {
+    V on_a = select(mask, V(1), V(0));
+    return derived(select(mask, a.primal, b.primal), a, on_a, b, 1 - on_a);
+  }
   friend BT_INLINE V value(In a) { return a.primal; }
+};
+
+// Pulls gradients back through functions on arrays.
+template <class V>
+class Recorder {
+ public:
+  using Nodes = Span<Node<V>>;
+  using S = Taped<V, Nodes>;
+
+  static BT_INLINE int64_t bytes(int64_t inputs, int64_t outputs, int64_t capacity) {
+    return Arena::bytes<S>(inputs) + Arena::bytes<S>(outputs) + Arena::bytes<Node<V>>(capacity);
+  }
+
+  BT_DEVICE Recorder(int64_t inputs, int64_t outputs, int64_t capacity, Arena& arena)
+      : in(arena.take<S>(inputs)), out(arena.take<S>(outputs)), tape_{arena.take<Node<V>>(capacity), capacity} {}
+
+  // Calls function(), which must fill `out` from `in`. Then gradient(i) is that in input(i), given seed(i) for each
+  // output, or NaN if the tape was too short.
+  BT_INLINE void run(int64_t inputs, auto input, auto function, int64_t outputs, auto seed) {
+    tape_.restart();
+    for (int64_t i = 0; i < inputs; ++i) in[i] = S(input(i), tape_);
+    function();
+    for (int64_t i = 0; i < outputs; ++i) out[i].adjoint(tape_) += seed(i);
+    tape_.sweep();
+  }
+
+  BT_INLINE V gradient(int64_t i) { return tape_.overflowed ? V(NAN) : in[i].adjoint(tape_); }
+
+  const Span<S> in, out;
+
+ private:
+  Tape<V, Nodes> tape_;
 };
 
 }  // namespace bezier::BT_TARGET

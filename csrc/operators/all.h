@@ -1,18 +1,23 @@
 // One list of the operators' implementations, for every device.
 #pragma once
 
-#include "operators/curves.h"
 #include "operators/fits.h"
+#include "operators/maps.h"
 #include "operators/matrices.h"
 #include "operators/sasaki.h"
+#include "operators/splines.h"
 
 namespace bezier {
 
 template <class Device>
 void implement_operators(torch::stable::detail::StableLibrary& library) {
-  library.impl("curve", TORCH_BOX(&curve<Device>));
-  library.impl("curve_pushforward", TORCH_BOX(&curve_pushforward<Device>));
-  library.impl("curve_pullback", TORCH_BOX(&curve_pullback<Device>));
+  library.impl("spline", TORCH_BOX(&spline<Device>));
+  library.impl("spline_pushforward", TORCH_BOX(&spline_pushforward<Device>));
+  library.impl("spline_pullback", TORCH_BOX(&spline_pullback<Device>));
+  library.impl("spline_dist2", TORCH_BOX(&spline_dist2<Device>));
+  library.impl("spline_dist2_pullback", TORCH_BOX(&spline_dist2_pullback<Device>));
+  library.impl("map", TORCH_BOX(&map<Device>));
+  library.impl("map_pullback", TORCH_BOX(&map_pullback<Device>));
   library.impl("sasaki", TORCH_BOX(&sasaki<Device>));
   library.impl("sasaki_pushforward", TORCH_BOX(&sasaki_pushforward<Device>));
   library.impl("sasaki_pullback", TORCH_BOX(&sasaki_pullback<Device>));

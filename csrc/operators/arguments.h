@@ -12,6 +12,7 @@
 
 #include <algorithm>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "calls.h"
@@ -21,6 +22,7 @@ namespace bezier {
 
 using torch::headeronly::ScalarType;
 using torch::stable::Tensor;
+using Maybe = std::optional<Tensor>;
 using Shape = std::vector<int64_t>;
 
 // Keeps the kernels' products of coordinates and control points within an int.

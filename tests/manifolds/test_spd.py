@@ -116,3 +116,24 @@ def test_a_small_channel_that_is_not_symmetric_is_refused():
     x = torch.tensor([[1, 0, 0], [0, 1e-9, 5e-10], [0, 0, 1e-9]])
     with pytest.raises(ValueError, match="not symmetric"):
         bt.frechet_mean(SPD, x[None])
+
+
+@pytest.mark.parametrize("scales", [CHANNELS["pair"], CHANNELS["triple"], [1e-12] * 3, [1, 1, 1]])
+def test_the_kernels_keep_each_entry_at_its_own_scale(dtype, scales):
+    """The twins, which mpmath vouches for above, give the expected values in float64."""
+    units, t = units_of(scales), torch.rand(9)
+    given, seed = (point(4, len(scales)) * units).to(dtype), torch.randn(len(scales), len(scales)) / units
+
+    def results(points):
+        points, spline = points.requires_grad_(), bt.BezierSpline(SPD, points, 3)
+        x, y, z = points[:3]
+        u = SPD.logmap(x, y)
+        vectors = [*spline.derivatives(t), u, SPD.expmap(x, u / 2), SPD.transp(x, z, u)]
+        numbers = [spline.dist2(t, z), SPD.dist2(x, y), SPD.inner(x, u), *(each * seed.to(each) for each in vectors)]
+        gradients = [torch.autograd.grad(each.sum(), points, retain_graph=True)[0] * units for each in numbers]
+        return [each / units for each in vectors] + numbers[:3] + gradients
+
+    with bt.backend("reference"):
+        expected = results(given.double().clone())
+    for ours, theirs in zip(results(given.clone()), expected):
+        close(ours, theirs, float(theirs.detach().abs().max()) * (2e-5 if dtype == torch.float32 else 1e-12))

@@ -38,10 +38,31 @@ def test_gradcheck_of_sasaki_steps(case):
     assert gradgradcheck(step, inputs, fast_mode=True)
 
 
-@over([SPHERE, ROTATIONS, SPATIAL, MATRICES, *FOREIGN])
-def test_gradcheck_of_velocity(case):
-    inputs = case.walk(4).requires_grad_(), torch.rand(3).requires_grad_()
-    assert gradcheck(lambda x, t: bt.BezierSpline(case.manifold, x, 3).velocity(t), inputs, fast_mode=True)
+@over(BASES + FOREIGN)
+def test_gradcheck_of_derivatives_and_distances(case):
+    points, t = case.walk(6), 2 * torch.rand(3)
+    inputs = [each.requires_grad_() for each in (points, t, case.move(points[:3], 0.2), torch.tensor([0, 0.9, 2]))]
+
+    def evaluate(points, t, y, knots=(0, 0.9, 2)):
+        spline = bt.BezierSpline(case.manifold, points, (3, 3), knots=knots)
+        results = spline.derivatives(t, 1 if case in FOREIGN else 2)  # Their accelerations are differences.
+        return *results, spline.dist2(t, y)
+
+    assert gradcheck(evaluate, inputs[:3], fast_mode=True, check_forward_ad=case in (SPHERE, ROTATIONS, MATRICES))
+    assert gradcheck(evaluate, inputs, fast_mode=True)
+    if case in (SPHERE, ROTATIONS, MATRICES):
+        assert gradgradcheck(evaluate, inputs[:3], fast_mode=True)
+
+
+@over([SPHERE, ROTATIONS, SPATIAL, MATRICES, POSES])
+def test_second_derivatives_of_maps(case):
+    def maps(x, y):
+        u = case.manifold.logmap(x, y)
+        return case.manifold.expmap(x, u / 2), case.manifold.dist2(x, y), case.manifold.inner(x, u)
+
+    inputs = [each.clone().requires_grad_() for each in case.walk(2)]
+    assert gradcheck(maps, inputs, fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(maps, inputs, fast_mode=True)
 
 
 TRANSFORMS = {
@@ -59,8 +80,15 @@ TRANSFORMS = {
 }
 
 
-SUBJECTS = [(SPHERE, each) for each in ("points", "times", "ragged", "sasaki")]
-SUBJECTS += [(ROTATIONS, "points"), (ROTATIONS, "sasaki"), (SPATIAL, "points"), (MATRICES, "points")]
+SUBJECTS = [(SPHERE, each) for each in ("points", "times", "ragged", "sasaki", "motion", "distance", "knots", "maps")]
+SUBJECTS += [
+    (ROTATIONS, "points"),
+    (ROTATIONS, "sasaki"),
+    (SPATIAL, "points"),
+    (MATRICES, "points"),
+    (POSES, "distance"),
+    (POSES, "maps"),
+]
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
@@ -71,6 +99,13 @@ def test_transforms_match_the_reference(case, transform, subject):
         "points": (lambda x: bt.de_casteljau(case.manifold, x, t), points),
         "times": (lambda t: bt.de_casteljau(case.manifold, points, t), t),
         "ragged": (lambda x: bt.de_casteljau(case.manifold, x, t, index=torch.tensor([1, 0, 1])), points),
+        "motion": (lambda x: sum(bt.BezierSpline(case.manifold, x, (2, 2)).derivatives(2 * t)), points),
+        "distance": (
+            lambda x: bt.BezierSpline(case.manifold, x[0], (2, 2), knots=[0, 1, 3]).dist2(3 * t, x[1, 1:]),
+            points,
+        ),
+        "knots": (lambda t: bt.BezierSpline(case.manifold, points, (2, 2), knots=(1 + t).cumsum(0))(2.7), t),
+        "maps": (lambda x: case.manifold.logmap(x, points[:, :1]) * case.manifold.dist2(x, x.flip(1), keepdim=True), points),
         "sasaki": (lambda u: bt.TangentBundle(case.manifold).euler_step(x, u, 0.1)[0], u),
     }[subject]
     with bt.backend("reference"):
@@ -119,7 +154,18 @@ def operator_calls():
     fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 1, 4), torch.rand(2, 3), torch.arange(1)]
     layout, scheme = (1, [1], 0, False), torch.tensor([[1.0, 2], [-1, 2], [-1, 1]])
     kept, chosen = (SPHERE.walk(2, 1, 1, 2), torch.rand(2, 1, 1, 1, 14)), (fit[-1], torch.tensor([[False]]))
+    # Flat polygons, since it takes the compiler minutes to trace the second derivatives of anything else.
+    space = [1, 1, 0, 1, 0, 3]
+    curves = (points, t, None, None, None, space, [0, 0, 1, 1, 0, 3, 1])
+    y, maps = SPHERE.point(2, 5), (x[:, 0], SPHERE.point(3), None, None, space, [2.0])
     return {
+        "spline": (*curves, 5),
+        "spline_pushforward": (torch.randn_like(points), torch.randn_like(t), *curves),
+        "spline_pullback": (y, None, None, *curves, False),
+        "spline_dist2": (y, None, *curves, [2.0]),
+        "spline_dist2_pullback": (torch.randn_like(t), y, None, *curves, [2.0], False),
+        "map": (*maps, "log"),
+        "map_pullback": (lengths, None, *maps, "dist2", 3),
         "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 1),
         "step_fit": (*kept, torch.zeros(1, 1, 3), *chosen, torch.full((1, 1), 99.0), *layout, True),
         "sasaki_shoot": (x, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),

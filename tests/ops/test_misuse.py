@@ -6,18 +6,47 @@ import pytest
 import torch
 
 ops = torch.ops.bezier_torch
-SIZES = [3, 3, 4, 9, 8, 12]  # coordinates that suit each geometry
+SIZES = [3, 3, 4, 9, 8, 12, 5, 4, 9]  # coordinates that suit each geometry
 
 
-def curve_call(rng, geometry):
-    points, t = torch.randn(3, 7, SIZES[geometry]), 2 * torch.rand(20)
-    call = [points, t, torch.randint(3, (20,)), torch.tensor([0, 2, 6]), geometry, 4]
+def some_space(rng, geometry):
+    """Its description, the size of a point, and its scales and weights."""
+    size = SIZES[geometry]
+    if rng.random() < 0.6:
+        return [1, 1, 0, 1, geometry, size], size, [], None
+    return [1, 8, 0, 2, geometry, size, 1, 3, 1, 1, 2, 3, 9, 0, 3], 8 * (size + 3) + 16, [1.0, 2, 3, 4], torch.rand(18)
+
+
+def spline_call(rng, geometry):
+    space, size, scales, weights = some_space(rng, geometry)
+    layout, free = rng.choice([([1, 0, 0, 0, 0, 2, 2, 4], 6), ([1, 1, 0, 1, 0, 2, 3], 4), ([2, 0, 0, 0, 1, 2, 5], 9)])
+    points, t, knots = torch.randn(3, free, size), 2 * torch.rand(20), torch.tensor([0.0, 1.2, 2])
+    call = [points, t, torch.randint(3, (20,)), knots.repeat(3, 1), torch.zeros(3, dtype=torch.int64), space, layout]
     if rng.random() < 0.5:
-        call = [points, t.expand(3, 20), None, None, geometry, 3]
-    like = torch.randn(*call[1].shape, SIZES[geometry])
+        call = [points, t.expand(3, 20), None, rng.choice([None, knots]), None, space, layout]
+    like, in_time = torch.randn(*call[1].shape, size), rng.random() < 0.3
     return rng.choice(
-        [(ops.curve, call), (ops.curve_pullback, [like, *call]), (ops.curve_pushforward, [points, call[1], *call])]
+        [
+            (ops.spline, [*call, rng.randint(1, 7)]),
+            (ops.spline_pullback, [like, *rng.choice([(None, None), (like, None), (None, like)]), *call, in_time]),
+            (ops.spline_pushforward, [points, call[1], *call]),
+            (ops.spline_dist2, [like, weights, *call, scales]),
+            (ops.spline_dist2_pullback, [call[1], like, weights, *call, scales, in_time]),
+        ]
     )
+
+
+def map_call(rng, geometry):
+    space, size, scales, weights = some_space(rng, geometry)
+    name, count = rng.choice(
+        [("project", 1), ("gradient", 2), ("dist2", 2), ("log", 2), ("inner", 3), ("retract", 3), ("transport", 3)]
+    )
+    arguments = [*(torch.randn(count, 5, size) / 2), None, None][:3]
+    call, like = (
+        [*arguments, weights, space, scales, name],
+        arguments[0][:, 0] if name in ("dist2", "inner") else arguments[0],
+    )
+    return rng.choice([(ops.map, call), (ops.map_pullback, [like, like if name == "retract" else None, *call, 7])])
 
 
 def sasaki_call(rng, geometry):
@@ -47,6 +76,8 @@ def fit_call(rng, _):
 
 
 def spoil(rng, value):
+    if isinstance(value, list) and len(value) > 4:
+        return [rng.choice([-1, 0, 1, 2, 3, 9, 65, 2**62]) if rng.random() < 0.15 else each for each in value]
     if isinstance(value, list):
         return [rng.choice([-1, 0, 1, 3, 65]) for _ in range(rng.randrange(4))]
     if type(value) is int:
@@ -66,11 +97,11 @@ def spoil(rng, value):
     return torch.where(torch.rand(value.shape) < 0.3, torch.tensor(rng.choice(wild)).to(value.dtype), value)
 
 
-@pytest.mark.parametrize("make", [curve_call, sasaki_call, matrix_call, fit_call])
+@pytest.mark.parametrize("make", [spline_call, map_call, sasaki_call, matrix_call, fit_call])
 def test_spoilt_arguments_raise_or_return(instruction_set, make):
     rng, refused = random.Random(0), 0
     for _ in range(400):
-        operator, arguments = make(rng, rng.randrange(6))
+        operator, arguments = make(rng, rng.randrange(len(SIZES)))
         for place in rng.choices(range(len(arguments)), k=rng.randint(1, 2)):
             arguments[place] = spoil(rng, arguments[place])
         try:
@@ -87,12 +118,14 @@ def test_spoilt_arguments_raise_or_return(instruction_set, make):
         ({0: torch.zeros(2, 4, 3, dtype=torch.int64)}, "float32 or float64"),
         ({2: torch.tensor([0, 2])}, r"index\[1\] is 2"),
         ({2: torch.tensor([0, -(2**63)])}, r"index\[1\]"),
-        ({3: torch.tensor([0, 9])}, "offsets"),
-        ({4: 2}, "cannot have 3 coordinates"),
-        ({5: 65}, "0 to 64"),
+        ({3: torch.zeros(5, dtype=torch.float64)}, "knots has the wrong shape"),
+        ({5: [1, 1, 0, 1, 2, 3]}, "cannot have 3 coordinates"),
+        ({5: [1, 2, 0, 1, 1, 3]}, "more coordinates"),
+        ({6: [0, 0, 0, 0, 0, 1, 65]}, "0 to 64"),
     ],
 )
 def test_errors_name_the_argument(change, message):
     arguments = [torch.ones(2, 4, 3, device="cpu"), torch.ones(2, device="cpu"), torch.arange(2, device="cpu")]
+    arguments += [None, None, [1, 1, 0, 1, 1, 3], [0, 0, 0, 0, 0, 1, 3], 1]
     with pytest.raises((RuntimeError, IndexError), match=message):
-        ops.curve(*[change.get(place, value) for place, value in enumerate([*arguments, None, 1, 3])])
+        ops.spline(*[change.get(place, value) for place, value in enumerate(arguments)])

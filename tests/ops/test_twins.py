@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from zoo import CURVED, KERNELS, QUATERNIONS, SPATIAL, SPHERE, Case, close, over
+from zoo import CURVED, KERNELS, PRODUCTS, QUATERNIONS, SPATIAL, SPHERE, Case, close, over
 
 import bezier_torch as bt
 from bezier_torch._ops.registry import kernel_number
@@ -41,7 +41,7 @@ def check_against_reference(function, inputs, dtype):
                 close(ours, theirs, scale * (1e-11 if dtype == torch.float64 else 1e-5))
 
 
-@over(KERNELS)
+@over(KERNELS + PRODUCTS)
 @pytest.mark.parametrize(("degree", "step"), [(0, 0.3), (1, 0.3), (3, 0.0), (3, 0.2), (3, 0.9), (6, 0.3)])
 def test_curves(case, dtype, degree, step):
     # Few landmarks in space, far apart, have alignments so nearly ambiguous that float32 cannot resolve them.
@@ -50,12 +50,120 @@ def test_curves(case, dtype, degree, step):
     check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), [points, torch.rand(3, 150)], dtype)
 
 
+def everything(manifold, targets, index=None, **options):
+    """All that a spline's operators give, in one tensor."""
+
+    def evaluate(points, t):
+        spline = bt.BezierSpline(manifold, points, **options)
+        results = (*spline.derivatives(t, index=index), spline.dist2(t, targets.to(points), index=index))
+        return torch.cat([each.flatten() for each in results])
+
+    return evaluate
+
+
+def check_gradients(function, inputs, dtype):
+    """As `check_against_reference`, without forward mode, in which the kernels have only the points."""
+    inputs, expected = [each.to(dtype) for each in inputs], None
+    for name in (None, *bt.build_info().instruction_sets):
+        leaves = [(each if name else each.double()).clone().requires_grad_() for each in inputs]
+        with bt.backend("native", instruction_set=name) if name else bt.backend("reference"):
+            value = function(*leaves)
+            seeds = torch.randn(value.shape, generator=torch.Generator(value.device).manual_seed(0)).to(value)
+            results = value, *torch.autograd.grad(value, leaves, seeds, materialize_grads=True)
+        expected = expected or results
+        for ours, theirs in zip(results, expected):
+            close(
+                ours, theirs, max(float(theirs.detach().abs().max()), 1) * (1e-11 if dtype == torch.float64 else 2e-5)
+            )
+
+
+@over(KERNELS + PRODUCTS)
+@pytest.mark.parametrize(
+    ("options", "step"),
+    [
+        ({"degrees": 3}, 0.0),
+        ({"degrees": 2}, 0.7),
+        ({"degrees": (3, 3, 3), "closed": True}, 0.2),
+        ({"degrees": (2, 3, 1), "closed": True, "knots": [0.0, 1.1, 2.2, 3.0]}, 0.1),
+        ({"degrees": (5, 6), "continuity": 2, "knots": [0, 2, 3]}, 0.05),
+    ],
+    ids=["still", "wide", "closed", "chained", "twice"],
+)
+def test_derivatives_and_distances(case, dtype, options, step):
+    spline = case.spline(batch=(2,), step=step, **options)
+    t = (torch.rand(2, 21) * spline.knots[-1]).sort().values
+    check_gradients(everything(case.manifold, case.move(spline(t), 0.2), **options), [spline.control_points, t], dtype)
+
+
 @pytest.mark.parametrize("shape", [(21, 2), (20, 3)])
 @pytest.mark.parametrize(("degrees", "step"), [((3,), 0.0), ((3,), 0.5), ((2, 5), 0.3)])
 def test_many_landmarks_at_many_times(dtype, shape, degrees, step):
-    points = Case("", bt.Kendall(), shape).spline(degrees, 2, step=step, continuity=0).control_points
-    inputs = [1.2 * points + 0.1, len(degrees) * torch.rand(2, 75).sort().values]
+    case = Case("", bt.Kendall(), shape)
+    spline, t = case.spline(degrees, 2, step=step, continuity=0), len(degrees) * torch.rand(2, 75).sort().values
+    inputs = [1.2 * spline.control_points + 0.1, t]
     check_against_reference(lambda x, t: bt.BezierSpline(bt.Kendall(), x, degrees, continuity=0)(t), inputs, dtype)
+    check_gradients(everything(bt.Kendall(), case.move(spline(t), 0.2), degrees=degrees, continuity=0), inputs, dtype)
+
+
+@over(KERNELS + PRODUCTS)
+@pytest.mark.parametrize(
+    "options", [{"degrees": (3, 2), "knots": [0, 0.8, 2]}, {"degrees": (5,), "continuity": 2, "closed": True}]
+)
+def test_dependent_points_in_forward_mode(case, options):
+    points = case.spline(batch=(2,), step=0.1, **options).control_points
+    inputs = [points, 2 * torch.rand(9)]
+    check_against_reference(lambda x, t: bt.BezierSpline(case.manifold, x, **options)(t), inputs, torch.float64)
+
+
+MAPS = {
+    "projx": "x",
+    "proju": "xe",
+    "egrad2rgrad": "xe",
+    "inner": "xuv",
+    "dist2": "xy",
+    "logmap": "xy",
+    "expmap": "xu",
+    "retr": "xe",
+    "expmap_transp": "xuv",
+    "retr_transp": "xue",
+    "transp": "xyv",
+}
+
+
+@over(CURVED + PRODUCTS)
+@pytest.mark.parametrize("length", [0.0, 0.7])
+def test_maps(case, dtype, length):
+    """Gradients are compared in all directions, also in those that leave the manifold."""
+    x = case.point(19)
+    given = {"x": x, "u": case.tangent(x, length), "v": case.tangent(x), "e": 0.1 * torch.randn_like(x)}
+    given["y"] = case.manifold.expmap(x, given["u"])
+    for name, letters in MAPS.items():
+
+        def function(*arguments, name=name):
+            result = getattr(case.manifold, name)(*arguments)
+            return result if isinstance(result, torch.Tensor) else torch.stack(result)
+
+        check_gradients(function, [given[letter] for letter in letters], dtype)
+
+
+@over(CURVED + PRODUCTS)
+def test_maps_are_those_of_the_geometry_itself(case):
+    """The operators know a product by its description alone, and so do their twins."""
+    x, manifold, space = case.point(5), case.manifold, case.manifold.geometry
+    y, e = case.move(x, 0.5), torch.randn_like(x)
+    close(manifold.dist2(x, y[0]), space.dist2(x, y[0]), 1e-12)
+    close(manifold.egrad2rgrad(x, e), space.gradient(x, e), 1e-11)
+    close(manifold.logmap(x[:, None], y), space.log(x[:, None], y), 1e-11)
+
+
+@pytest.mark.parametrize("shape", [(3,), (6,)])
+def test_maps_near_antipodes_and_far_off_the_sphere(dtype, shape):
+    case = Case("", bt.Sphere(), shape)
+    x = case.point(9)
+    for y in (case.move(x, 2.9), 40 * case.move(x, 2.0)):
+        check_gradients(bt.Sphere().dist2, [x, y], dtype)
+        check_gradients(bt.Sphere().logmap, [x, y], dtype)
+    close(bt.Sphere().expmap(x, bt.Sphere().logmap(x, -x)), -x, 1e-12)
 
 
 @over(with_kernel("shooting"))
@@ -75,7 +183,7 @@ def test_wide_legs(case, dtype):
     check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), [points, torch.rand(4, 33)], dtype)
 
 
-@over(KERNELS)
+@over(KERNELS + PRODUCTS[:3] + PRODUCTS[-2:-1])
 @given(
     degrees=st.sampled_from([(3,), (3, 3, 3), (2, 4, 3), (1, 2), (5,)]),
     curves=st.integers(1, 19),

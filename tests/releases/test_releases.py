@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from releases import behaviour, record
-from zoo import FOREIGN, close
+from zoo import FOREIGN, SPHERE, close
 
 import bezier_torch as bt
 
@@ -55,7 +55,7 @@ def test_state_dicts(name):
 
 def test_unpickled_manifolds_equal_new_ones():
     for name, (manifold, _) in record.manifolds().items():
-        if isinstance(manifold, bt.Manifold) and "foreign" not in name:
+        if f"pickles/manifold-{name}.pkl" in EXPECTED and "foreign" not in name:
             assert pickle.loads((FOLDER / f"pickles/manifold-{name}.pkl").read_bytes()) == manifold
 
 
@@ -123,3 +123,19 @@ def test_the_first_releases_solver_operators_still_solve():
 
     x, target = torch.tensor([[[1.0, 0, 0], [0, 0, 0]]]), torch.tensor([[[0, 0.5, 0], [0, 0.2, 0]]])
     close(torch.ops.bezier_torch.sasaki_logarithm(x, target)[0], target, 1e-10)  # No curvature acts along one geodesic.
+
+
+@pytest.mark.parametrize("offsets", [None, [0, 2, 6]])
+def test_the_first_releases_curve_operators_still_evaluate(offsets):
+    points, t, degrees = SPHERE.walk(2, 7).requires_grad_(), 2 * torch.rand(2, 5), (2, 4) if offsets else (3, 3)
+    arguments = (None, offsets and torch.tensor(offsets), 1, max(degrees))
+    spline = bt.BezierSpline(bt.Sphere(), points, degrees, continuity=0)
+    close(torch.ops.bezier_torch.curve(points, t, *arguments), spline(t), 1e-14)
+    close(
+        torch.ops.bezier_torch.curve_pushforward(None, torch.ones_like(t), points, t, *arguments),
+        spline.velocity(t),
+        1e-13,
+    )
+    assert torch.autograd.gradcheck(
+        lambda x, t: torch.ops.bezier_torch.curve(x, t, *arguments), (points, t.requires_grad_())
+    )

@@ -194,3 +194,27 @@ def test_a_spline_is_a_value_that_holds_its_tensor():
 def test_bad_splines_are_refused(count, options, message):
     with pytest.raises(ValueError, match=message):
         bt.BezierSpline(bt.Sphere(), SPHERE.point(count), **options)
+
+
+@over([SPHERE, QUATERNIONS, SPATIAL])
+@pytest.mark.parametrize("options", LAYOUTS[3:], ids=["closed", "twice", "both"])
+def test_control_points_are_projected_first(case, backend, options):
+    spline, t = case.spline(**options, step=0.08), 3 * torch.rand(7)
+    factors = 0.5 + 3 * torch.rand(len(spline.control_points), *[1] * len(case.shape))
+    close(bt.BezierSpline(case.manifold, factors * spline.control_points, **options)(t), spline(t), 1e-11)
+
+
+@over(FOREIGN)
+def test_foreign_velocities_stay_right_once_torchscript_has_warmed_up(case):
+    points = case.walk(4).requires_grad_()
+
+    def velocity(points):
+        return bt.BezierSpline(case.manifold, points, 3).velocity(0.3)
+
+    for _ in range(4):
+        bt.de_casteljau(case.manifold, points, 0.3).sum().backward()
+    assert torch.autograd.gradcheck(velocity, points, fast_mode=True)
+    assert not velocity(points.detach()).requires_grad
+    with torch.inference_mode():
+        inferred = velocity(points.detach().clone())
+    close(inferred, velocity(points), 1e-12)

@@ -1,0 +1,259 @@
+// From a spline's independent control points to all of them, in the coordinates of a geometry's core; and the way
+// back. The three stages are row programs: enter each point, continue each joint, and align each chain.
+#pragma once
+
+#include "algorithms/joint.h"
+#include "algorithms/locate.h"
+#include "launchers/splines.h"
+#include "math/tape.h"
+
+namespace bezier::BT_TARGET {
+
+// Its rows are (curves, free, copies).
+template <class G, class S, bool kAdjoint>
+struct EnterPoints {
+  using V = typename S::Plain;
+  using T = typename V::Real;
+  static constexpr int D = kInnerSize<G>, kStored = kStoredSize<G>;
+
+  G geometry;
+  SplineCall call;
+  Part part;
+  Controls entered;
+
+  BT_INLINE int64_t bytes() const { return 3 * Buffer<S, D>::bytes(geometry.size); }
+
+  BT_DEVICE void run(const Rows& rows, Arena arena) const {
+    Buffer<S, kStored> raw(arena, geometry.stored);
+    Buffer<S, D> point(arena, geometry.size);
+    Buffer<V, kStored> plain(arena, geometry.stored);
+    bool is_dense = kIsPlain<S> && part.size == call.group.point_size && call.polygons.free == call.polygons.count;
+    Places<V> outer, inner;
+    if (!is_dense) place(rows, outer, inner);
+    if constexpr (kIsPlain<S>) {
+      if (is_dense) rows.load(static_cast<const T*>(call.points), geometry.stored, raw + 0);
+    }
+    const Controls given{const_cast<void*>(call.points), const_cast<void*>(call.point_tangents)};
+    for (int i = 0; i * part.width < part.size && !is_dense; ++i) {
+      outer.load(given, i * part.pitch, part.width, raw + i * part.width, plain + 0);
+    }
+    if constexpr (!kAdjoint) {
+      geometry.enter(raw + 0, point + 0);
+      if constexpr (kIsPlain<S>) {
+        if (is_dense) return rows.store(static_cast<T*>(entered.values), geometry.size, point + 0);
+      }
+      inner.store(entered, 0, geometry.size, point + 0, plain + 0);
+    } else {
+      is_dense ? rows.load(static_cast<const T*>(entered.changes), geometry.size, plain + 0)
+               : inner.load(entered.changes, 0, geometry.size, plain + 0);
+      if constexpr (G::kConverts) {
+        typename G::template Entered<V>(raw + 0).adjoint(raw + 0, plain + 0, raw + 0);
+      } else {
+        geometry.enter(raw + 0, point + 0);
+        geometry.enter_adjoint(raw + 0, point + 0, plain + 0);
+      }
+      if (is_dense) return rows.store(static_cast<T*>(call.gradients), geometry.stored, raw + 0);
+      for (int i = 0; i * part.width < part.size; ++i)
+        outer.store(call.gradients, i * part.pitch, part.width, raw + i * part.width);
+    }
+  }
+
+ private:
+  BT_INLINE void place(const Rows& rows, Places<V>& outer, Places<V>& inner) const {
+    const Polygons& polygons = call.polygons;
+    const Group& group = call.group;
+    outer.count = inner.count = rows.count;
+    int64_t line = quotient(rows.first, group.copies), copy = rows.first - line * group.copies;
+    int64_t curve = quotient(line, polygons.free), point = line - curve * polygons.free, at = place_of(point);
+    for (int lane = 0; lane < V::kWidth; ++lane) {
+      outer.offsets[lane] = line * group.point_size + group.offset + copy * group.cell + part.offset;
+      inner.offsets[lane] = ((curve * group.copies + copy) * polygons.count + at) * geometry.size;
+      if (lane + 1 >= rows.count || ++copy < group.copies) continue;
+      copy = 0, ++line;
+      if (++point == polygons.free) point = 0, ++curve;
+      at = place_of(point);
+    }
+  }
+
+  // Of an independent point among all. Each joint before it is followed by `continuity` dependent ones.
+  BT_INLINE int64_t place_of(int64_t point) const {
+    const Polygons& polygons = call.polygons;
+    int skipped = polygons.continuity, closed = polygons.is_closed;
+    if (skipped == 0) return point + closed;
+    int64_t shifted = point + closed * (1 + skipped);
+    auto has_started = [&](int64_t segment) {
+      return first_point(polygons, segment) - (segment - 1) * skipped < shifted;
+    };
+    return shifted + skipped * last_that(polygons.segments, has_started);
+  }
+};
+
+// Its rows are (curves * copies, joints), where a row takes all joints in turn if they depend on each other.
+template <class G, class S, bool kAdjoint, int kContinuity>
+struct ContinueJoints {
+  using V = typename S::Plain;
+  static constexpr int D = kInnerSize<G>, C = kContinuity, W = V::kWidth;
+
+  G geometry;
+  SplineCall call;
+  Controls entered;
+
+  // With continuity 0, a closed spline's first joint is all that is left to do.
+  BT_INLINE int64_t joints() const {
+    return call.polygons.continuity ? call.polygons.segments - !call.polygons.is_closed : 1;
+  }
+  BT_INLINE int64_t rows_each() const { return call.polygons.first_joint < 0 ? joints() : 1; }
+
+  BT_INLINE int64_t bytes() const {
+    int64_t size = geometry.size, own = 2 * Buffer<S, D>::bytes((2 * C + 1) * size);
+    if constexpr (kAdjoint && C == 2) {
+      return own + Recorder<V>::bytes(3 * size, 2 * size, 3 * geometry.tape_size(0)) +
+             Joint<G>{geometry}.template bytes<typename Recorder<V>::S>();
+    }
+    return own + Joint<G>{geometry}.template bytes<S>();
+  }
+
+  BT_DEVICE void run(const Rows& rows, Arena arena) const {
+    const Polygons& polygons = call.polygons;
+    int64_t turns = polygons.first_joint < 0 ? 1 : joints();
+    for (int64_t turn = 0; turn < turns; ++turn) {
+      Places<V> sources, start;
+      V before = 0, after = 0, stretch = 0, later = 0;
+      for (int lane = 0; lane < W; ++lane) {
+        int64_t row = rows.first + lesser(lane, rows.count - 1), polygon = quotient(row, rows_each());
+        int64_t segment = row - polygon * rows_each() + !polygons.is_closed;
+        if (polygons.first_joint >= 0)
+          segment = (polygons.first_joint + (kAdjoint ? turns - 1 - turn : turn)) % polygons.segments;
+        int64_t previous = (segment > 0 ? segment : polygons.segments) - 1, joint = first_point(polygons, previous + 1);
+        sources.offsets[lane] = (polygon * polygons.count + joint - polygons.continuity) * geometry.size;
+        start.offsets[lane] = (polygon * polygons.count + first_point(polygons, segment)) * geometry.size;
+        later.set(lane, segment > 0);
+        before.set(lane, degree_of(polygons, previous));
+        after.set(lane, degree_of(polygons, segment));
+        stretch.set(lane, Clock(call.times, polygons, quotient(polygon, call.group.copies)).stretch(segment));
+      }
+      sources.count = start.count = rows.count;
+      join(sources, start, JointRatios<V>::of(before, after, stretch), later < 1, arena);
+    }
+  }
+
+ private:
+  // A closed spline's first point is a copy of its last, so each joint is written once more.
+  BT_INLINE void join(const Places<V>& sources, const Places<V>& start, const JointRatios<V>& ratios, auto is_first,
+                      Arena arena) const {
+    auto size = geometry.size;
+    Buffer<S, (2 * C + 1) * D> points(arena, (2 * C + 1) * size);
+    Buffer<V, (2 * C + 1) * D> plain(arena, (2 * C + 1) * size);
+    int unused = (C - call.polygons.continuity) * size, used = (C + 1) * size - unused;
+    auto next = points + (C + 1) * size;
+    sources.load(entered, 0, used, points + unused, plain + 0);
+    if constexpr (!kAdjoint) {
+      if constexpr (C == 2) {
+        Joint<G>{geometry}.twice(ratios, points + 0, next, arena);
+      } else if (!unused) {
+        Joint<G>{geometry}.once(ratios, points + 0, next);
+      }
+      start.store(entered, 0, used, points + C * size, plain + 0);
+    } else {
+      auto by_joint = plain + C * size, by_next = plain + (C + 1) * size;
+      start.load(entered.changes, 0, used, by_joint);
+      for (int i = 0; i < size; ++i) by_joint[i] = select(is_first, by_joint[i], V(0));  // Other joints are no copies.
+      if constexpr (C == 2) {
+        Recorder<V> recorder(3 * size, 2 * size, 3 * geometry.tape_size(0), arena);
+        auto function = [&] { Joint<G>{geometry}.twice(ratios, recorder.in, recorder.out, arena); };
+        recorder.run(
+            3 * size, [&](int64_t i) { return points[i]; }, function, 2 * size, [&](int64_t i) { return by_next[i]; });
+        for (int i = 0; i < 3 * size; ++i)
+          plain[i] = i < 2 * size ? recorder.gradient(i) : plain[i] + recorder.gradient(i);
+      } else if (!unused) {
+        copy(size, by_next, plain + 0);
+        geometry.geodesic_adjoint(Blend<V>(1 + ratios.leg), points + 0, points + size, plain + 0, by_joint);
+      }
+      sources.template store<true>(entered.changes, 0, used, plain + unused);
+    }
+  }
+};
+
+// Its rows are (curves * copies). Small points are moved several at a time.
+template <class G, class S, bool kAdjoint>
+struct AlignChains {
+  using V = typename S::Plain;
+  static constexpr int D = kInnerSize<G>, kAtOnce = D > 0 && V::kWidth > 1 ? 4 : 1;
+
+  G geometry;
+  int64_t count;
+  PolygonArrays arrays;
+
+  BT_INLINE int64_t bytes() const { return 3 * Buffer<S, D>::bytes(int64_t(kAtOnce + 1) * geometry.size); }
+
+  BT_DEVICE void run(const Rows& rows, Arena arena) const {
+    auto size = geometry.size;
+    Places<V> at{{}, rows.count};
+    for (int lane = 0; lane < V::kWidth; ++lane)
+      at.offsets[lane] = (rows.first + lesser(lane, rows.count - 1)) * count * size;
+    Buffer<S, (kAtOnce + 1) * D> points(arena, (kAtOnce + 1) * size);  // after the one that they are aligned with
+    Buffer<V, (kAtOnce + 1) * D> plain(arena, (kAtOnce + 1) * size);
+    if constexpr (!kAdjoint) {
+      for (int64_t first = 0; first < count; first += kAtOnce) {
+        int many = int(lesser(count - first, int64_t(kAtOnce)));
+        at.load(arrays.entered, first * size, many * size, points + size, plain + 0);
+        for (int i = first == 0; i < many; ++i) geometry.align(points + i * size, points + (i + 1) * size);
+        at.store(arrays.chained, first * size, many * size, points + size, plain + 0);
+        copy(size, points + many * size, points + 0);
+      }
+    } else {
+      Buffer<V, (kAtOnce + 1) * D> before(arena, (kAtOnce + 1) * size);
+      clear(size, plain + 0);
+      for (int64_t end = count; end > 0; end -= kAtOnce) {
+        int many = int(lesser(end, int64_t(kAtOnce))), is_start = end == many;
+        int64_t first = end - many;
+        copy(size, plain + 0, points + 0);  // what the later points have passed back
+        at.load(arrays.chained.changes, first * size, many * size, plain + size);
+        for (int i = 0; i < size; ++i) plain[many * size + i] += points[i], plain[i] = 0;
+        if (many > is_start) {
+          at.load(arrays.entered.values, first * size, many * size, points + size);
+          at.load(arrays.chained.values, (first - 1 + is_start) * size, (many - is_start) * size,
+                  before + is_start * size);
+        }
+        for (int i = many - 1; i >= is_start; --i) {
+          geometry.align_adjoint(before + i * size, points + (i + 1) * size, plain + (i + 1) * size, plain + i * size);
+        }
+        at.store(arrays.entered.changes, first * size, many * size, plain + size);
+      }
+    }
+  }
+};
+
+template <class S, bool kAdjoint, int kContinuity, class G>
+void run_joints(G geometry, const SplineCall& call, const PolygonArrays& arrays, Host& host) {
+  ContinueJoints<G, S, kAdjoint, kContinuity> program{geometry, call, arrays.entered};
+  int64_t rows = call.polygons.curves * call.group.copies * program.rows_each();
+  run_rows<typename S::Plain>(program, rows, divide_up(256, arrays.size * kContinuity * kContinuity), host);
+}
+
+// The stages in order or, for the adjoint, in reverse. twice() stands for the joints of continuity 2.
+template <class S, bool kAdjoint, class G>
+void run_polygon_stages(G geometry, const SplineCall& call, const Part& part, const PolygonArrays& arrays, Host& host,
+                        auto twice) {
+  using V = typename S::Plain;
+  const Polygons& polygons = call.polygons;
+  int64_t count = polygons.curves * call.group.copies;
+  for (int stage : {kAdjoint ? 2 : 0, 1, kAdjoint ? 0 : 2}) {
+    if (stage == 0) {
+      EnterPoints<G, S, kAdjoint> program{geometry, call, part, arrays.entered};
+      run_rows<V>(program, count * polygons.free, divide_up(1024, part.size * (G::kConverts ? 2 : 1)), host);
+    } else if (stage == 2) {
+      if constexpr (G::kHasGauge) {
+        AlignChains<Core<G>, S, kAdjoint> program{core_of(geometry), polygons.count, arrays};
+        if (arrays.chained.values != arrays.entered.values)
+          run_rows<V>(program, count, divide_up(1024, polygons.count * arrays.size), host);
+      }
+    } else if (polygons.continuity == 2) {
+      twice();
+    } else if (polygons.free < polygons.count) {
+      run_joints<S, kAdjoint, 1>(core_of(geometry), call, arrays, host);
+    }
+  }
+}
+
+}  // namespace bezier::BT_TARGET

@@ -1,0 +1,172 @@
+// The samples of one part, with a thread for each copy of each, on series of the order BT_ORDER.
+#include "algorithms/jets.h"
+#include "algorithms/sample.h"
+#include "cuda/segment_sums.h"
+#include "geometry/registry.h"
+
+namespace bezier::BT_TARGET {
+
+// The way through the triangle for any degree and order, in the workspace.
+template <class G, class V, int N>
+struct AnyTriangle : Jets<G, V, N> {
+  using Jets<G, V, N>::Jets;
+
+  BT_INLINE void descend(V t, V rate, bool, const auto* jet) { Jets<G, V, N>::descend(t, rate, 0, jet); }
+};
+
+// That for the points of degree K, in registers.
+template <class G, class V, int K>
+class FixedTriangle {
+ public:
+  static BT_INLINE int64_t bytes(const G&, int, bool) { return 0; }
+
+  BT_INLINE FixedTriangle(const G& geometry, int, bool, Arena&) : algorithm_(geometry, K), blend_(V(0)) {}
+
+  BT_INLINE V* controls(int) { return controls_; }
+
+  BT_INLINE void descend(V t, V, bool, V* const* jet) {
+    blend_ = Blend<V>(t);
+    algorithm_.descend(blend_, controls_ + 0, triangle_ + 0);
+    if (jet) copy(D, algorithm_.level(controls_ + 0, triangle_ + 0, K), *jet);
+  }
+
+  BT_INLINE void ascend(const V* by_point, auto sums) {
+    V gradients[(K + 1) * D];
+    copy(D, by_point, gradients + 0);
+    algorithm_.ascend(blend_, controls_ + 0, triangle_ + 0, gradients + 0);
+    repeat<true>((K + 1) * D, [&](int i) BT_INLINE_LAMBDA { sums[i] = gradients[i]; });
+  }
+
+ private:
+  static constexpr int D = kInnerSize<G>;
+
+  DeCasteljau<G, K> algorithm_;
+  Blend<V> blend_;
+  V controls_[(K + 1) * D], triangle_[K * (K + 1) / 2 * D];
+};
+
+// K is the degree, or 0 if only the call knows it. With a degree, each kernel serves one direction.
+template <class G, class V, int N, int K, bool kPullsBack>
+struct CurveKernel {
+  using T = typename V::Real;
+  using Triangle = std::conditional_t<K == 0, AnyTriangle<Core<G>, V, N>, FixedTriangle<Core<G>, V, K>>;
+
+  Exchanger<G, V> exchanger;
+  SplineCall call;
+  Controls controls;
+  Stage<V> stage;
+  SegmentSums<T> sums;
+
+  BT_INLINE bool is_pullback() const { return K > 0 ? kPullsBack : call.pass == Pass::kPullback; }
+
+  BT_INLINE void operator()(Block block) const {
+    const Request& request = exchanger.request;
+    int64_t size = exchanger.geometry.stored;
+    stage.for_each_chunk(block, sums.order.samples, [&](const Chunk& chunk) BT_INLINE_LAMBDA {
+      auto for_each_field = [&](auto body) BT_INLINE_LAMBDA {
+        BT_KEEP_LOOP
+        for (int k = 0; k < 3; ++k) {
+          if (call.fields[k]) body(k, request.places[k] * size);
+        }
+      };
+      block.phase([&](int thread) BT_INLINE_LAMBDA {
+        if (request.is_distance) stage.load(block, thread, chunk, call.targets, call.shares_target, 0);
+        if (request.reads_fields())
+          for_each_field([&](int k, int64_t slot) { stage.load(block, thread, chunk, call.fields[k], false, slot); });
+      });
+      block.phase([&](int thread) BT_INLINE_LAMBDA {
+        if (thread < chunk.items())
+          stage.result(block, thread) = compute(chunk, thread, stage.of(block, thread), block.arena(thread));
+      });
+      if (is_pullback()) return sums.add(block, chunk, stage, request.fields * size);
+      block.phase([&](int thread) BT_INLINE_LAMBDA {
+        if (call.results) return stage.store_results(block, thread, chunk, call.results);
+        for_each_field([&](int k, int64_t slot) {
+          stage.store(block, thread, chunk, call.fields[k], slot, k == 0 && call.pass == Pass::kValue);
+        });
+      });
+    });
+  }
+
+ private:
+  BT_INLINE V compute(const Chunk& chunk, int item, Span<V> own, Arena arena) const {
+    const Polygons& polygons = call.polygons;
+    int64_t row = chunk.row(item), copy = chunk.copy(item), stored = exchanger.geometry.stored;
+    Sample sample(call.times, row);
+    if (sample.curve < 0 || sample.curve >= polygons.curves) {  // The host could not check that without waiting.
+      for (int64_t i = 0; i < exchanger.request.fields * stored; ++i) own[i] = NAN;
+      return NAN;
+    }
+    Clock clock(call.times, polygons, sample.curve);
+    double since = clock.since(call.times, sample.offset(call.times));
+    Stretch stretch = clock.find(since);
+    int degree = K > 0 ? K : degree_of(polygons, stretch.segment);
+
+    Exchanger<G, V> known = exchanger;
+    if constexpr (K > 0) known.request.pass = kPullsBack ? Pass::kPullback : Pass::kValue;
+    // Interleaved arrays must be laid out alike in all threads, hence the sizes of the highest degree.
+    Triangle triangle(core_of(known.geometry), polygons.degree, is_pullback(), arena);
+    SamplePass<G, V, N> pass(known, arena);
+    auto size = known.geometry.size;
+    auto points = triangle.controls(degree);
+    int64_t first =
+        ((sample.curve * call.group.copies + copy) * polygons.count + first_point(polygons, stretch.segment)) * size;
+    repeat<(K > 0)>((degree + 1) * size, [&](int i) BT_INLINE_LAMBDA {
+      points[i] = Series<V, N>(V(static_cast<const T*>(controls.values)[first + i]));
+      if constexpr (N == 1) {
+        if (call.pass == Pass::kPushforward) points[i][1] = static_cast<const T*>(controls.changes)[first + i];
+      }
+    });
+
+    Span<V> gradients = own + known.request.fields * stored;
+    if (K == 0 && is_pullback()) clear(sums.width, gradients);
+    V seed = call.seeds ? static_cast<const T*>(call.seeds)[row] : 0;
+    V t = stretch.length == 1 ? since - stretch.start : stretch.local(since), rate = N > 0 ? 1 / stretch.length : 1;
+    return pass.run(triangle, t, rate, false, {own, stored, stage.weight(copy), seed}, gradients);
+  }
+};
+
+template <class G, class V, int N, int K, bool kPullsBack>
+static void run_kernel(G geometry, const SplineCall& call, int part, const PolygonArrays& arrays,
+                       const SampleOrder& order, Host& host) {
+  using Kernel = CurveKernel<G, V, N, K, kPullsBack>;
+  using T = typename V::Real;
+  bool is_pullback = call.pass == Pass::kPullback;
+  int64_t width = is_pullback ? int64_t(call.polygons.degree + 1) * geometry.size : 0, copies = call.group.copies;
+  int64_t bytes = Kernel::Triangle::bytes(core_of(geometry), call.polygons.degree, is_pullback) +
+                  SamplePass<G, V, N>::bytes(geometry);
+  Request request(call);
+  Stage<V> stage(call.group, part, order.count, int64_t(request.fields) * geometry.stored + width, bytes, call.results,
+                 host);
+  auto allocate = [&](int64_t rows) {
+    return is_pullback ? static_cast<T*>(host.allocate(rows * copies * width * sizeof(T))) : nullptr;
+  };
+  SegmentSums<T> sums{order,
+                      copies,
+                      width,
+                      stage.rows_each(),
+                      allocate(order.key_count),
+                      allocate(divide_up(order.count, stage.rows_each()))};
+  run_grid(Kernel{{geometry, request}, call, arrays.chained, stage, sums}, stage.grid(), host);
+  if (is_pullback) add_segments(call, sums, arrays, host);
+}
+
+template <int N>
+void run_part(const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order, Host& host) {
+  with_lanes(call.is_double, [&]<class V>(V) {
+    with_geometry(call.group.parts[part].geometry, call.group.parts[part].size, [&]<class G>(G geometry) {
+      if constexpr (N == 0 && V::kSingle && kInnerSize<G> > 0) {
+        if (call.polygons.degree == 3 && !call.polygons.starts) {
+          if (call.pass == Pass::kPullback)
+            return run_kernel<G, V, 0, 3, true>(geometry, call, part, arrays, order, host);
+          return run_kernel<G, V, 0, 3, false>(geometry, call, part, arrays, order, host);
+        }
+      }
+      run_kernel<G, V, N, 0, false>(geometry, call, part, arrays, order, host);
+    });
+  });
+}
+
+template void run_part<BT_ORDER>(const SplineCall&, int, const PolygonArrays&, const SampleOrder&, Host&);
+
+}  // namespace bezier::BT_TARGET

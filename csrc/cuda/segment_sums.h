@@ -1,0 +1,74 @@
+// Gradients without atomics. Samples are sorted by segment, each block sums the runs in its chunk of them as a
+// tree, and a last kernel adds up each segment's sums in order.
+#pragma once
+
+#include "algorithms/locate.h"
+#include "cuda/stage.h"
+#include "launchers/splines.h"
+
+namespace bezier::BT_TARGET {
+
+// A sample's key is curve * segments + segment. One whose index is out of range gets the key after all others.
+struct SampleOrder {
+  const int64_t *keys, *samples;  // null if the samples are in order as they stand
+  int64_t count, per_curve, key_count;
+
+  BT_INLINE int64_t key_at(int64_t position) const { return keys ? keys[position] : quotient(position, per_curve); }
+
+  // The first position from `low` to `high` whose key is at least `key`.
+  BT_INLINE int64_t lower_bound(int64_t key, int64_t low, int64_t high) const {
+    if (!keys) return clamped(key * per_curve, low, high);
+    return low + last_that(high - low + 1, [&](int64_t i) { return keys[low + i - 1] < key; });
+  }
+};
+
+template <class T>
+struct SegmentSums {
+  SampleOrder order;
+  int64_t copies, width;  // the latter counts the numbers in one segment's gradient
+  int rows_each;          // of a chunk
+  T *heads, *tails;       // by key, from the chunk where its run starts; by chunk, for a run that continues into it
+
+  // The threads' gradients start at entry `slot` of the stage.
+  template <class V>
+  BT_INLINE void add(Block block, const Chunk& chunk, const Stage<V>& stage, int64_t slot) const {
+    auto run_start = [&](int item) {
+      return order.lower_bound(order.key_at(chunk.position(item)), chunk.first, chunk.position(item));
+    };
+    block.phase([&](int thread) BT_INLINE_LAMBDA {
+      if (thread < chunk.items()) stage.result(block, thread) = T(chunk.position(thread) - run_start(thread));
+    });
+    auto place_in_run = [&](int item) { return int(stage.result(block, item)[0]); };
+    for (int stride = 1; stride < chunk.rows; stride *= 2) {
+      block.phase([&](int thread) BT_INLINE_LAMBDA {
+        int other = thread + stride * chunk.copies;
+        if (other >= chunk.items() || place_in_run(thread) % (2 * stride) ||
+            place_in_run(other) != place_in_run(thread) + stride)
+          return;
+        for (int64_t i = slot; i < slot + width; ++i) stage.of(block, thread)[i] += stage.of(block, other)[i];
+      });
+    }
+    block.phase([&](int thread) BT_INLINE_LAMBDA {
+      for (int64_t next = thread; next < chunk.items() * width; next += block.threads) {
+        int item = int(quotient(next, width));
+        if (place_in_run(item) > 0) continue;
+        int64_t key = order.key_at(chunk.position(item));
+        if (key == order.key_count) continue;
+        bool continues = item < chunk.copies && chunk.first > 0 && order.key_at(chunk.first - 1) == key;
+        T* out = (continues ? tails + chunk.first / rows_each * copies * width : heads + key * copies * width) +
+                 chunk.copy(item) * width;
+        out[next - item * width] = stage.of(block, item)[slot + next - item * width][0];
+      }
+    });
+  }
+};
+
+// Adds them to the gradients in all control points.
+void add_segments(const SplineCall& call, const SegmentSums<float>& sums, const PolygonArrays& arrays, Host& host);
+void add_segments(const SplineCall& call, const SegmentSums<double>& sums, const PolygonArrays& arrays, Host& host);
+
+// For series of order N. Each order is compiled on its own.
+template <int N>
+void run_part(const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order, Host& host);
+
+}  // namespace bezier::BT_TARGET

@@ -1,0 +1,58 @@
+// Rows at any places of an array, one for each lane.
+#pragma once
+
+#include "launchers/rows.h"
+
+namespace bezier::BT_TARGET {
+
+// An array, and one of its tangents or gradients.
+struct Controls {
+  void *values, *changes;
+};
+
+template <class V>
+struct Places {
+  using T = typename V::Real;
+  static constexpr int W = V::kWidth;
+
+  int64_t offsets[W];
+  int count;
+
+  BT_INLINE void load(const void* array, int64_t shift, int64_t size, auto to) const {
+    gather_rows(static_cast<const T*>(array) + shift, offsets, size, to);
+  }
+
+  template <bool kAdd = false>
+  BT_INLINE void store(void* array, int64_t shift, int64_t size, auto from) const {
+    T* rows[W];
+    for (int lane = 0; lane < W; ++lane)
+      rows[lane] = lane < count ? static_cast<T*>(array) + shift + offsets[lane] : nullptr;
+    scatter_rows<kAdd>(rows, size, from);
+  }
+
+  // Numbers that may carry tangents. `scratch` has room for as many plain ones.
+  BT_INLINE void load(const Controls& arrays, int64_t shift, int64_t size, auto to, auto scratch) const {
+    if constexpr (kIsPlain<Element<decltype(to)>>) {
+      load(arrays.values, shift, size, to);
+    } else {
+      for (int k = 0; k < 2; ++k) {
+        const void* array = k == 0 ? arrays.values : arrays.changes;
+        array ? load(array, shift, size, scratch) : clear(size, scratch);
+        for (int64_t i = 0; i < size; ++i) to[i][k] = scratch[i];
+      }
+    }
+  }
+
+  BT_INLINE void store(const Controls& arrays, int64_t shift, int64_t size, auto from, auto scratch) const {
+    if constexpr (kIsPlain<Element<decltype(from)>>) {
+      store(arrays.values, shift, size, from);
+    } else {
+      for (int k = 0; k < 2; ++k) {
+        for (int64_t i = 0; i < size; ++i) scratch[i] = from[i][k];
+        store(k == 0 ? arrays.values : arrays.changes, shift, size, scratch);
+      }
+    }
+  }
+};
+
+}  // namespace bezier::BT_TARGET

@@ -1,0 +1,79 @@
+// sin(t theta) / sin theta as a hypergeometric series in the versine 1 - cos theta. Its coefficients are polynomials
+// in t, which all geodesics of one de Casteljau triangle share. It holds for hyperbolic angles too.
+#pragma once
+
+#include "math/lanes.h"
+
+namespace bezier::BT_TARGET {
+
+// The weights on a geodesic's ends.
+template <class S>
+struct Ends {
+  S p, q;
+};
+
+// The ratio of term i to the one before is offset[i] - t^2 scale[i].
+template <class T, int N>
+struct SeriesRatios {
+  T scale[N + 1] = {}, offset[N + 1] = {};
+
+  constexpr SeriesRatios() {
+    for (int i = 1; i <= N; ++i) scale[i] = T(1) / T(i * (2 * i + 1)), offset[i] = T(i) / T(2 * i + 1);
+  }
+};
+
+template <class T, int N>
+inline constexpr SeriesRatios<T, N> kSeriesRatios;
+
+template <class S>
+struct SlerpSeries {
+  using V = typename S::Plain;
+  using T = typename V::Real;
+  // On CUDA a data-dependent term count would diverge and keep the coefficients out of registers.
+  static constexpr int kMaxTerms = V::kWidth == 1 ? 0 : 24;
+
+  Ends<S>* coefficients;
+  int terms;  // after the constant one
+
+  // How many terms reach full precision for t in [0, 1] and chords up to `widest`, or 0 if too many.
+  static BT_INLINE int terms_for(T widest, int derivatives) {
+    // The slopes of the omitted term are larger by the reciprocal of the angle, and each further derivative adds a
+    // factor of about the number of terms.
+    T ratio = widest / 4, first_omitted = derivatives > 0 ? ratio * sqrt(V(ratio))[0] / 2 : ratio * ratio / 4;
+    for (int i = 1; i < derivatives; ++i) first_omitted *= 4;
+    for (int terms = 1; terms <= kMaxTerms; ++terms, first_omitted *= ratio) {
+      if (first_omitted < T(V::kEpsilon / 2)) return terms;
+    }
+    return 0;
+  }
+
+  BT_INLINE void expand(const S& t) const {
+    const auto& ratios = kSeriesRatios<T, kMaxTerms>;
+    Ends<S> term = coefficients[0] = {1 - t, t}, square = {term.p * term.p, t * t};
+    for (int i = 1; i <= terms; ++i) {
+      term.p *= square.p * -ratios.scale[i] + ratios.offset[i];
+      term.q *= square.q * -ratios.scale[i] + ratios.offset[i];
+      coefficients[i] = term;
+    }
+  }
+
+  // The weights of N legs and, if asked for, the weights' slopes in the versines.
+  template <int N, bool kSlopes>
+  BT_INLINE void sum(const auto* versines, Ends<S>* weights, Ends<S>* slopes) const {
+    auto horner = [&](int leg, const Ends<S>& sum, const Ends<S>& term) BT_INLINE_LAMBDA {
+      return Ends<S>{sum.p * versines[leg] + term.p, sum.q * versines[leg] + term.q};
+    };
+    repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
+      if constexpr (kSlopes) slopes[leg] = coefficients[terms];
+      weights[leg] = horner(leg, coefficients[terms], coefficients[terms - 1]);
+    });
+    for (int i = terms - 2; i >= 0; --i) {
+      repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
+        if constexpr (kSlopes) slopes[leg] = horner(leg, slopes[leg], weights[leg]);
+        weights[leg] = horner(leg, weights[leg], coefficients[i]);
+      });
+    }
+  }
+};
+
+}  // namespace bezier::BT_TARGET

@@ -1,0 +1,81 @@
+// The operators for the manifolds' own maps. Their arguments all have one shape.
+#pragma once
+
+#include "operators/space.h"
+
+namespace bezier {
+
+class MapArguments {
+ public:
+  MapArguments(Pass pass, const Tensor& x, const Maybe& second, const Maybe& third, const std::string& name,
+               const Shape& space, const std::vector<double>& scales, const Maybe& weights)
+      : like_(x), space_(space, x, 0, scales, weights), batch_(shape_of(x)) {
+    int inputs = 1 + bool(second) + bool(third);
+    auto is_wanted = [&](const MapShape& each) { return each.name == name && each.inputs == inputs; };
+    const MapShape* found = std::find_if(std::begin(kMapShapes), std::end(kMapShapes), is_wanted);
+    STD_TORCH_CHECK(found != std::end(kMapShapes), "There is no map ", name, " of ", inputs, " arguments.");
+    call_ = {pass, Map(found - kMapShapes), *found, is_double(x, "x")};
+    call_.rows = x.numel() / space_.size;
+    batch_.resize(batch_.size() - space_.dimensions);
+    for (const Maybe& argument : {Maybe(x), second, third}) {
+      if (argument) read(*argument, "An argument");
+    }
+  }
+
+  const MapShape& shape() const { return call_.shape; }
+
+  void read(const Tensor& points, const char* name) {
+    held_.push_back(space_.checked_points(points, batch_, like_, name, call_.is_shared[call_.reads]));
+    call_.in[call_.reads++] = held_.back().const_data_ptr();
+  }
+
+  void read_numbers(const Tensor& seeds) {
+    held_.push_back(checked(seeds, batch_, like_.scalar_type(), like_, "A cotangent"));
+    call_.seeds = held_.back().const_data_ptr();
+  }
+
+  // It makes one of the `count` outputs for each bit of `wanted`, or else the numbers.
+  template <class Device>
+  std::vector<Tensor> run(int count, int64_t wanted) {
+    std::vector<Tensor> results;
+    for (; call_.writes < count; ++call_.writes) {
+      if (!(wanted >> call_.writes & 1)) continue;
+      call_.out[call_.writes] = results.emplace_back(new_result(like_, shape_of(like_))).mutable_data_ptr();
+    }
+    if (count == 0) call_.results = results.emplace_back(new_result(like_, batch_)).mutable_data_ptr();
+    if (call_.rows == 0) return results;
+    Device device(like_);
+    for (const Group& group : space_.groups) {
+      call_.group = group;
+      device.launch(call_);
+    }
+    return results;
+  }
+
+ private:
+  Tensor like_;
+  Space space_;
+  Shape batch_;
+  MapCall call_;
+  std::vector<Tensor> held_;
+};
+
+template <class Device>
+std::vector<Tensor> map(Tensor x, Maybe second, Maybe third, Maybe weights, Shape space, std::vector<double> scales,
+                        std::string name) {
+  MapArguments arguments(Pass::kValue, x, second, third, name, space, scales, weights);
+  return arguments.run<Device>(arguments.shape().outputs, -1);
+}
+
+// The gradients in those arguments whose bits are set in `wanted`.
+template <class Device>
+std::vector<Tensor> map_pullback(Tensor by_first, Maybe by_second, Tensor x, Maybe second, Maybe third, Maybe weights,
+                                 Shape space, std::vector<double> scales, std::string name, int64_t wanted) {
+  MapArguments arguments(Pass::kPullback, x, second, third, name, space, scales, weights);
+  STD_TORCH_CHECK(bool(by_second) == (arguments.shape().outputs == 2), "That map needs one cotangent for each result.");
+  arguments.shape().outputs == 0 ? arguments.read_numbers(by_first) : arguments.read(by_first, "A cotangent");
+  if (by_second) arguments.read(*by_second, "A cotangent");
+  return arguments.run<Device>(arguments.shape().inputs, wanted);
+}
+
+}  // namespace bezier

@@ -1,0 +1,168 @@
+// Checks what all operators for splines take.
+#pragma once
+
+#include "operators/space.h"
+
+namespace bezier {
+
+// `points` are (*batch, free, *point). Knots are (segments + 1) or have the batch too, and their origin likewise.
+// Times are (samples) with an index. Otherwise they have any shape if there is no batch, and else are one number,
+// (count) or (*batch, count).
+//
+// `layout` holds the continuity; whether the splines are closed, their points chained, their knots even, and their
+// origin in nanoseconds; the number of segments; and one degree for all or one for each.
+class SplineArguments {
+ public:
+  Space space;
+  Shape samples;
+  SplineCall call{};
+
+  SplineArguments(Pass pass, const Tensor& points, const Tensor& times, const Maybe& index, const Maybe& knots,
+                  const Maybe& origin, const Shape& numbers, const Shape& layout,
+                  const std::vector<double>& scales = {}, const Maybe& weights = {})
+      : space(numbers, points, 1, scales, weights), points_(packed(points)), batch_(shape_of(points)) {
+    call.pass = pass;
+    call.is_double = is_double(points, "points");
+    call.points = points_.const_data_ptr();
+    batch_.resize(batch_.size() - space.dimensions - 1);
+    set_polygons(layout, points.size(batch_.size()));
+    set_times(times, index);
+    if (knots) set_knots(*knots, origin, layout);
+    STD_TORCH_CHECK(knots || !origin, "origin needs knots.");
+  }
+
+  // The data of a further argument.
+  const void* read(const Tensor& tensor, const Shape& shape, const char* name) {
+    return held_.emplace_back(checked(tensor, shape, points_.scalar_type(), points_, name)).const_data_ptr();
+  }
+
+  void read_targets(const Tensor& targets) {
+    call.targets = held_.emplace_back(space.checked_points(targets, samples, points_, "targets", call.shares_target))
+                       .const_data_ptr();
+  }
+
+  Tensor new_field(int order) { return made(space.with_point(samples), call.fields[order]); }
+  Tensor new_numbers() { return made(samples, call.results); }
+
+  Tensor new_gradients() {
+    Tensor gradients = made(shape_of(points_), call.gradients);
+    return space.has_gaps || call.times.samples == 0 ? torch::stable::zero_(gradients) : gradients;
+  }
+
+  template <class Device>
+  void run() {
+    if (call.times.samples == 0 || call.polygons.curves == 0) return;
+    Device device(points_);
+    if (!starts_.empty()) call.polygons.starts = device.upload(starts_);
+    for (const Group& group : space.groups) {
+      call.group = group;
+      device.launch(call);
+    }
+  }
+
+ private:
+  enum Setting { kContinuity, kClosed, kChained, kEven, kDated, kSegments, kDegrees };
+
+  Tensor made(const Shape& shape, void*& data) const {
+    Tensor result = new_result(points_, shape);
+    data = result.mutable_data_ptr();
+    return result;
+  }
+
+  void set_polygons(const Shape& layout, int64_t free) {
+    Polygons& polygons = call.polygons;
+    int64_t given = int64_t(layout.size()) - kDegrees, segments = given > 0 ? layout[kSegments] : 0;
+    STD_TORCH_CHECK(segments > 0 && segments <= 2 * free + given && (given == 1 || given == segments),
+                    "layout needs a segment, and one degree for all or for each.");
+    STD_TORCH_CHECK(layout[kContinuity] >= 0 && layout[kContinuity] <= 2, "The continuity must be 0, 1 or 2.");
+    bool is_closed = layout[kClosed], has_joints = is_closed || segments > 1;
+    int continuity = has_joints ? int(layout[kContinuity]) : 0;
+    auto [lowest, highest] = std::minmax_element(layout.begin() + kDegrees, layout.end());
+    STD_TORCH_CHECK(*lowest >= 0 && *highest <= kMaxDegree, "The degree must be from 0 to ", kMaxDegree, ".");
+    bool is_banded = *lowest > 2 * continuity;
+    STD_TORCH_CHECK(is_banded || !has_joints || (continuity == 1 && *lowest > 0 && (!is_closed || *highest > 2)),
+                    "layout has degrees too low for its continuity.");
+
+    if (*lowest < *highest) {
+      starts_.assign(1, 0);
+      for (auto degree = layout.begin() + kDegrees; degree != layout.end(); ++degree)
+        starts_.push_back(starts_.back() + *degree);
+    }
+    int64_t count = 1 + (starts_.empty() ? segments * *highest : starts_.back());
+    STD_TORCH_CHECK(free == count - is_closed - continuity * (segments - !is_closed), free,
+                    " points do not make whole segments of those degrees.");
+    int64_t first_joint =
+        is_closed ? (std::find(layout.begin() + kDegrees, layout.end(), *highest) - layout.begin() - kDegrees + 1) : 1;
+    polygons = {points_.numel() / (free * space.size),
+                segments,
+                free,
+                count,
+                int(*highest),
+                nullptr,
+                continuity,
+                is_closed,
+                bool(layout[kChained]),
+                is_banded ? -1 : first_joint};
+  }
+
+  void set_times(Tensor given, const Maybe& index) {
+    Times& times = call.times;
+    check_device(given, points_, "times");
+    times.type = given.scalar_type() == ScalarType::Long ? TimeType::kInteger
+                 : is_double(given, "times")             ? TimeType::kDouble
+                                                         : TimeType::kFloat;
+    samples = shape_of(given);
+    int64_t dimensions = samples.size();
+    if (dimensions > 2 || (dimensions == 2 && batch_.empty())) given = packed(given);
+    times.values = held_.emplace_back(given).const_data_ptr();
+    times.stride = dimensions > 0 && !given.is_contiguous() ? given.stride(dimensions - 1) : 1;
+    times.samples = times.per_curve = given.numel();
+    if (index) return set_index(*index);
+    if (batch_.empty()) return;
+
+    times.per_curve = dimensions > 0 ? samples.back() : 1;
+    times.samples = times.per_curve * call.polygons.curves;
+    times.curve_stride = dimensions < 2 ? 0 : dimensions == 2 ? given.stride(0) : times.per_curve;
+    STD_TORCH_CHECK(dimensions < 2 || Shape(samples.begin(), samples.end() - 1) == batch_,
+                    "times must have the points' batch, or none.");
+    if (dimensions < 2) samples.insert(samples.begin(), batch_.begin(), batch_.end());
+  }
+
+  void set_index(Tensor given) {
+    Times& times = call.times;
+    int64_t curves = call.polygons.curves;
+    STD_TORCH_CHECK(samples.size() == 1, "With an index, times must have one dimension.");
+    const int64_t* index = times.index = checked_data<int64_t>(given, samples, points_, "index");
+    held_.push_back(given);
+    STD_TORCH_CHECK(curves > 0 || times.samples == 0, "index names curves, but there are none.");
+    if (!points_.is_cpu()) return;
+    uint64_t signs = 0;  // one branch-free pass, which vectorises
+    for (int64_t i = 0; i < times.samples; ++i) signs |= index[i] | (uint64_t(curves) - 1 - index[i]);
+    for (int64_t i = 0; i < times.samples && signs >> 63; ++i) {
+      if (index[i] >= 0 && index[i] < curves) continue;
+      throw std::out_of_range("index[" + std::to_string(i) + "] is " + std::to_string(index[i]) + ", but there are " +
+                              std::to_string(curves) + " curves.");
+    }
+  }
+
+  void set_knots(Tensor knots, Maybe origin, const Shape& layout) {
+    Times& times = call.times;
+    times.shares_knots = knots.dim() == 1;
+    times.is_even = layout[kEven];
+    times.unit = layout[kDated] ? 1e9 : 1;
+    Shape shape = times.shares_knots ? Shape() : batch_;
+    if (origin) {
+      times.origin = checked_data<int64_t>(*origin, shape, points_, "origin");
+      held_.push_back(*origin);
+    }
+    shape.push_back(call.polygons.segments + 1);
+    times.knots = checked_data<double>(knots, shape, points_, "knots");
+    held_.push_back(knots);
+  }
+
+  Tensor points_;
+  Shape batch_, starts_;
+  std::vector<Tensor> held_;
+};
+
+}  // namespace bezier
