@@ -57,7 +57,8 @@ set(cpu_sources ${tuned_cpu} csrc/cpu/samples.cpp csrc/cpu/cells.cpp ${quick_cpu
 set(cuda_sources ${tuned_cuda} csrc/cuda/samples.cu ${quick_cuda})
 set_source_files_properties(${quick_cpu} ${quick_cuda} PROPERTIES COMPILE_DEFINITIONS BT_QUICK_BUILD)
 if(NOT BEZIER_SANITIZE)
-  set_source_files_properties(${quick_cpu} csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)
+  set_source_files_properties(${quick_cpu} csrc/module.cpp PROPERTIES COMPILE_OPTIONS
+                              $<$<NOT:$<BOOL:$<TARGET_PROPERTY:IS_UNTUNED>>>:-O1>)
 endif()
 
 add_library(kernels STATIC csrc/instruction_sets.cpp csrc/kernel_list.cpp)
@@ -69,8 +70,8 @@ function(add_instruction_set name)
   target_sources(kernels PRIVATE $<TARGET_OBJECTS:${name}>)
 endfunction()
 
-add_instruction_set(baseline)
 if(BEZIER_INSTRUCTION_SETS STREQUAL "native")
+  set(is_native ON)
   execute_process(COMMAND ${CMAKE_CXX_COMPILER} -march=native -dM -E -x c++ /dev/null OUTPUT_VARIABLE features)
   if(features MATCHES "__AVX512BW__")
     set(BEZIER_INSTRUCTION_SETS avx512)
@@ -78,6 +79,7 @@ if(BEZIER_INSTRUCTION_SETS STREQUAL "native")
     set(BEZIER_INSTRUCTION_SETS avx2)
   endif()
 endif()
+add_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   # Without the last two options GCC copies small matrices by string instructions, which are slow to start.
   if("avx2" IN_LIST BEZIER_INSTRUCTION_SETS)
@@ -88,6 +90,13 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
     add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -fno-trapping-math
                         "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=512$<SEMICOLON>-mstore-max=512>")
     target_compile_definitions(kernels PRIVATE BT_HAS_AVX512)
+  endif()
+  # Few processors lack AVX2, so the others need not wait for the baseline's tuning. In a build for one machine that
+  # has wider vectors, only tests run it.
+  if(TARGET avx2 OR TARGET avx512)
+    set_target_properties(baseline PROPERTIES IS_UNTUNED ON)
+    target_compile_definitions(baseline PRIVATE BT_QUICK_BUILD)
+    target_compile_options(baseline PRIVATE $<IF:$<BOOL:${is_native}>,-O0,-O1>)
   endif()
 endif()
 
@@ -126,6 +135,11 @@ if(BEZIER_CUDA_ARCHITECTURES)
   add_library(cuda_kernels OBJECT ${cuda_sources})
   target_compile_definitions(cuda_kernels PRIVATE BT_TARGET=cuda BT_SCALAR NDEBUG)
   target_compile_options(cuda_kernels PRIVATE -O3 "-Xcompiler=-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=")
+  # Most of nvcc's time goes to unrolling loops over points of any size, which wait for memory anyway.
+  if(CMAKE_CUDA_COMPILER_VERSION VERSION_GREATER_EQUAL 12.9)
+    set_source_files_properties(${tuned_cuda} PROPERTIES COMPILE_OPTIONS --Ofast-compile=min)
+    set_source_files_properties(${quick_cuda} PROPERTIES COMPILE_OPTIONS --Ofast-compile=mid)
+  endif()
   add_library(_cuda MODULE csrc/register_cuda.cpp csrc/kernel_list.cpp $<TARGET_OBJECTS:cuda_kernels>)
   set_target_properties(_cuda PROPERTIES LINKER_LANGUAGE CUDA CUDA_RUNTIME_LIBRARY Static)
   target_compile_definitions(_cuda PRIVATE USE_CUDA NDEBUG)

@@ -64,10 +64,10 @@ build: .venv/.built
 	$(@D)/bin/python -m pip install --quiet morphomatics==4.2
 	touch $@
 
-# The CUDA kernels are built only where torch finds a GPU.
+# This builds only what the machine can run: its widest vectors, and the CUDA kernels where torch finds a GPU.
 .venv/.built: .venv/.tools $(SOURCES)
 	@echo "Building the kernels. The first time, this takes a few minutes."
-	BEZIER_TORCH_BUILD_DIR=build/kernels \
+	BEZIER_TORCH_BUILD_DIR=build/kernels BEZIER_TORCH_INSTRUCTION_SETS=$${BEZIER_TORCH_INSTRUCTION_SETS-native} \
 	BEZIER_TORCH_CUDA=$${BEZIER_TORCH_CUDA-$$(python -c "import torch; print('' if torch.cuda.is_available() else 0)")} \
 	.venv/bin/python -m pip install --quiet --no-build-isolation --no-deps --editable .
 	touch $@

@@ -37,11 +37,18 @@ def cuda_architectures() -> str:
     return ";".join(names)
 
 
+def instruction_sets() -> str:
+    names = os.environ.get("BEZIER_TORCH_INSTRUCTION_SETS", "").replace(",", " ").split() or ["avx2", "avx512"]
+    if not (set(names) <= {"baseline", "avx2", "avx512"} or names == ["native"]):
+        sys.exit(f"BEZIER_TORCH_INSTRUCTION_SETS holds {names}. Give 'native', or any of baseline, avx2 and avx512.")
+    return ";".join(names)
+
+
 class CMakeBuild(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        destination = Path(self.get_ext_fullpath(extension.name))
+        destination, sets = Path(self.get_ext_fullpath(extension.name)), instruction_sets()
         try:
-            self.cmake("cpu", "_C", destination.name, destination.parent)
+            self.cmake("cpu", "_C", destination.name, destination.parent, f"-DBEZIER_INSTRUCTION_SETS={sets}")
         except (OSError, subprocess.CalledProcessError):
             sys.exit(ADVICE)
 

@@ -8,12 +8,13 @@ import torch
 
 import bezier_torch as bt
 
-from . import curves, fits, report, sasaki, scale
+from . import curves, fits, report, sasaki, scale, steps
 from .harness import Line
 
 GROUPS = {
     group.__name__: group
     for group in (
+        *(steps.losses, steps.jobs, steps.geometries),
         *(curves.sphere, curves.sphere_variants, curves.rotations, curves.interpolation, curves.shapes),
         *(curves.layouts, curves.latency, sasaki.sasaki, fits.storms, fits.heart),
         *(scale.many_tracks, scale.long_recording, scale.memory, scale.threads),

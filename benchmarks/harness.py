@@ -91,5 +91,17 @@ def compare(
     ]
 
 
+def costs(workload: str, unit: Callable[[], Any], jobs: dict[str, tuple[Callable[[], Any], float]]) -> list[Line]:
+    """The time of each job in that of the unit, beside its limit."""
+    calls = [unit, *(call for call, _ in jobs.values())]
+    for call in calls:
+        call()
+    base, *times = interleaved(calls)
+    return [
+        Line(workload, duration(statistics.median(own)), name, ratios(own, base), limit, True)
+        for (name, (_, limit)), own in zip(jobs.items(), times)
+    ]
+
+
 def ratios(theirs: Sequence[float], ours: Sequence[float], share: float = 1.0) -> list[float]:
     return [other / share / own for other, own in zip(theirs, ours)]

@@ -94,6 +94,23 @@ def shapes(points: Tensor, t: Tensor) -> Tensor:
     return blend(aligned_arc, points.unsqueeze(1).unbind(2), t)
 
 
+def loss(points: Tensor, t: Tensor, y: Point, bending: float) -> Tensor:
+    """Of three C¹ cubics on the sphere, with as many times in each. Accelerations are differences."""
+    free, doubled = [point.unbind(-1) for point in points.unbind(1)], points.new_full((), 2.0)
+    polygon = [*free[:4], great_circle(free[2], free[3], doubled), *free[4:6]]
+    polygon += [great_circle(free[4], free[5], doubled), *free[6:]]
+    corners = [[torch.stack(axis, 1).unsqueeze(2) for axis in zip(*polygon[i::3][:3])] for i in range(4)]
+    within = t.unflatten(1, (3, -1)) - torch.arange(3, device=t.device).unsqueeze(1)
+    x = blend(great_circle, corners, within)
+    misses = [own - target.view_as(own) for own, target in zip(x, y)]
+    total = 4 * (dot(misses, misses) / 4 + 1e-20).sqrt().asin().square().mean()
+    if not bending:
+        return total
+    behind, ahead = (blend(great_circle, corners, within + step) for step in (-0.02, 0.02))
+    second = [(before - 2 * own + after) * 2500 for before, own, after in zip(behind, x, ahead)]
+    return total + bending * (dot(second, second) - dot(second, x).square()).mean()
+
+
 def gathered(points: Tensor, firsts: Tensor, t: Tensor) -> Point:
     """Cubics on the sphere whose control points start at the rows `firsts`."""
     return blend(great_circle, [[points[firsts + i, axis] for axis in range(3)] for i in range(4)], t)

@@ -61,12 +61,12 @@ def check_spills(log: str) -> None:
     seen = set()
     for symbol, architecture, stores, loads, registers in KERNEL_REPORT.findall(log):
         name = output("c++filt", symbol).replace("bezier::cuda::", "")
-        if cubic := re.search(r"entry<(\w+<DeCasteljau<[\w<>]+, 3>, (Dual<)?Lanes<float>)", name):
+        if cubic := re.search(r"entry<CurveKernel<([\w<>]+, Lanes<float>, 0, 3, \w+)>", name):
             print(f"sm_{architecture} {cubic[1]}: {registers} registers")
             seen.add((architecture, cubic[1]))
             if int(stores) or int(loads):
                 sys.exit("That kernel spills registers.")
-    if len(seen) != 9 * len(ARCHITECTURES):  # three geometries and three passes
+    if len(seen) != 14 * len(ARCHITECTURES):  # seven geometries of a fixed size, forward and backward
         sys.exit(f"ptxas reported on {len(seen)} cubic kernels only.")
 
 

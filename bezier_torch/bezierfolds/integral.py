@@ -92,8 +92,15 @@ class IntegralGeometry(Geometry):
 
     def _precondition(self, x: Tensor, covector: Tensor) -> Tensor:
         """The inverse of the metric as it would be without curvature. The control points' arrays must be aligned."""
-        gradient = flatten_last(self.base.gradient(x, covector), self.base.ndim)
-        return self.tangent(x, (self._inverse_gram.to(x) @ gradient).reshape(covector.shape))
+
+        def mixed(vectors: Tensor) -> Tensor:
+            return (self._inverse_gram.to(x) @ flatten_last(vectors, self.base.ndim)).reshape(covector.shape)
+
+        base, gradient = self.base, self.base.gradient(x, covector)
+        if base.has_plain_metric or base.is_flat:
+            return self.tangent(x, mixed(gradient))
+        middle = x.narrow(-self.ndim, self.layout.count // 2, 1)  # Only in one tangent space do sums make sense.
+        return base.transport(middle, x, mixed(base.transport(x, middle, gradient)))
 
     def _rows(self, x: Tensor, other: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
         """The batch shape, and both with one batch dimension in float64, where x is projected again."""
@@ -111,9 +118,11 @@ class IntegralGeometry(Geometry):
         points, covector = self.align(self.base.chain(given), given, covector)
         # Any part of it that tangent vectors do not see would drown the small residuals in rounding errors.
         covector = self.base.lower(points, self.base.gradient(points, covector))
-        gradient, _ = conjugate_gradient(
+        gradient, errors = conjugate_gradient(
             lambda v: self.lower(points, v), lambda v: self._precondition(points, v), covector, 1e-12, 100
         )
+        if (errors > 1e-6).any():
+            warn("A gradient in the integral metric did not converge. The spline is too wild.", ConvergenceWarning)
         return self.align(given, points, gradient)[1].reshape(batch + given.shape[1:]).to(x.dtype)
 
     def _imbalance(self, path: Tensor) -> Tensor:

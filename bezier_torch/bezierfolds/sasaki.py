@@ -72,6 +72,11 @@ def shoot_natively(base: Geometry, x: Tensor, target: Tensor) -> tuple[Tensor, T
     return velocity.view_as(x), misses
 
 
+def paired(halves: Sequence[Tensor], axis: int) -> tuple[Tensor, ...]:
+    alike = torch.broadcast_tensors(*halves)
+    return tuple(torch.stack(alike[i : i + 2], axis) for i in range(0, len(alike), 2))
+
+
 def pulled_back_gradient(bundle: Geometry, base: Geometry, x: Tensor, u: Tensor) -> Tensor:
     """Moving p also changes the coordinates of its vector, so the gradient is first pulled back to (v, w)."""
     x, u = torch.broadcast_tensors(x, u)
@@ -82,7 +87,7 @@ def pulled_back_gradient(bundle: Geometry, base: Geometry, x: Tensor, u: Tensor)
 class SasakiGeometry(Geometry):
     """Points are (p, u) and vectors (v, w), stacked on the axis before the base's own."""
 
-    precision = 1e-11
+    precision, reach = 1e-11, 1.0
 
     def __init__(self, base: Geometry) -> None:
         self.base, self.ndim, self.has_gauge = base, base.ndim + 1, base.has_gauge
@@ -91,8 +96,7 @@ class SasakiGeometry(Geometry):
         return [half for pair in pairs for half in pair.unbind(-self.ndim)]
 
     def _pairs(self, *halves: Tensor) -> tuple[Tensor, ...]:
-        halves = torch.broadcast_tensors(*halves)
-        return tuple(torch.stack(halves[i : i + 2], -self.ndim) for i in range(0, len(halves), 2))
+        return paired(halves, -self.ndim)
 
     def _foot(self, x: Tensor) -> Tensor:
         return x.narrow(-self.ndim, 0, 1)
@@ -120,9 +124,6 @@ class SasakiGeometry(Geometry):
     def retract(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         p, own, v, w, *others = self._halves(x, u, *vectors)
         return self._pairs(*self.base.retract(p, v, own + w, *others))
-
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return u * pad(1 + self.inner(x, u, u), self.ndim).rsqrt()
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         p = self.base.origin(shape[1:], like)
@@ -171,6 +172,12 @@ class SasakiGeometry(Geometry):
         p, u, q, z = self._halves(x, y)
         return self._pairs(self.base.log(p, q), self.base.transport(q, p, z) - u)[0]
 
+    def _keeps_length(self, x: Tensor, y: Tensor) -> Tensor:
+        """Whether transport does so for y's vector. That of other people's manifolds is often a mere projection."""
+        p, _, q, z = self._halves(x, y)
+        moved = self.base.transport(q, p, z)
+        return torch.isclose(self.base.inner(p, moved, moved), self.base.inner(q, z, z), rtol=1e-7, atol=0)
+
     def _miss(self, velocity: Tensor, x: Tensor, target: Tensor) -> Tensor:
         tangent = self.tangent(x, velocity)
         return target - self._chart(x, self._flow(x, tangent)[0]) + tangent - velocity
@@ -194,10 +201,12 @@ class SasakiGeometry(Geometry):
             own = fixed_x[rows], fixed_target[rows]
             velocity[rows], errors[rows] = find_root(self._miss, own[1], *own, tolerance=_HIT, iterations=30)
 
+        is_parallel = self.base.has_connection or self._keeps_length(fixed_x, y.detach())
+
         def has_failed() -> Tensor:
             # The chart's straight line is a path too, so the shortest geodesic is no longer.
             length, bound = (self.inner(fixed_x, each, each) for each in (velocity, fixed_target))
-            return ((errors > 1e-9) | (length > bound * (1 + 1e-6) + 1e-16)) & bound.isfinite()
+            return ((errors > 1e-9) | ((length > bound * (1 + 1e-6) + 1e-16) & is_parallel)) & bound.isfinite()
 
         if len(rows := has_failed().nonzero().squeeze(1)):
             rows, found, misses = self._approach(rows, fixed_x, fixed_target)

@@ -16,7 +16,7 @@ from ..manifolds.geometry import Factor, Geometry, Jet
 from ..manifolds.manifold import Manifold
 from ..manifolds.products import ProductGeometry
 from .euler import euler
-from .sasaki import SasakiGeometry, pulled_back_gradient
+from .sasaki import SasakiGeometry, paired, pulled_back_gradient
 
 
 class BundleGeometry(ProductGeometry):
@@ -35,7 +35,7 @@ class BundleGeometry(ProductGeometry):
         if not isinstance(self.base, ProductGeometry):
             return [tuple(each if self._is_pair else each.unsqueeze(-self.ndim - 1) for each in (x, *vectors))]
         halves = [half for pair in (x, *vectors) for half in pair.unbind(-self.ndim)]
-        return [_paired(jet, -factor.ndim - 1) for factor, jet in self.base.each(*halves)]
+        return [paired(jet, -factor.ndim - 1) for factor, jet in self.base.each(*halves)]
 
     def join(self, jets: Sequence[Jet]) -> Jet:
         if not isinstance(self.base, ProductGeometry):
@@ -44,7 +44,7 @@ class BundleGeometry(ProductGeometry):
             tuple(half for pair in jet for half in pair.unbind(-factor.space.ndim))
             for factor, jet in zip(self.factors, jets)
         ]
-        return _paired(self.base.join(split), -self.ndim)
+        return paired(self.base.join(split), -self.ndim)
 
     def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         if not isinstance(self.base, ProductGeometry):
@@ -62,10 +62,6 @@ class BundleGeometry(ProductGeometry):
         p = self.base.random(p)
         u = self.base.tangent(p, u)
         return torch.stack([p, u * pad(1 + self.base.inner(p, u, u), self.base.ndim).rsqrt()], -self.ndim)
-
-
-def _paired(halves: Jet, axis: int) -> Jet:
-    return tuple(torch.stack(torch.broadcast_tensors(*halves[i : i + 2]), axis) for i in range(0, len(halves), 2))
 
 
 class TangentBundle(Manifold):

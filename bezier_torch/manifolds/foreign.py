@@ -12,8 +12,6 @@ from .._support.tracing import is_tracked
 from .differences import differenced_curvature
 from .geometry import Geometry, Jet
 
-# A dependent control point lies up to three times as far, which is about what float32 can hold of such manifolds.
-_REACH = 3.0
 # Over a step this short, curvature changes a map by far less than this share.
 _SHORT, _SHARE = 2e-4, 1e-3
 
@@ -26,6 +24,7 @@ class ForeignGeometry(Geometry):
 
     precision = 1e-12
     has_connection = False
+    reach = 3.0  # A dependent control point lies three times as far, which is about what float32 holds of such spaces.
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold, self.ndim = manifold, manifold.ndim
@@ -100,12 +99,9 @@ class ForeignGeometry(Geometry):
         return self.manifold.transp(*torch.broadcast_tensors(x, y, v)).to(x.dtype)
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
-        if not hasattr(self.manifold, "curvature"):
+        if not callable(getattr(self.manifold, "curvature", None)):
             return differenced_curvature(self, x, u, v, w)
         return self.manifold.curvature(*torch.broadcast_tensors(x, u, v, w)).to(x.dtype)
-
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return u * pad(1 + self.inner(x, u, u) / _REACH**2, self.ndim).rsqrt()
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         try:

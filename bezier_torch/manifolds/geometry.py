@@ -44,6 +44,7 @@ class Geometry:
     metric_scale = 1.0  # that multiple
     has_gauge = False  # several arrays stand for one point
     injectivity_radius = math.inf
+    reach = math.inf  # how far a layer's control points may lie from its anchor
     precision = 1e-14  # of the maps, in float64
     has_connection = True  # `covariant` is right, and the maps can be differentiated twice
     needs_float64 = False  # for the many maps in a row that a curve takes
@@ -123,8 +124,9 @@ class Geometry:
         return vjp(lambda v: self.inner(x, u, v).sum(), torch.zeros_like(u))[1](u.new_ones(()))[0]
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        """Smoothly shortens a vector whose exponential would overflow."""
-        return u
+        """Makes a tangent vector of any numbers, such as a network's, smoothly shorter than `reach`."""
+        u = self.tangent(x, u)
+        return u if self.reach == math.inf else u * pad(1 + self.inner(x, u, u) / self.reach**2, self.ndim).rsqrt()
 
     def basis(self, x: Tensor) -> Tensor:
         """An orthonormal basis of each tangent space: (..., *P) to (..., dimension, *P)."""

@@ -17,8 +17,6 @@ from .unit_vectors import dot
 
 _SINHC = tuple(1 / math.factorial(2 * n + 1) for n in range(7))
 _ASINH = tuple((-1) ** n * math.comb(2 * n, n) / (4**n * (2 * n + 1)) for n in range(8))
-# A dependent control point lies up to three times as far, where float32 still holds the kernels' products.
-_REACH = 6.0
 
 
 def _sinhc(square: Tensor) -> Tensor:
@@ -58,6 +56,7 @@ def _leg(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 class HyperbolicGeometry(Geometry):
     ndim, kernel = 1, "hyperbolic"
+    reach = 6.0  # A dependent control point lies three times as far, where float32 still holds the kernels' products.
 
     def project(self, x: Tensor) -> Tensor:
         return _point(x[..., 1:])
@@ -121,7 +120,10 @@ class HyperbolicGeometry(Geometry):
         return _from_origin(x.unsqueeze(-2), torch.eye(x.shape[-1] - 1, dtype=x.dtype, device=x.device))
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return u * (1 + self.inner(x, u, u) / _REACH**2).rsqrt().unsqueeze(-1)
+        return super().tame(x, _from_origin(x, u[..., 1:]))  # A projection would magnify the numbers by x₀.
+
+    def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
+        return velocity_change - self.inner(x, velocity, velocity).unsqueeze(-1) * x
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         return _point(like.new_zeros(shape[0] - 1))

@@ -41,7 +41,7 @@ class RotationGeometry(ProductGeometry):
         return (u * v).sum((-2, -1)) / 2 + x.new_zeros(x.shape[:-2])
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return u
+        return self.tangent(x, u)
 
     def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
         return self.factors[0].space.log_volume(radii, (4,))

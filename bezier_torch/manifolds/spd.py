@@ -8,12 +8,9 @@ from torch import Tensor
 from .._ops.eigen import symmetric_eigen
 from .._ops.matrix_functions import compose, matrix_function, symmetric
 from .euclidean import Euclidean
-from .geometry import Factor, Jet
+from .geometry import Factor, Geometry, Jet
 from .manifold import Manifold
 from .products import ProductGeometry
-
-# Logarithms this far from a point's keep the smallest eigenvalue well above float32's rounding errors.
-_REACH = 6.0
 
 
 def _positive(values: Tensor) -> Tensor:
@@ -35,6 +32,7 @@ def _exponential(log: Tensor, *vectors: Tensor) -> Jet:
 class LogEuclideanGeometry(ProductGeometry):
     ndim, kernel = 2, "log_euclidean"
     factors = (Factor(Euclidean.geometry, 1.0),)
+    reach = 6.0  # which keeps the smallest eigenvalue well above float32's rounding errors
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
         return [tuple(each.flatten(-2).unsqueeze(-2) for each in _logarithm(x, *vectors))]
@@ -61,8 +59,8 @@ class LogEuclideanGeometry(ProductGeometry):
         return _exponential(log, _exponential(log, symmetric(u))[1])[1]
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        wide = u.double()  # At a point in small units, the squared length overflows float32.
-        return u * (1 + self.inner(x.double(), wide, wide)[..., None, None] / _REACH**2).rsqrt().to(u.dtype)
+        # At a point in small units, the squared length overflows float32.
+        return Geometry.tame(self, x.double(), u.double()).to(u.dtype)
 
     def dimension(self, shape: Sequence[int]) -> int:
         return shape[0] * (shape[0] + 1) // 2

@@ -105,7 +105,7 @@ class SplineHead(SplineModule):
         def control_points(moves: Tensor, anchor: Tensor) -> Tensor:
             anchor = maps.project(space, anchor)
             moves = moves if space.is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-            return maps.exp(space, anchor, space.tame(anchor, maps.tangent(space, anchor, moves)))
+            return maps.exp(space, anchor, space.tame(anchor, moves))
 
         moves = torch.unflatten(self.linear(features), -1, (self._layout.count, *self.anchor.shape))
         return self._spline(in_full_precision(control_points, moves, self.anchor))

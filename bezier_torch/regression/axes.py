@@ -9,7 +9,7 @@ from typing import Annotated
 from torch import Tensor
 
 Polygons = Annotated[Tensor, "(curves, copies, control points, *P)"]
-Samples = Annotated[Tensor, "(samples of all curves, copies, *P)"]
+Points = Annotated[Tensor, "(samples of all curves, copies, *P)"]
 PerCopy = Annotated[Tensor, "(curves, copies)"]
 PerCurve = Annotated[Tensor, "(curves,)"]
 

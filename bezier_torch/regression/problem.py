@@ -14,7 +14,7 @@ from .._support.tracing import saving_plainly
 from ..manifolds.geometry import Geometry
 from ..splines.evaluation import copied, curve, expand
 from ..splines.layout import Layout
-from .axes import PerCopy, Polygons, Samples, as_curves, as_polygons
+from .axes import PerCopy, Points, Polygons, as_curves, as_polygons
 
 # Five-point stencils for the second and the first derivative, without their centres.
 _OFFSETS = (-2.0, -1.0, 1.0, 2.0)
@@ -28,7 +28,7 @@ class Problem:
     index: Tensor  # (T,): each sample's curve, sorted
     times: Tensor  # (T,): the spline's own, sorted within each curve
     weights: Tensor  # (T,)
-    y: Samples
+    y: Points
     lengths: Tensor  # (curves, L): of the segments, adding up to L
     penalties: Tensor  # (curves, L, 4), in each segment's own time: see _ops.least_squares
     ranks: Ranks
@@ -153,7 +153,7 @@ class Problem:
         flat = expand(self.space, self.layout, as_curves(points), lengths, differenced=self.differenced)
         return as_polygons(flat, points.shape[1])
 
-    def at(self, expanded: Polygons, times: Tensor, index: Tensor) -> Samples:
+    def at(self, expanded: Polygons, times: Tensor, index: Tensor) -> Points:
         samples = copied(self.layout.samples(times, index), expanded.shape[1])
         values = curve(self.space, as_curves(expanded), samples, differenced=self.differenced)
         return values.unflatten(0, (len(times), expanded.shape[1]))
@@ -177,7 +177,7 @@ class Problem:
     def spacing(self) -> float:
         return min(1 / 64, float(gauss_legendre(self.layout.degree + 2)[0, 0]) / 2)
 
-    def motion(self, expanded: Polygons, times: Tensor, index: Tensor) -> tuple[Samples, Samples, Samples]:
+    def motion(self, expanded: Polygons, times: Tensor, index: Tensor) -> tuple[Points, Points, Points]:
         """Points, covariant accelerations and velocities: differences in normal coordinates need no more of the
         manifold than the data term does."""
         x = self.at(expanded, times, index)

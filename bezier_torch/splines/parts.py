@@ -83,11 +83,8 @@ class SplineParts(NamedTuple):
         native, knots = native_space(space, self.points), self.clock.knots
         if native is None or (knots is not None and knots.requires_grad):
             return None
-        return (
-            None
-            if self.layout.continuity == 2 and self.layout.has_joints and native.largest > LARGEST_TAPED
-            else native
-        )
+        is_taped = self.layout.continuity == 2 and self.layout.has_joints
+        return None if is_taped and native.largest > LARGEST_TAPED else native
 
     def _in_steps(
         self,

@@ -63,12 +63,12 @@ def _acceleration_by_stencil(leaf: Geometry, points: Tensor, at: Samples) -> Ten
 def _change_by_autograd(leaf: Geometry, points: Tensor, at: Samples, moves: Tensor | None) -> Jet:
     """The curves' points, and how they change with the moves or else with time.
 
-    Under nested `torch.func` transforms geoopt's scripted functions lose derivatives, once TorchScript has optimised them.
+    Under nested `torch.func` transforms geoopt's scripted functions lose derivatives, once they are optimised.
     """
     x = _curve(leaf, points, at)
     keeps_graph = x.requires_grad or (moves is not None and is_tracked(moves))
     with torch.inference_mode(False), torch.enable_grad(), saving_plainly():
-        points, times, index = (each if each is None else each.clone() for each in (points, at.times, at.index))
+        points, times, index = points.clone(), at.times.clone(), None if at.index is None else at.index.clone()
         varied = (times if moves is None else points).requires_grad_()
         again = _curve(leaf, points, Samples(times, index, at.layout))
         seeds = torch.zeros_like(again, requires_grad=True)

@@ -59,6 +59,11 @@ class PGAResult:
         return space.exp(mean, vectors.reshape(vectors.shape[:-1] + shape)).to(self.mean.dtype)
 
 
+def _condensed(rows: Tensor) -> Tensor:
+    """Combinations of the rows that have the same second moments, and do not outnumber their coordinates."""
+    return torch.linalg.qr(rows, mode="r").R if rows.shape[-2] > rows.shape[-1] else rows
+
+
 def principal_modes(
     space: Geometry, mean: Tensor, points: Tensor, components: int | None, ranks: Ranks
 ) -> tuple[Tensor, ...]:
@@ -74,16 +79,7 @@ def principal_modes(
     def lowered(rows: Tensor) -> Tensor:
         return flatten_last(space.lower(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
 
-    # The Gram matrix is that of the logarithms or, where they outnumber their coordinates, of fewer vectors with
-    # the same second moments.
-    if logs.shape[-1] > count:
-        rows = ranks.concatenate(logs) if ranks.are_many else logs
-    else:
-        largest = torch.nn.functional.pad(logs.abs(), (0, 0, 0, 1)).amax(-2, keepdim=True)
-        units = ranks.max(largest).clamp_min(1e-300)  # Coordinates may be on very different scales.
-        moments, axes = torch.linalg.eigh(ranks.sum((logs / units).mT @ (logs / units)))
-        rows = (axes * moments.clamp_min(0).sqrt().unsqueeze(-2)).mT * units
-        rows = flatten_last(space.tangent(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
+    rows = _condensed(ranks.concatenate(_condensed(logs)))
     values, vectors = (each.flip(-1) for each in torch.linalg.eigh(rows @ lowered(rows).mT))
     is_real = values > 1e-14 * values[..., :1] + 1e-28 * count
     if components is None:

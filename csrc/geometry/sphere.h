@@ -153,9 +153,10 @@ struct Sphere : Quadric<D, Sphere<D>> {
       across += sum(i) * sum(i);
       on_axis += indicator(i) * (q[i] - p[i]);
     }
-    auto opposed = value(across) < kOpposed<V>;
-    Weights<S> weights = weigh(along, select(opposed, S(kOpposed<V>), across));
-    S scale = sqrt(kOpposed<V> / select(opposed, 1 - on_axis * on_axis * inverse, S(1)));
+    const V least = kOpposed<V>;
+    auto opposed = value(across) < least;
+    Weights<S> weights = weigh(along, select(opposed, S(least), across));
+    S scale = sqrt(least / select(opposed, 1 - on_axis * on_axis * inverse, S(1)));
     BT_KEEP_LOOP
     for (int i = 0; i < count; ++i) {
       S sideways = (indicator(i) - on_axis * inverse * (q[i] - p[i])) * scale;

@@ -179,7 +179,7 @@ struct Sylvester {
 
   BT_INLINE explicit Sylvester(const Matrix<S, M>& b) {
     if constexpr (M == 2) {
-      inverse[0] = 1 / (b[0] + b[3] + S::Plain::kTiny);
+      inverse[0] = 1 / (b[0] + b[3] + typename S::Plain(S::Plain::kTiny));
     } else {
       inverse = symmetric_inverse(inertia(b));
     }

@@ -145,3 +145,10 @@ def test_a_foreign_manifolds_own_curvature_is_used():
 def test_foreign_logarithms_reach_their_targets(case):
     space, (x, y) = bt.TangentBundle(case.manifold), pair(case, 2)
     close(space.expmap(x, space.logmap(x, y)), y, 1e-8)
+
+
+def test_a_base_whose_transport_is_a_projection():
+    """So is that of `geoopt.Sphere`, which a product hides from our kernels."""
+    x, u = torch.tensor([[1.0, 0, 0], [0, 0.6, 0.3]]), torch.tensor([[0, 0.7, 0.2], [0, -0.4, -0.3]])
+    y = bt.TangentBundle(bt.Sphere()).expmap(x, u)
+    close(bt.TangentBundle(geoopt.ProductManifold((geoopt.Sphere(), 3))).logmap(x, y), u, 1e-6)

@@ -128,3 +128,35 @@ def test_the_mean_spline_is_that_on_the_poincare_ball():
 def test_data_off_the_hyperboloid_are_refused():
     with pytest.raises(ValueError, match=r"y\[1\] has the time coordinate -1"):
         bt.fit(space, [0, 1], [[1.0, 0, 0], [-1.0, 0, 0]], 1)
+
+
+def boosted(x, distance):
+    """Moved by an isometry that takes the origin so far."""
+    direction = torch.nn.functional.normalize(torch.linspace(1, 2, x.shape[-1] - 1), dim=0)
+    along = (np.cosh(distance) - 1) * (x[..., 1:] @ direction) + np.sinh(distance) * x[..., 0]
+    return space.projx(torch.cat([x[..., :1], x[..., 1:] + along[..., None] * direction], -1))
+
+
+def test_accelerations_far_from_the_origin(backend):
+    near, t = Case("", space, (3,)).spline((3, 3), step=0.4), torch.linspace(0, 2, 9)
+    far = bt.BezierSpline(space, boosted(near.control_points, 10), (3, 3))
+    close(space.norm(far(t), far.acceleration(t)), space.norm(near(t), near.acceleration(t)), 1e-6)
+
+
+def test_principal_modes_far_from_the_origin():
+    x = space.projx(0.3 * torch.randn(40, 4) * torch.tensor([1, 1, 0.6, 0.3]))
+    close(bt.pga(space, boosted(x, 10)).variances, bt.pga(space, x).variances, 1e-7)
+
+
+def test_a_head_starts_near_a_far_anchor():
+    anchor = boosted(space.origin(3).detach(), 6)
+    head = bt.nn.SplineHead(8, space, 3, (3, 3), anchor=anchor)
+    assert space.dist(head(torch.randn(64, 8), torch.linspace(0, 2, 9)), anchor).max() < 0.3
+
+
+def test_the_integral_metric_has_gradients_and_means():
+    splines, x = bt.IntegralBezierfold(space, 3), space.projx(0.5 * torch.randn(4, 3) + 0.2 * torch.randn(5, 4, 3))
+    gradient, v = torch.randn(4, 3), splines.proju(x[0], torch.randn(4, 3))
+    close(splines.inner(x[0], splines.egrad2rgrad(x[0], gradient), v), (gradient * v).sum(), 1e-9)
+    mean = bt.frechet_mean(splines, x).requires_grad_()
+    close(splines.egrad2rgrad(mean, *torch.autograd.grad(splines.dist2(mean, x).sum(), mean)), 0, 1e-7)

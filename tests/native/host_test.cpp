@@ -74,37 +74,82 @@ Numbers along_geodesic(Geometry geometry, const Numbers& angles) {
   return all;
 }
 
-// Two cubics. `given` holds tangents or cotangents.
+// Two cubics, whose points are one part.
 template <class T>
-Numbers curves(Pass pass, Geometry geometry, const Numbers& points, const Numbers& times, const Numbers& given = {}) {
-  int size = int(points.size() / 8);
-  int64_t samples = times.size();
-  std::vector<T> own(points.begin(), points.end()), extra(given.begin(), given.end());
-  std::vector<T> out(pass == Pass::kPullback ? points.size() : samples * size);
-  launch(CurveCall{pass,    geometry,     sizeof(T) == 8, size,         own.data(), 2,           4,           1,
-                   3,       nullptr,      times.data(),   true,         samples,    samples / 2, samples / 2, 1,
-                   nullptr, extra.data(), nullptr,        extra.data(), out.data()});
-  return Numbers(out.begin(), out.end());
-}
+struct Cubics {
+  std::vector<T> points;
+  const Numbers& times;
+  int size;
+  SplineCall call{};
+
+  Cubics(Geometry geometry, const Numbers& given, const Numbers& times)
+      : points(given.begin(), given.end()), times(times), size(int(given.size() / 8)) {
+    int64_t samples = times.size();
+    call.is_double = sizeof(T) == 8;
+    call.group = {size, 0, 1, size, false, 1, {{geometry, size, 0, 0, size, size, 1}}, nullptr};
+    call.polygons = {2, 1, 4, 4, 3, nullptr, 0, false, false, -1};
+    call.times = {times.data(), TimeType::kDouble, samples, samples / 2, samples / 2, 1};
+    call.points = points.data();
+  }
+
+  // The points, velocities or accelerations, or how the points change with these tangents.
+  Numbers field(int order, const Numbers& tangents = {}) const {
+    std::vector<T> given(tangents.begin(), tangents.end()), out(times.size() * size);
+    SplineCall own = call;
+    own.pass = given.empty() ? Pass::kValue : Pass::kPushforward;
+    own.point_tangents = given.empty() ? nullptr : given.data();
+    own.fields[order] = out.data();
+    launch(own);
+    return Numbers(out.begin(), out.end());
+  }
+
+  Numbers pullback(int order, const Numbers& cotangents) const {
+    std::vector<T> given(cotangents.begin(), cotangents.end()), out(points.size());
+    SplineCall own = call;
+    own.pass = Pass::kPullback, own.fields[order] = given.data(), own.gradients = out.data();
+    launch(own);
+    return Numbers(out.begin(), out.end());
+  }
+
+  Numbers dist2(const Numbers& targets) const {
+    std::vector<T> given(targets.begin(), targets.end()), out(times.size());
+    SplineCall own = call;
+    own.targets = given.data(), own.results = out.data();
+    launch(own);
+    return Numbers(out.begin(), out.end());
+  }
+};
 
 // On a geodesic the angle is a flat Bezier curve.
 template <class T>
 void check_curves(Geometry geometry, int count, double tolerance) {
-  Numbers angles = uniform(8, 0.2, 1.3), times = uniform(2 * count, 0, 1), expected;
+  Numbers angles = uniform(8, 0.2, 1.3), times = uniform(2 * count, 0, 1), flat, further;
   for (int i = 0; i < 2 * count; ++i) {
     double t = times[i], s = 1 - t, *a = &angles[i / count * 4];
-    expected.push_back(s * s * (s * a[0] + 3 * t * a[1]) + t * t * (3 * s * a[2] + t * a[3]));
+    flat.push_back(s * s * (s * a[0] + 3 * t * a[1]) + t * t * (3 * s * a[2] + t * a[3]));
+    further.push_back(flat.back() + 0.25);
   }
-  Numbers points = along_geodesic(geometry, angles), values = curves<T>(Pass::kValue, geometry, points, times);
-  expected = along_geodesic(geometry, expected);
+  Numbers points = along_geodesic(geometry, angles), expected = along_geodesic(geometry, flat);
+  Cubics<T> cubics(geometry, points, times);
+  Numbers values = cubics.field(0), velocities = cubics.field(1);
   for (size_t i = 0; i < values.size(); ++i) expect("value", values[i], expected[i], tolerance);
+  double speed = geometry == kFlat ? 2 : geometry == kQuaternions ? 4 : 1;  // squared, along the geodesic
+  for (double square : cubics.dist2(along_geodesic(geometry, further))) expect("dist2", square, speed / 16, tolerance);
+
+  auto later = [&](double by) {
+    return Cubics<double>(geometry, points, plus(times, by, Numbers(times.size(), 1))).field(0);
+  };
+  Numbers change = plus(later(1e-6), -1, later(-1e-6));
+  double allowed = 1e-7 + 50 * tolerance;
+  for (size_t i = 0; i < values.size(); ++i) expect("velocity", velocities[i], change[i] / 2e-6, allowed);
 
   Numbers direction = uniform(points.size(), -1, 1), weights = uniform(values.size(), -1, 1);
-  auto moved = [&](double by) { return curves<double>(Pass::kValue, geometry, plus(points, by, direction), times); };
-  double slope = dot(plus(moved(1e-6), -1, moved(-1e-6)), weights) / 2e-6, allowed = 1e-7 + 50 * tolerance;
-  expect("pushforward", dot(curves<T>(Pass::kPushforward, geometry, points, times, direction), weights), slope,
-         allowed);
-  expect("pullback", dot(curves<T>(Pass::kPullback, geometry, points, times, weights), direction), slope, allowed);
+  for (int order = 0; order < 3; ++order, allowed *= 6) {  // Each derivative of a cubic magnifies errors so much.
+    auto moved = [&](double by) { return Cubics<double>(geometry, plus(points, by, direction), times).field(order); };
+    double slope = dot(plus(moved(1e-6), -1, moved(-1e-6)), weights) / 2e-6;
+    expect("pullback", dot(cubics.pullback(order, weights), direction), slope, allowed);
+    if (order == 0) expect("pushforward", dot(cubics.field(0, direction), weights), slope, allowed);
+  }
 }
 
 // With no vector and no vertical velocity, Euler steps follow the base's geodesic exactly.

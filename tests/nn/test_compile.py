@@ -4,13 +4,27 @@ import geoopt
 import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
-from zoo import FLAT, MATRICES, MESHES, PLANAR, POSES, QUATERNIONS, ROTATIONS, SKELETON, SPATIAL, SPHERE, close, over
+from zoo import (
+    BASES,
+    FLAT,
+    MATRICES,
+    MESHES,
+    PLANAR,
+    POSES,
+    QUATERNIONS,
+    ROTATIONS,
+    SKELETON,
+    SPATIAL,
+    SPHERE,
+    close,
+    over,
+)
 
 import bezier_torch as bt
 
 
 def backend_for(case):
-    """Inductor takes long over each graph. The rest are traced as completely, but their graphs run eagerly."""
+    """Inductor takes long, so one test has it on every geometry. The other graphs are traced, and run eagerly."""
     return "inductor" if case is SPHERE else "aot_eager"
 
 
@@ -19,12 +33,52 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
-def check(case, function, inputs, leaves):
-    compiled = torch.compile(function, fullgraph=True, backend=backend_for(case))
+def check(case, function, inputs, leaves, backend=None):
+    compiled = torch.compile(function, fullgraph=True, backend=backend or backend_for(case))
     ours, theirs = compiled(*inputs), function(*inputs)
     close(ours, theirs, 1e-11)
     for pair in zip(*(torch.autograd.grad(value.sin().sum(), leaves) for value in (ours, theirs))):
         close(*pair, 1e-10)
+
+
+class Loss(torch.nn.Module):
+    """With every operator of a training step."""
+
+    def __init__(self, case):
+        super().__init__()
+        self.layer = bt.nn.LearnableSpline(case.spline((3, 3), knots=[0.0, 0.4, 1.0]))
+
+    def forward(self, t, y):
+        manifold, spline = self.layer.manifold, self.layer.spline
+        x, velocity, acceleration = spline.derivatives(t)
+        halfway = manifold.expmap(x, manifold.logmap(x, y) / 2)
+        return spline.dist2(t, y) + manifold.dist2(halfway, y) + manifold.inner(x, velocity, acceleration) / 100
+
+
+@over(BASES)
+def test_a_whole_loss_under_inductor(case):
+    loss, t = Loss(case), torch.rand(5).requires_grad_()
+    y = case.move(loss.layer(t).detach(), 0.2).requires_grad_()
+    check(case, loss, (t, y), [t, y, *loss.parameters()], "inductor")
+
+
+@over([SPHERE, SPATIAL, POSES, MATRICES, SKELETON])
+def test_export_of_a_whole_loss(case, tmp_path):
+    loss, sizes = Loss(case), [{0: torch.export.Dim("times", min=2)}] * 2
+    t, other = torch.rand(5), torch.rand(9)
+    program = torch.export.export(loss, (t, case.move(loss.layer(t).detach(), 0.2)), dynamic_shapes=sizes)
+    torch.export.save(program, tmp_path / "loss.pt2")
+    y = case.move(loss.layer(other).detach(), 0.2)
+    close(torch.export.load(tmp_path / "loss.pt2").module()(other, y), loss(other, y), 1e-12)
+
+
+@over([SPHERE, POSES, MATRICES])
+def test_a_whole_loss_under_autocast(case, device):
+    loss, t = Loss(case).float(), torch.rand(5).float()
+    y = case.move(loss.layer(t).detach(), 0.2)
+    with torch.autocast(device, torch.bfloat16):
+        narrow = loss(t, y)
+    assert torch.equal(narrow, loss(t, y))
 
 
 @over([SPHERE, QUATERNIONS, FLAT, PLANAR, SPATIAL, POSES, MATRICES])

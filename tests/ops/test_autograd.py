@@ -46,7 +46,9 @@ def test_gradcheck_of_derivatives_and_distances(case):
     def evaluate(points, t, y, knots=(0, 0.9, 2)):
         spline = bt.BezierSpline(case.manifold, points, (3, 3), knots=knots)
         results = spline.derivatives(t, 1 if case in FOREIGN else 2)  # Their accelerations are differences.
-        return *results, spline.dist2(t, y)
+        return *results, spline.dist2(
+            t, (y + y.mT) / 2 if case.name == "affine-spd" else y
+        )  # geoopt reads one triangle.
 
     assert gradcheck(evaluate, inputs[:3], fast_mode=True, check_forward_ad=case in (SPHERE, ROTATIONS, MATRICES))
     assert gradcheck(evaluate, inputs, fast_mode=True)
@@ -105,7 +107,10 @@ def test_transforms_match_the_reference(case, transform, subject):
             points,
         ),
         "knots": (lambda t: bt.BezierSpline(case.manifold, points, (2, 2), knots=(1 + t).cumsum(0))(2.7), t),
-        "maps": (lambda x: case.manifold.logmap(x, points[:, :1]) * case.manifold.dist2(x, x.flip(1), keepdim=True), points),
+        "maps": (
+            lambda x: case.manifold.logmap(x, points[:, :1]) * case.manifold.dist2(x, x.flip(1), keepdim=True),
+            points,
+        ),
         "sasaki": (lambda u: bt.TangentBundle(case.manifold).euler_step(x, u, 0.1)[0], u),
     }[subject]
     with bt.backend("reference"):

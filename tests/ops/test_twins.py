@@ -1,5 +1,7 @@
 """Each kernel against its plain-torch twin, on every instruction set. CI runs this file under sanitizers too."""
 
+import math
+
 import pytest
 import torch
 from hypothesis import given
@@ -61,7 +63,7 @@ def everything(manifold, targets, index=None, **options):
     return evaluate
 
 
-def check_gradients(function, inputs, dtype):
+def check_gradients(function, inputs, dtype, time_noise=0.0):
     """As `check_against_reference`, without forward mode, in which the kernels have only the points."""
     inputs, expected = [each.to(dtype) for each in inputs], None
     for name in (None, *bt.build_info().instruction_sets):
@@ -71,10 +73,9 @@ def check_gradients(function, inputs, dtype):
             seeds = torch.randn(value.shape, generator=torch.Generator(value.device).manual_seed(0)).to(value)
             results = value, *torch.autograd.grad(value, leaves, seeds, materialize_grads=True)
         expected = expected or results
-        for ours, theirs in zip(results, expected):
-            close(
-                ours, theirs, max(float(theirs.detach().abs().max()), 1) * (1e-11 if dtype == torch.float64 else 2e-5)
-            )
+        for place, (ours, theirs) in enumerate(zip(results, expected)):
+            tolerance = max(float(theirs.detach().abs().max()), 1) * (1e-11 if dtype == torch.float64 else 2e-5)
+            close(ours, theirs, max(tolerance, time_noise) if place == 2 else tolerance)
 
 
 @over(KERNELS + PRODUCTS)
@@ -92,7 +93,11 @@ def check_gradients(function, inputs, dtype):
 def test_derivatives_and_distances(case, dtype, options, step):
     spline = case.spline(batch=(2,), step=step, **options)
     t = (torch.rand(2, 21) * spline.knots[-1]).sort().values
-    check_gradients(everything(case.manifold, case.move(spline(t), 0.2), **options), [spline.control_points, t], dtype)
+    # The acceleration's gradient in time sums a third difference of the control points over all coordinates, so it
+    # has their rounding errors times 8 k (k - 1) (k - 2).
+    noise = 8 * math.perm(max(spline.degrees), 3) * math.prod(case.shape) ** 0.5 * torch.finfo(dtype).eps / 2
+    function = everything(case.manifold, case.move(spline(t), 0.2), **options)
+    check_gradients(function, [spline.control_points, t], dtype, noise)
 
 
 @pytest.mark.parametrize("shape", [(21, 2), (20, 3)])

@@ -41,7 +41,11 @@ def test_a_knot_belongs_to_the_segment_that_starts_there(backend, dtype, is_even
     options = {"domain": (0.1, 0.8)} if is_even else {"knots": 0.1 + 0.7 * torch.linspace(0, 1, 20) ** 1.2}
     spline = bt.fit(bt.Euclidean(), t, (40 * t[:, None]).sin(), (2,) * 19, **options).spline.to(dtype)
     starts, middles = spline.knots[:-1], (spline.knots[:-1] + spline.knots[1:]) / 2
-    close(spline.acceleration(starts) / 1600, spline.acceleration(middles) / 1600, 1e-12 if dtype == torch.float64 else 1e-5)
+    close(
+        spline.acceleration(starts) / 1600,
+        spline.acceleration(middles) / 1600,
+        1e-12 if dtype == torch.float64 else 1e-5,
+    )
 
 
 @pytest.mark.parametrize("order", [0, 3, 1.0])
@@ -101,7 +105,11 @@ def test_fused_distances_never_make_the_points(case):
 
 
 def test_a_few_times_on_many_curves():
-    spline, t, index = SPHERE.spline((3, 2), 3000, knots=(0.5 + torch.rand(3000, 3)).cumsum(1)), 2 * torch.rand(5), [7, 2999, 7, 0, 80]
+    spline, t, index = (
+        SPHERE.spline((3, 2), 3000, knots=(0.5 + torch.rand(3000, 3)).cumsum(1)),
+        2 * torch.rand(5),
+        [7, 2999, 7, 0, 80],
+    )
     close(spline(t, index=index), torch.stack([spline[curve](time) for curve, time in zip(index, t)]), 1e-13)
     with pytest.raises(IndexError, match=r"index\[1\] is 3000"):
         spline(t[:2], index=[0, 3000])
