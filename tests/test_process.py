@@ -56,7 +56,7 @@ def test_the_kernels_are_the_main_path():
     for name, expected in (("native", True), ("reference", False)):
         with bt.backend(name), torch.profiler.profile() as profile:
             ROTATIONS.spline(3)(0.5)
-        assert any(event.key == "bezier_torch::curve" for event in profile.key_averages()) == expected
+        assert any(event.key == "bezier_torch::spline" for event in profile.key_averages()) == expected
     with pytest.raises(ValueError, match="Choose from"), bt.backend("native", instruction_set="mmx"):
         pass
 

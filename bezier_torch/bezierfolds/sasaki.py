@@ -87,7 +87,7 @@ def pulled_back_gradient(bundle: Geometry, base: Geometry, x: Tensor, u: Tensor)
 class SasakiGeometry(Geometry):
     """Points are (p, u) and vectors (v, w), stacked on the axis before the base's own."""
 
-    precision, reach = 1e-11, 1.0
+    precision, reach = 1e-11, 1
 
     def __init__(self, base: Geometry) -> None:
         self.base, self.ndim, self.has_gauge = base, base.ndim + 1, base.has_gauge

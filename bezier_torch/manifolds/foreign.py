@@ -24,7 +24,7 @@ class ForeignGeometry(Geometry):
 
     precision = 1e-12
     has_connection = False
-    reach = 3.0  # A dependent control point lies three times as far, which is about what float32 holds of such spaces.
+    reach = 3  # A dependent control point lies three times as far, which is about what float32 holds of such spaces.
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold, self.ndim = manifold, manifold.ndim

@@ -44,7 +44,7 @@ class Geometry:
     metric_scale = 1.0  # that multiple
     has_gauge = False  # several arrays stand for one point
     injectivity_radius = math.inf
-    reach = math.inf  # how far a layer's control points may lie from its anchor
+    reach: int | None = None  # how far a layer's control points may lie from its anchor
     precision = 1e-14  # of the maps, in float64
     has_connection = True  # `covariant` is right, and the maps can be differentiated twice
     needs_float64 = False  # for the many maps in a row that a curve takes
@@ -126,7 +126,7 @@ class Geometry:
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
         """Makes a tangent vector of any numbers, such as a network's, smoothly shorter than `reach`."""
         u = self.tangent(x, u)
-        return u if self.reach == math.inf else u * pad(1 + self.inner(x, u, u) / self.reach**2, self.ndim).rsqrt()
+        return u if self.reach is None else u * pad(1 + self.inner(x, u, u) / self.reach**2, self.ndim).rsqrt()
 
     def basis(self, x: Tensor) -> Tensor:
         """An orthonormal basis of each tangent space: (..., *P) to (..., dimension, *P)."""

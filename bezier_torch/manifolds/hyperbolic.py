@@ -56,7 +56,7 @@ def _leg(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 class HyperbolicGeometry(Geometry):
     ndim, kernel = 1, "hyperbolic"
-    reach = 6.0  # A dependent control point lies three times as far, where float32 still holds the kernels' products.
+    reach = 6  # A dependent control point lies three times as far, where float32 still holds the kernels' products.
 
     def project(self, x: Tensor) -> Tensor:
         return _point(x[..., 1:])

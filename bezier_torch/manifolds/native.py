@@ -31,7 +31,7 @@ class NativeSpace(NamedTuple):
 class _Part(NamedTuple):
     number: int
     size: int
-    scale: float = 1.0
+    scale: float = 1  # A float would make Dynamo trace twice under dynamic shapes.
     weights: Tensor | None = None  # (copies,)
 
 

@@ -32,7 +32,7 @@ def _exponential(log: Tensor, *vectors: Tensor) -> Jet:
 class LogEuclideanGeometry(ProductGeometry):
     ndim, kernel = 2, "log_euclidean"
     factors = (Factor(Euclidean.geometry, 1.0),)
-    reach = 6.0  # which keeps the smallest eigenvalue well above float32's rounding errors
+    reach = 6  # which keeps the smallest eigenvalue well above float32's rounding errors
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
         return [tuple(each.flatten(-2).unsqueeze(-2) for each in _logarithm(x, *vectors))]

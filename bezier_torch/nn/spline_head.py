@@ -16,7 +16,7 @@ from ..splines.spline import BezierSpline
 from .timed import SplineModule
 
 _INITIAL_SPREAD = 0.02  # of a coordinate, for features of unit variance
-_LONGEST_MOVE = 1e4  # beyond which an angle in float32 has lost most of its digits anyway
+_LONGEST_MOVE = 10_000  # beyond which an angle in float32 has lost most of its digits anyway
 
 
 class SplineHead(SplineModule):

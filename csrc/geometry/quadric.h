@@ -59,8 +59,10 @@ struct Quadric : Flat<D> {
     S by_versine = dot(size, gradient, p) * slopes.p + dot(size, gradient, q) * slopes.q;
     for (int i = 0; i < size; ++i) {
       S by_product = with_sign(Self::kCurvature * Self::sign(i), by_versine);
-      to_q[i] = (is_first ? weights.q * gradient[i] : to_q[i] + weights.q * gradient[i]) - by_product * p[i];
-      gradient[i] = weights.p * gradient[i] - by_product * q[i];
+      // Normal parts drop out in the end. On a hyperboloid they are large, so most of them is left out here.
+      S from_p = Self::kCurvature > 0 ? p[i] : p[i] - q[i], from_q = Self::kCurvature > 0 ? q[i] : -from_p;
+      to_q[i] = (is_first ? weights.q * gradient[i] : to_q[i] + weights.q * gradient[i]) - by_product * from_p;
+      gradient[i] = weights.p * gradient[i] - by_product * from_q;
     }
   }
 

@@ -147,8 +147,13 @@ def test_foreign_logarithms_reach_their_targets(case):
     close(space.expmap(x, space.logmap(x, y)), y, 1e-8)
 
 
+class Projecting(geoopt.Sphere):
+    """With accurate maps, but geoopt's own transport, which is a projection."""
+
+    expmap, logmap, curvature = bt.Sphere().expmap, bt.Sphere().logmap, bt.Sphere().curvature
+
+
 def test_a_base_whose_transport_is_a_projection():
-    """So is that of `geoopt.Sphere`, which a product hides from our kernels."""
     x, u = torch.tensor([[1.0, 0, 0], [0, 0.6, 0.3]]), torch.tensor([[0, 0.7, 0.2], [0, -0.4, -0.3]])
     y = bt.TangentBundle(bt.Sphere()).expmap(x, u)
-    close(bt.TangentBundle(geoopt.ProductManifold((geoopt.Sphere(), 3))).logmap(x, y), u, 1e-6)
+    close(bt.TangentBundle(Projecting()).logmap(x, y), u, 1e-8)

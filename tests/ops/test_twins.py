@@ -95,7 +95,8 @@ def test_derivatives_and_distances(case, dtype, options, step):
     t = (torch.rand(2, 21) * spline.knots[-1]).sort().values
     # The acceleration's gradient in time sums a third difference of the control points over all coordinates, so it
     # has their rounding errors times 8 k (k - 1) (k - 2).
-    noise = 8 * math.perm(max(spline.degrees), 3) * math.prod(case.shape) ** 0.5 * torch.finfo(dtype).eps / 2
+    rounding = float(spline.control_points.abs().max()) * torch.finfo(dtype).eps / 2
+    noise = 8 * math.perm(max(spline.degrees), 3) * math.prod(case.shape) ** 0.5 * rounding
     function = everything(case.manifold, case.move(spline(t), 0.2), **options)
     check_gradients(function, [spline.control_points, t], dtype, noise)
 

@@ -55,7 +55,7 @@ def test_state_dicts(name):
 
 def test_unpickled_manifolds_equal_new_ones():
     for name, (manifold, _) in record.manifolds().items():
-        if f"pickles/manifold-{name}.pkl" in EXPECTED and "foreign" not in name:
+        if f"pickles/manifold-{name}.pkl" in EXPECTED and name not in ("power-of-foreign", "parameter"):
             assert pickle.loads((FOLDER / f"pickles/manifold-{name}.pkl").read_bytes()) == manifold
 
 
