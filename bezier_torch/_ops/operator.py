@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tracing import below_autograd, is_nested_forward_mode, is_tracked, is_transformed, outlived, vjp
+from .._support.tracing import below_autograd, is_batched_gradient, refuses_functions, is_tracked, is_transformed, outlived, vjp
 from . import extension
 
 Arguments = Sequence[Any]
@@ -124,9 +124,7 @@ class _Twin:
         call = _Call(self, arguments[count:])
         if not is_transformed():
             return _Eager.apply(call, *arguments[:count])
-        return (
-            self.reference(*arguments) if is_nested_forward_mode() else _Transformable.apply(call, *arguments[:count])
-        )
+        return self.reference(*arguments) if refuses_functions() else _Transformable.apply(call, *arguments[:count])
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
         """The gradients of the leading arguments. Those that it leaves out are None."""
@@ -154,7 +152,7 @@ class Operator(_Twin):
 
     def __call__(self, *arguments: Any) -> Any:
         tensor = arguments[0] if arguments[0] is not None else next(each for each in arguments if each is not None)
-        return (self if extension.is_native(tensor) else self._twin).run(*arguments)
+        return (self if extension.is_native(tensor) and not is_batched_gradient(tensor) else self._twin).run(*arguments)
 
 
 class _Call:
@@ -180,7 +178,7 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, call: _Call, *tensors: Any) -> Any:
-        _remember(ctx, call, tensors)
+        _remember(ctx, call, [each.clone() if each is not None and each.is_inference() else each for each in tensors])
         return call.operator.compute(*tensors, *call.settings)
 
     @staticmethod

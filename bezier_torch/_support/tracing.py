@@ -48,9 +48,15 @@ def transform_depth() -> int:
     return _levels(torch._C._functorch.TransformType.Jvp) + _levels(torch._C._functorch.TransformType.Grad)
 
 
-def is_nested_forward_mode() -> bool:
-    """Whether two forward-mode transforms are running. The outer one cannot see into a Function's `jvp`."""
-    return _levels(torch._C._functorch.TransformType.Jvp) > 1
+def refuses_functions() -> bool:
+    """Whether a transform cannot see into an `autograd.Function`, as `functionalize` and a second forward mode."""
+    kinds = torch._C._functorch.TransformType
+    return _levels(kinds.Jvp) > 1 or _levels(kinds.Functionalize) > 0
+
+
+def is_batched_gradient(tensor: Tensor) -> bool:
+    """Whether it is one of `is_grads_batched`, under which an operator cannot return a list."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
 def outlived(tensor: Tensor) -> Tensor:

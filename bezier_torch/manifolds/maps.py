@@ -78,6 +78,8 @@ def _run(name: str, space: Geometry, x: Tensor, *others: Tensor) -> Any:
     arguments: Sequence[Any] = (x, *others)
     for other in others:
         if not is_same_shape(other.shape, x.shape):
+            if name in _CARRIERS and len(others) == 2:  # The point must not take on the carried vectors' batch.
+                return getattr(space, name)(x, *others)
             arguments = torch.broadcast_tensors(x, *others)
             break
     results = _traced_value(*(*arguments, None, None)[:3], native.weights, native.space, native.scales, name)

@@ -19,6 +19,7 @@ from .._support.tracing import is_traced
 from ..manifolds import maps
 from ..manifolds.adapter import geometry_of
 from ..manifolds.geometry import Geometry, Jet
+from ..manifolds.manifold import Manifold
 from ..manifolds.native import LARGEST_TAPED, NativeSpace, native_space
 from . import evaluation, operators
 from .batching import sample_shape
@@ -59,6 +60,8 @@ class SplineParts(NamedTuple):
 
     def dist2(self, t: Any, y: ArrayLike, index: ArrayLike | None) -> Tensor:
         space, (times, is_dated) = geometry_of(self.manifold), read_times(t, "t", self.points.device)
+        if isinstance(self.manifold, Manifold) and type(self.manifold).dist2 is not Manifold.dist2:  # a user's own
+            return self.manifold.dist2(self.motion(t, index, (0,))[0], self.like_points(y, "y"))
         native = self._native(space)
 
         def compute(points: Tensor, targets: Tensor) -> Tensor:

@@ -196,3 +196,10 @@ class Tagged(bt.SE3):
 def test_a_users_subclass_keeps_its_attributes():
     twin = copy.deepcopy(Tagged("left"))
     assert (twin.tag, twin.rotation_weight) == ("left", 3.0)
+
+
+@over(BASES)
+def test_one_step_carries_many_vectors(case):
+    x = case.point()
+    y, carried = case.manifold.expmap_transp(x, case.tangent(x), case.tangent(x.expand(2, *case.shape)))
+    assert (y.shape, carried.shape) == (case.shape, (2, *case.shape))

@@ -93,3 +93,20 @@ def test_statistics_do_not_depend_on_it_either(function):
     with NarrowProducts() as products:
         function(SPATIAL.manifold, SPATIAL.walk(9).float())
     assert products.seen == []
+
+
+@over([SPHERE, POSES])
+def test_targets_from_inference_mode(case):
+    x, y = case.walk(2, 4).transpose(0, 1)[:2]
+    with torch.inference_mode():
+        made = y.clone()
+    gradients = [torch.autograd.grad(case.manifold.dist2(x.requires_grad_(), each).sum(), x)[0] for each in (y, made)]
+    close(*gradients, 0)
+
+
+@over([SPHERE, POSES, SPATIAL])
+def test_batched_gradients_and_functionalize(case):
+    spline, t, y = case.spline(3), torch.rand(2), case.point(2)
+    for function in (lambda y: case.manifold.logmap(spline(t), y), lambda y: spline.dist2(t, y)):
+        close(*(torch.autograd.functional.jacobian(function, y, vectorize=each) for each in (True, False)), 1e-10)
+    close(torch.func.functionalize(case.manifold.dist2)(y[0], y[1]), case.manifold.dist2(*y), 1e-12)

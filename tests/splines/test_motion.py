@@ -113,3 +113,12 @@ def test_a_few_times_on_many_curves():
     close(spline(t, index=index), torch.stack([spline[curve](time) for curve, time in zip(index, t)]), 1e-13)
     with pytest.raises(IndexError, match=r"index\[1\] is 3000"):
         spline(t[:2], index=[0, 3000])
+
+
+def test_distances_are_those_of_a_subclass():
+    class Doubled(bt.Sphere):
+        def dist2(self, x, y, *, keepdim=False):
+            return 4 * super().dist2(x, y, keepdim=keepdim)
+
+    ours, plain = (bt.BezierSpline(each, torch.eye(3), 2).dist2(0.5, [1.0, 0, 0]) for each in (Doubled(), bt.Sphere()))
+    close(ours, 4 * plain, 1e-14)
