@@ -14,7 +14,7 @@ from .bezierfolds.sasaki import shoot_natively
 from .manifolds.geometry import Factor, Geometry
 from .manifolds.quaternions import UnitQuaternions
 from .manifolds.sphere import Sphere
-from .regression.models import is_rank_deficient
+from .regression.normal_matrix import is_rank_deficient
 from .regression.problem import Problem
 from .regression.solve import descend
 from .splines import operators
@@ -64,7 +64,7 @@ def _least_squares(points: Tensor, progress: Tensor, *arguments: Any) -> tuple[T
         1
     )
     progress[..., 1] += result.iterations.unsqueeze(1)
-    progress[..., 4] = (result.misfit + problem.energy(problem.expand(result.points))) / space.metric_scale
+    progress[..., 4] = (result.misfit + problem.energy(result.points)) / space.metric_scale
     progress[..., 5] = result.longest_leg / space.metric_scale**0.5
     return result.points.contiguous(), progress
 
@@ -80,7 +80,7 @@ register(
 )
 define(
     "sasaki_logarithm(Tensor positions, Tensor targets) -> (Tensor, Tensor)",
-    lambda x, targets: shoot_natively(_round_geometry(x), x, targets),
+    lambda x, targets: shoot_natively(_round_geometry(x), x, targets, targets),
 )
 register("sasaki_logarithm", lambda x, _: (x.new_empty(x.shape), x.new_empty(x.shape[0])))
 

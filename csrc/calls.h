@@ -141,6 +141,7 @@ struct ShootCall {
   int64_t rows;
   const double* positions;  // (rows, 2, size)
   const double* targets;    // the logarithms as they would be without curvature
+  const double* guesses;    // of the velocities
   // (3, levels): step counts of Euler's method, and their weights in the extrapolation and in its error estimate
   const double* scheme;
   int levels;
@@ -149,7 +150,7 @@ struct ShootCall {
   double *velocities, *misses;  // like positions; (rows)
 };
 
-enum class Factorization { kNearestRotation, kEigen };
+enum class Factorization { kNearestRotation, kEigen, kLogarithm, kExponential };
 
 struct MatrixCall {
   Factorization kind;
@@ -157,7 +158,7 @@ struct MatrixCall {
   int size;
   int64_t rows;
   const void* matrices;  // (rows, size, size)
-  void* out;             // quaternions (rows, 4), or eigenvalues above eigenvectors (rows, size + 1, size)
+  void* out;             // quaternions (rows, 4), eigenvalues above eigenvectors (rows, size + 1, size), or matrices
 };
 
 // Which unknown points of a fit each segment depends on. FitTables makes this.
@@ -165,7 +166,8 @@ struct FitLayout {
   int geometry, size, dimension;
   int64_t unknowns, segments;
   int degree, continuity;  // the highest degree
-  int64_t block_size;      // of a segment's normal equations: the right-hand side, then the lower triangle by rows
+  bool is_closed;
+  int64_t block_size;  // of a segment's normal equations: the right-hand side, then the lower triangle by rows
 
   const int64_t* windows;        // for each segment in turn, the degree + 1 unknown points that determine it
   const int64_t* window_starts;  // (segments + 1)
@@ -214,12 +216,14 @@ struct LinearizeCall {
   const double* penalties;        // (curves, segments, kPenalties), with each segment's time running from 0 to 1
   const double* rule;             // (2, nodes): quadrature nodes and weights on [0, 1]
   int nodes;
+  double huber_scale;  // the distance beyond which the loss is linear, which may be infinite
 
   double* summary;  // (problems, kSummary); the miss is a squared distance
 };
 
-// The fall in cost that the equations expect, the longest move, and a bound in units of the mean diagonal entry.
-enum StepReport { kGain, kLength, kSmallestEigenvalue, kStepReport };
+// The fall in cost that the equations expect, and the longest move. Then, in units of the mean diagonal entry, the
+// matrix's stiffness along the step and a bound on its eigenvalues.
+enum StepReport { kGain, kLength, kStiffness, kSmallestEigenvalue, kStepReport };
 
 // Solves the current equations, and puts the moved points on trial.
 struct StepCall {

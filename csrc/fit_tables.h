@@ -15,11 +15,12 @@ class FitTables {
   FitLayout layout;
   std::vector<SegmentKind> kinds;
 
-  // Continuity 0 or 1, with degrees high enough that each segment depends only on the one before.
+  // With degrees high enough that each segment depends only on the one before.
   FitTables(int geometry, int size, int dimension, const std::vector<int64_t>& degrees, int64_t continuity, bool closed)
       : layout{geometry, size, dimension} {
     bool has_joints = closed || degrees.size() > 1;
-    if (degrees.empty() || continuity < 0 || continuity > 1) throw std::invalid_argument("Unsupported spline layout.");
+    if (degrees.empty() || continuity < 0 || continuity > 2 * has_joints)
+      throw std::invalid_argument("Unsupported spline layout.");
     layout.unknowns = closed ? 0 : continuity + 1;
     for (int64_t degree : degrees) {
       if (degree < (has_joints ? 2 * continuity + 1 : 0) || degree > kMaxDegree) {
@@ -30,6 +31,7 @@ class FitTables {
     layout.segments = degrees.size();
     layout.degree = int(*std::max_element(degrees.begin(), degrees.end()));
     layout.continuity = int(continuity);
+    layout.is_closed = closed;
     int64_t columns = (layout.degree + 1) * dimension;
     layout.block_size = columns * (columns + 3) / 2;
     add_windows(degrees, closed);

@@ -53,14 +53,16 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
   library.def("sasaki_pullback(Tensor position_cotangents, Tensor velocity_cotangents, " BT_SASAKI
               ") -> (Tensor, Tensor, Tensor)");
   library.def(
-      "sasaki_shoot(Tensor positions, Tensor targets, Tensor scheme, int geometry, float stretch, float "
+      "sasaki_shoot(Tensor positions, Tensor targets, Tensor guesses, Tensor scheme, int geometry, float stretch, "
+      "float "
       "stretch_tolerance, float tolerance) -> (Tensor, Tensor)");
   library.def("nearest_quaternion(Tensor matrices) -> Tensor");
   library.def("symmetric_eigen(Tensor matrices) -> Tensor");
+  library.def("symmetric_function(Tensor matrices, bool is_logarithm) -> Tensor");
   library.def(
       "linearize_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) summary, Tensor chosen, Tensor sides, Tensor "
       "times, Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule, " BT_FIT
-      ", int splits) -> ()");
+      ", int splits, float huber_scale) -> ()");
   library.def(
       "step_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor "
       "damping, " BT_FIT ", bool checks_rank) -> ()");

@@ -5,7 +5,7 @@ from .operator import register
 # The columns of the tables.
 BENDING, STRETCHING, MATRIX_BENDING, MATRIX_STRETCHING = range(4)
 COST, NOISE_WEIGHT, LONGEST_LEG, WIDEST_MISS = range(4)
-GAIN, LENGTH, SMALLEST_EIGENVALUE = range(3)
+GAIN, LENGTH, STIFFNESS, SMALLEST_EIGENVALUE = range(4)
 
 
 def block_size(degree: int, dimension: int) -> int:

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import product
-from .._support.tracing import transform_depth
+from .._support.tracing import is_traced, is_tracked, transform_depth
 from .eigen import as_rows
-from .operator import Arguments, Operator, by_rows, define
+from .extension import is_native
+from .operator import Arguments, Operator, by_rows, define, register
 
 # The mixed derivative for each set of directions.
 _Mixed = dict[tuple[int, ...], Tensor]
@@ -130,6 +131,16 @@ _function = _Function("matrix_function", _taylor_series, lambda x, *_: x.new_emp
 @torch.compiler.allow_in_graph
 def _traced_function(*arguments: Any) -> Tensor:
     return _function.run(*arguments)
+
+
+_plain = register("symmetric_function", lambda rows, _: rows.new_empty(rows.shape))
+
+
+def plain_function(x: Tensor, *, is_logarithm: bool) -> Tensor | None:
+    """By a kernel without derivatives, where that serves."""
+    if x.shape[-1] not in (2, 3) or is_traced() or is_tracked(x) or not is_native(x):
+        return None
+    return _plain(as_rows(x), is_logarithm).reshape(x.shape)
 
 
 def matrix_function(x: Tensor, logs: Tensor, axes: Tensor, *vectors: Tensor, is_logarithm: bool) -> tuple[Tensor, ...]:

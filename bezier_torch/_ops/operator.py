@@ -11,7 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tracing import below_autograd, is_batched_gradient, refuses_functions, is_tracked, is_transformed, outlived, vjp
+from .._support.tracing import (
+    below_autograd,
+    is_batched_gradient,
+    is_tracked,
+    is_transformed,
+    outlived,
+    refuses_functions,
+    vjp,
+)
 from . import extension
 
 Arguments = Sequence[Any]

@@ -126,6 +126,13 @@ def scaled(factors: Tensor, tensor: Tensor) -> Tensor:
     return pad(factors, tensor.ndim - factors.ndim) * tensor
 
 
+def add_rows(total: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    """`index_add_`, which on the CPU takes rows one at a time, and so is slow for short ones."""
+    if rows[:1].numel() > 256:
+        return total.index_add_(0, index, rows)
+    return total.scatter_add_(0, pad(index, rows.ndim - 1).expand_as(rows), rows)
+
+
 def name_entry(name: str, position: int, shape: Sequence[int]) -> str:
     """How the user would index the entry at a flat position, as in "y[2, 17]"."""
     return f"{name}[{', '.join(map(str, np.unravel_index(position, tuple(shape))))}]" if len(shape) else name

@@ -1,13 +1,16 @@
 """What torch is doing around the current call. The private torch functions in use are all here."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 below_autograd = torch._C._AutoDispatchBelowAutograd
 
 
@@ -82,6 +85,19 @@ def saving_plainly() -> Iterator[None]:
     finally:
         for pair in reversed(hooks):
             autograd._push_saved_tensors_default_hooks(*pair)
+
+
+def with_own_gradients(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a solver that uses autograd itself, which `inference_mode` forbids. It gets `no_grad` instead."""
+
+    @functools.wraps(function)
+    def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        if not torch.is_inference_mode_enabled():
+            return function(*arguments, **options)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*arguments, **options)
+
+    return run
 
 
 def vjp(function: Callable[..., Any], *primals: Any) -> Any:

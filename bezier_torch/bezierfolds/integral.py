@@ -13,13 +13,22 @@ from torch import Tensor
 from .._solvers.implicit import attach_root, first_order_only
 from .._solvers.linear import conjugate_gradient
 from .._solvers.roots import find_root
+from .._support.blocks import in_blocks
 from .._support.reporting import ConvergenceWarning, warn
-from .._support.tensors import flatten_last, gauss_legendre, merge_batch, pad, scaled, split_shape
-from .._support.tracing import vjp
+from .._support.tensors import flatten_last, gauss_legendre, merge_batch, pad, product, scaled, split_shape
+from .._support.tracing import is_tracked
+from ..manifolds import maps
 from ..manifolds.euclidean import Euclidean
 from ..manifolds.geometry import Geometry
-from ..splines.evaluation import curve, expand
-from ..splines.layout import Layout
+from ..manifolds.span import in_span
+from ..splines.evaluation import spline, spline_change, spline_gradient
+from ..splines.layout import Layout, Samples
+
+
+def _checked(result: Tensor, failed: Tensor) -> Tensor:
+    if failed.any():
+        warn("A discrete geodesic did not converge. The splines are too far apart.", ConvergenceWarning)
+    return result
 
 
 class IntegralGeometry(Geometry):
@@ -34,14 +43,19 @@ class IntegralGeometry(Geometry):
         self._times = (torch.arange(layout.segments, device="cpu").unsqueeze(1) + nodes).flatten()
         self._weights = weights.repeat(layout.segments)
         line, units = Euclidean.geometry, torch.eye(layout.count, dtype=torch.float64, device="cpu").unsqueeze(0)
-        basis = curve(line, expand(line, layout, units, None), layout.samples(self._times.unsqueeze(0)))[0]
-        self._inverse_gram = torch.linalg.inv(basis.mT @ scaled(self._weights, basis))
+        basis = spline(line, units, self._nodes(units))[0]
+        self._gram = basis.mT @ scaled(self._weights, basis)
+        self._inverse_gram = torch.linalg.inv(self._gram)
+
+    @property
+    def can_average(self) -> bool:
+        return self.base.can_average
 
     def project(self, x: Tensor) -> Tensor:
-        return self.base.project(x)
+        return maps.project(self.base, x)
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.base.tangent(x, u)
+        return maps.tangent(self.base, x, u)
 
     def retract(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         return self.base.retract(x, u, *vectors)
@@ -61,112 +75,168 @@ class IntegralGeometry(Geometry):
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         return self.base.origin(shape[1:], like).expand(tuple(shape))
 
+    def _nodes(self, rows: Tensor) -> Samples:
+        return self.layout.samples(self._times.to(rows.device).expand(len(rows), -1))
+
+    def _on_nodes(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+        """One of the functions of splines, for any batch."""
+        batch = split_shape(x, self.ndim)[0]
+        points, *rest = (merge_batch(each, batch, self.ndim) for each in (x, *others))
+        values = function(self.base, points, self._nodes(points), *rest)
+        return values.reshape(batch + values.shape[1:])
+
     def _sample(self, x: Tensor) -> Tensor:
         """The curves at the quadrature nodes, (..., nodes, *P)."""
-        batch = split_shape(x, self.ndim)[0]
-        points = expand(self.base, self.layout, merge_batch(x, batch, self.ndim), None)
-        values = curve(self.base, points, self.layout.samples(self._times.to(x.device).expand(len(points), -1)))
-        return values.reshape(batch + values.shape[1:])
+        return self._on_nodes(spline, x)
 
     def _integral(self, values: Tensor) -> Tensor:
         return (values * self._weights.to(values)).sum(-1)
 
-    def _variation(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The curves at the nodes, and how they move there."""
-        x, u = (each.contiguous() for each in torch.broadcast_tensors(x, u))
-        values, change = torch.func.jvp(self._sample, (x,), (u,))[:2]
-        return values, self.base.tangent(values, change)
+    def _variation(self, x: Tensor, values: Tensor, u: Tensor) -> Tensor:
+        """How the curves' values move."""
+        return maps.tangent(self.base, values, self._on_nodes(spline_change, x, u))
+
+    def _mixed(self, matrix: Tensor, vectors: Tensor) -> Tensor:
+        return product(matrix.to(vectors), flatten_last(vectors, self.base.ndim)).reshape(vectors.shape)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        values, along_u = self._variation(x, u)
-        return self._integral(self.base.inner(values, along_u, along_u if v is u else self._variation(x, v)[1]))
+        is_square, (x, u, v) = v is u, torch.broadcast_tensors(x, u, v)
+        values = self._sample(x)
+        along_u = self._variation(x, values, u)
+        along_v = along_u if is_square else self._variation(x, values, v)
+        return self._integral(maps.inner(self.base, values, along_u, along_v))
 
-    def _gather(self, x: Tensor, field: Callable[[Tensor], Tensor]) -> Tensor:
-        """The covector at x of the integral of <field(curve), variation>."""
-        values, pull_back = vjp(self._sample, x)
-        return pull_back(pad(self._weights.to(x), self.base.ndim) * self.base.lower(values, field(values)))[0]
+    def _gather(self, x: Tensor, values: Tensor, field: Tensor) -> Tensor:
+        """The covector at x of the integral of <field, variation>."""
+        weights = pad(self._weights.to(x), self.base.ndim)
+        return self._on_nodes(spline_gradient, x, weights * self.base.lower(values, field))
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
-        return self._gather(x, lambda _: self._variation(x, u)[1])
+        if self.is_flat:
+            return self._mixed(self._gram, u)
+        values = self._sample(x)
+        return self._gather(x, values, self._variation(x, values, u))
 
     def _precondition(self, x: Tensor, covector: Tensor) -> Tensor:
         """The inverse of the metric as it would be without curvature. The control points' arrays must be aligned."""
-
-        def mixed(vectors: Tensor) -> Tensor:
-            return (self._inverse_gram.to(x) @ flatten_last(vectors, self.base.ndim)).reshape(covector.shape)
-
-        base, gradient = self.base, self.base.gradient(x, covector)
+        base, gradient = self.base, maps.gradient(self.base, x, covector)
         if base.has_plain_metric or base.is_flat:
-            return self.tangent(x, mixed(gradient))
+            return self.tangent(x, self._mixed(self._inverse_gram, gradient))
         middle = x.narrow(-self.ndim, self.layout.count // 2, 1)  # Only in one tangent space do sums make sense.
-        return base.transport(middle, x, mixed(base.transport(x, middle, gradient)))
+        mixed = self._mixed(self._inverse_gram, maps.transport(base, x, middle, gradient))
+        return maps.transport(base, middle, x, mixed)
 
     def _rows(self, x: Tensor, other: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
         """The batch shape, and both with one batch dimension in float64, where x is projected again."""
         batch = split_shape(torch.broadcast_tensors(x, other)[0], self.ndim)[0]
         return batch, [merge_batch(tensor, batch, self.ndim) for tensor in (self.project(x.double()), other.double())]
 
-    def _solve(self, residual: Callable[..., Tensor], start: Tensor, *rows: Tensor) -> Tensor:
-        solution, errors = find_root(residual, start.detach(), *(each.detach() for each in rows), tolerance=1e-13)
-        if (errors > 1e-8).logical_and(start.flatten(1).sum(1).isfinite()).any():
-            warn("A discrete geodesic did not converge. The splines are too far apart.", ConvergenceWarning)
-        return attach_root(residual, solution, *rows)
+    def _solve(
+        self, residual: Callable[..., Tensor], start: Tensor, *rows: Tensor, slack: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The roots, and which rows have failed."""
+        tolerance = max(slack, 1e-13)
+        solution, errors = find_root(residual, start.detach(), *(each.detach() for each in rows), tolerance=tolerance)
+        failed = (errors > max(1e3 * slack, 1e-8)).logical_and(start.flatten(1).sum(1).isfinite())
+        return attach_root(residual, solution, *rows), failed
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._raised(x, u, 1e-12)
+
+    def resultant(self, x: Tensor, attractions: Tensor) -> Tensor:
+        # This only steers a mean, but an implicit gradient needs it to be linear.
+        return self._raised(x, attractions, 1e-12 if is_tracked(x, attractions) else 1e-3)
+
+    def _raised(self, x: Tensor, u: Tensor, tolerance: float) -> Tensor:
         batch, (given, covector) = self._rows(x, u)
         points, covector = self.align(self.base.chain(given), given, covector)
         # Any part of it that tangent vectors do not see would drown the small residuals in rounding errors.
         covector = self.base.lower(points, self.base.gradient(points, covector))
-        gradient, errors = conjugate_gradient(
-            lambda v: self.lower(points, v), lambda v: self._precondition(points, v), covector, 1e-12, 100
-        )
-        if (errors > 1e-6).any():
+        values = self._sample(points)
+
+        def lower(v: Tensor) -> Tensor:
+            return self._gather(points, values, self._variation(points, values, v))
+
+        gradient, errors = conjugate_gradient(lower, lambda v: self._precondition(points, v), covector, tolerance, 100)
+        if (errors > max(tolerance, 1e-6)).any():
             warn("A gradient in the integral metric did not converge. The spline is too wild.", ConvergenceWarning)
         return self.align(given, points, gradient)[1].reshape(batch + given.shape[1:]).to(x.dtype)
 
-    def _imbalance(self, path: Tensor) -> Tensor:
-        """For the inner curves of (rows, curves, K + 1, *P): twice the way to the regression of their neighbours."""
-        ends, inner = self._sample(path), path[:, 1:-1]
+    def _imbalance(self, curves: Tensor, before: Tensor, after: Tensor) -> Tensor:
+        """Twice the way to the regression of their neighbours, for the inner curves (rows, curves, K + 1, *P) of paths
+        whose ends have these values.
+        """
+        inner = curves.transpose(0, 1).contiguous()
+        values = self._sample(inner)
+        path = torch.cat([before.unsqueeze(0), values, after.unsqueeze(0)])
+        pull = maps.log(self.base, values, path[:-2]) + maps.log(self.base, values, path[2:])
+        return self._precondition(inner, self._gather(inner, values, pull)).transpose(0, 1)
 
-        def pull(values: Tensor) -> Tensor:
-            return self.base.log(values, ends[:, :-2]) + self.base.log(values, ends[:, 2:])
+    def _path(self, given: Tensor, end: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+        start, steps, base = self.base.chain(given), self.steps, self.base
+        failed = given.new_zeros(len(given), dtype=torch.bool)
+        times = pad(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=end.device), self.ndim)
+        path = maps.exp(base, start.unsqueeze(1), times * maps.log(base, start, self.project(end)).unsqueeze(1))
+        if steps > 1 and not self.is_flat and len(path):
+            places = torch.arange(1, steps, dtype=torch.float64, device=end.device)
+            green = torch.minimum(places, places[:, None]) * (steps - torch.maximum(places, places[:, None])) / steps
 
-        return self._precondition(inner, self._gather(inner, pull))
+            def residual(moves: Tensor, straight: Tensor, *ends: Tensor) -> Tensor:
+                imbalance = self._imbalance(maps.retract(base, straight, moves)[0], *ends)
+                return self.tangent(straight, (green @ imbalance.flatten(2)).reshape(moves.shape) + moves) - moves
+
+            first, straight, last = path[:, :1], path[:, 1:-1].contiguous(), path[:, -1:]
+            ends = self._sample(path[:, 0]), self._sample(path[:, -1])
+            moves, failed = self._solve(residual, 0 * straight, straight, *ends, slack=slack)
+            path = torch.cat([first, maps.retract(base, straight, moves)[0], last], 1)
+        return path, failed
+
+    def _along_paths(
+        self, function: Callable[..., tuple[Tensor, ...]], x: Tensor, y: Tensor, slack: float = 0.0
+    ) -> list[Tensor]:
+        """function(x's own arrays, the paths from x to y) for rows of any batch. Its first result is like points.
+        After its own comes whether each path has failed.
+        """
+
+        def in_rows(given: Tensor, end: Tensor) -> tuple[Tensor, ...]:
+            path, failed = self._path(given, end, slack)
+            return *function(given, path), failed
+
+        def in_spans(given: Tensor, end: Tensor) -> tuple[Tensor, ...]:
+            span, pair = (None, [given, end]) if is_tracked(given, end) else in_span(self.base, given, end)
+            first, *others = in_blocks(in_rows, *pair, cost=self.steps * len(self._times) / self.layout.count)
+            return first if span is None else span.leave(first), *others
+
+        batch, pair = self._rows(x, y)
+        *results, failed = (each.reshape(batch + each.shape[1:]) for each in in_blocks(in_spans, *pair))
+        return [*(each.to(x.dtype) for each in results), failed]
 
     @torch.compiler.disable
     def path(self, x: Tensor, y: Tensor) -> Tensor:
         """(..., steps + 1, K + 1, *P), starting with x's own array."""
-        batch, (given, end) = self._rows(x, y)
-        start, steps = self.base.chain(given), self.steps
-        times = pad(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=x.device), self.ndim)
-        path = self.base.geodesic(times, start.unsqueeze(1), self.project(end).unsqueeze(1))
-        if steps > 1 and not self.is_flat and len(path):
-            places = torch.arange(1, steps, dtype=torch.float64, device=x.device)
-            green = torch.minimum(places, places[:, None]) * (steps - torch.maximum(places, places[:, None])) / steps
 
-            def bent(moves: Tensor, straight: Tensor) -> Tensor:
-                inner = self.base.exp(straight[:, 1:-1], self.tangent(straight[:, 1:-1], moves))
-                return torch.cat([straight[:, :1], inner, straight[:, -1:]], 1)
-
-            def residual(moves: Tensor, straight: Tensor) -> Tensor:
-                spread = (green @ self._imbalance(bent(moves, straight)).flatten(2)).reshape(moves.shape)
-                return self.tangent(straight[:, 1:-1], spread + moves) - moves
-
-            path = bent(self._solve(residual, 0 * path[:, 1:-1], path), path)
-        if self.has_gauge:
+        def aligned(given: Tensor, path: Tensor) -> tuple[Tensor]:
             curves = [given]
             for later in path.unbind(1)[1:]:
                 curves.append(self.align(curves[-1], later)[0])
-            path = torch.stack(curves, 1)
-        return path.reshape(batch + path.shape[1:]).to(x.dtype)
+            return (torch.stack(curves, 1),)
 
+        return _checked(*self._along_paths(aligned, x, y))
+
+    @torch.compiler.disable
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.steps * self.base.log(x, self.path(x, y).select(-self.ndim - 1, 1))
+        if self.is_flat:
+            return self.base.log(x, y)
 
-    def _energy(self, path: Tensor) -> Tensor:
-        values = self._sample(path).movedim(-self.ndim - 1, 0)
-        return self.steps * self._integral(self.base.dist2(values[:-1], values[1:])).sum(0)
+        def first_step(given: Tensor, path: Tensor) -> tuple[Tensor]:
+            return (self.steps * maps.log(self.base, given, path[:, 1]),)
+
+        return _checked(*self._along_paths(first_step, x, y))
+
+    def _energy(self, values: Tensor) -> Tensor:
+        """Of paths whose curves' values run along the first axis."""
+        return self.steps * self._integral(maps.dist2(self.base, values[:-1], values[1:])).sum(0)
 
     @torch.compiler.disable
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
@@ -174,31 +244,37 @@ class IntegralGeometry(Geometry):
         with torch.no_grad():
             inner = self.path(x, y).narrow(-self.ndim - 1, 1, self.steps - 1)
         start, end = (each.unsqueeze(-self.ndim - 1) for each in torch.broadcast_tensors(x, y))
-        return first_order_only(self._energy(torch.cat([start, inner, end], -self.ndim - 1)))
+        path = torch.cat([start, inner, end], -self.ndim - 1).movedim(-self.ndim - 1, 0)
+        return first_order_only(self._energy(self._sample(path)))
 
-    def attraction(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        path = self.path(x, y)
-        x, second = (path.select(-self.ndim - 1, place) for place in (0, 1))
-        covector = self._gather(x, lambda values: self.steps * self.base.log(values, self._sample(second)))
-        return self.gradient(x, covector), self._energy(path)
+    def attraction(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+        """As a covector."""
+
+        def pulled(given: Tensor, path: Tensor) -> tuple[Tensor, Tensor]:
+            values = self._sample(torch.cat([given.unsqueeze(0), path.transpose(0, 1)[1:]]))
+            field = self.steps * maps.log(self.base, values[0], values[1])
+            return self._gather(given, values[0], field), self._energy(values)
+
+        covector, energy, failed = self._along_paths(pulled, x, y, slack)
+        return covector, energy.masked_fill(failed, torch.inf)
 
     @torch.compiler.disable
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         """Each next curve is the one that makes the last the regression of its neighbours."""
         batch, (given, velocity) = self._rows(x, u)
         before, velocity = self.align(self.base.chain(given), given, self.tangent(given, velocity))
-        last = self.base.exp(before, velocity / self.steps)
+        last = maps.exp(self.base, before, velocity / self.steps)
 
         def extended(move: Tensor, pair: Tensor) -> Tensor:
-            return self.base.exp(pair[:, 1], self.tangent(pair[:, 1], move))
+            return maps.exp(self.base, pair[:, 1], self.tangent(pair[:, 1], move))
 
         def residual(move: Tensor, pair: Tensor) -> Tensor:
-            imbalance = self._imbalance(torch.cat([pair, extended(move, pair).unsqueeze(1)], 1))[:, 0]
+            imbalance = self._imbalance(pair[:, 1:], self._sample(pair[:, 0]), self._sample(extended(move, pair)))[:, 0]
             return self.tangent(pair[:, 1], move) - move - imbalance
 
         for _ in range(self.steps - 1):
-            pair, move = torch.stack([before, last], 1), -self.base.log(last, before)
+            pair, move = torch.stack([before, last], 1), -maps.log(self.base, last, before)
             is_straight = self.is_flat or math.prod(batch) == 0
-            before, last = last, extended(move if is_straight else self._solve(residual, move, pair), pair)
+            before, last = last, extended(move if is_straight else _checked(*self._solve(residual, move, pair)), pair)
         y = self.align(given, last)[0].reshape(batch + given.shape[1:]).to(x.dtype)
         return y, *(self.transport(x, y, vector) for vector in vectors)

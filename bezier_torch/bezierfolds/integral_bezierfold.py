@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
 from .._support.tracing import vjp
+from ..manifolds import maps
 from ..manifolds.adapter import checks_of, geometry_of
 from ..manifolds.geometry import Factor, Geometry, Jet
 from ..manifolds.manifold import Manifold
@@ -121,7 +122,7 @@ class IntegralBezierfold(Manifold):
     def encode(self, spline: BezierSpline) -> Tensor:
         """The points `(..., K + 1, *P)` for a batch of splines with even knots."""
         points = checked_points(spline, self.base, layout_of(self.degrees, self.closed, self.continuity))
-        return in_full_precision(self.geometry.base.project, points)
+        return in_full_precision(lambda x: maps.project(self.geometry.base, x), points)
 
     def decode(self, x: ArrayLike, *, knots: Any = None) -> BezierSpline:
         """The splines for points `(..., K + 1, *P)`, on the knots 0, ..., L unless other even ones are given."""

@@ -10,10 +10,13 @@ from .._ops.registry import solver_for
 from .._ops.sasaki import native_shoot
 from .._solvers.implicit import attach_root
 from .._solvers.roots import find_root
+from .._support.blocks import in_blocks
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import choose, extrapolation_weights, flatten_last, merge_batch, pad, split_shape
-from .._support.tracing import vjp
+from .._support.tracing import is_tracked, vjp
+from ..manifolds import maps
 from ..manifolds.geometry import Geometry
+from ..manifolds.span import in_span
 from .euler import euler
 
 # Euler's method with these step counts, extrapolated to a step of zero, has order 8. All but the first give the
@@ -62,14 +65,16 @@ def _integrate(base: Geometry, step: _Stepper, state: Tensor) -> Tensor:
     return choose(left > 0, torch.full_like(state, torch.nan), state)
 
 
-def shoot_natively(base: Geometry, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+def shoot_natively(
+    base: Geometry, x: Tensor, target: Tensor, guess: Tensor, tolerance: float = _HIT
+) -> tuple[Tensor, Tensor]:
     """The velocities that reach the targets in the chart, and their misses, which without a kernel are infinite."""
     number = solver_for(base, "shooting", x)
     if number is None:
-        return target.clone(), x.new_full((len(x),), torch.inf)
-    scheme = x.new_tensor([_COUNTS, _WEIGHTS, _ERROR_WEIGHTS])
-    velocity, misses = native_shoot(x.flatten(2), target.flatten(2), scheme, number, _STRETCH, _STRETCH_TOLERANCE, _HIT)
-    return velocity.view_as(x), misses
+        return guess.clone(), x.new_full((len(x),), torch.inf)
+    rows, scheme = (each.flatten(2) for each in (x, target, guess)), x.new_tensor([_COUNTS, _WEIGHTS, _ERROR_WEIGHTS])
+    velocity, misses = native_shoot(*rows, scheme, number, _STRETCH, _STRETCH_TOLERANCE, tolerance)
+    return velocity.view(x.shape), misses
 
 
 def paired(halves: Sequence[Tensor], axis: int) -> tuple[Tensor, ...]:
@@ -92,6 +97,10 @@ class SasakiGeometry(Geometry):
     def __init__(self, base: Geometry) -> None:
         self.base, self.ndim, self.has_gauge = base, base.ndim + 1, base.has_gauge
 
+    @property
+    def can_average(self) -> bool:
+        return self.base.can_average
+
     def _halves(self, *pairs: Tensor) -> list[Tensor]:
         return [half for pair in pairs for half in pair.unbind(-self.ndim)]
 
@@ -103,14 +112,17 @@ class SasakiGeometry(Geometry):
 
     def project(self, x: Tensor) -> Tensor:
         p, u = self._halves(x)
-        p = self.base.project(p)
-        return self._pairs(p, self.base.tangent(p, u))[0]
+        p = maps.project(self.base, p)
+        return self._pairs(p, maps.tangent(self.base, p, u))[0]
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.base.tangent(self._foot(x), u)
+        return maps.tangent(self.base, self._foot(x), u)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return self.base.inner(self._foot(x), u, v).sum(-1)
+        return maps.inner(self.base, self._foot(x), u, v).sum(-1)
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.base.lower(self._foot(x), u)
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return pulled_back_gradient(self, self.base, x, u)
@@ -131,11 +143,11 @@ class SasakiGeometry(Geometry):
 
     def _as_rows(self, function: Callable[..., tuple[Tensor, ...]], *pairs: Tensor) -> tuple[Tensor, ...]:
         """Calls a function of (rows, 2, *P) in float64, which extrapolation needs."""
-        batch, shape = split_shape(torch.broadcast_tensors(*pairs)[0], self.ndim)
+        batch = split_shape(torch.broadcast_tensors(*pairs)[0], self.ndim)[0]
         if math.prod(batch) == 0:
             return (torch.stack(torch.broadcast_tensors(*pairs)).sum(0),) * len(pairs)
         results = function(*(merge_batch(pair.double(), batch, self.ndim) for pair in pairs))
-        return tuple(result.reshape(batch + shape).to(pairs[0].dtype) for result in results)
+        return tuple(result.reshape(batch + result.shape[1:]).to(pairs[0].dtype) for result in results)
 
     def _step(self, state: Tensor, lengths: Tensor, steps: int) -> Tensor:
         if state.shape[1] == 4:
@@ -170,7 +182,7 @@ class SasakiGeometry(Geometry):
     def _chart(self, x: Tensor, y: Tensor) -> Tensor:
         """The logarithm as it would be without curvature."""
         p, u, q, z = self._halves(x, y)
-        return self._pairs(self.base.log(p, q), self.base.transport(q, p, z) - u)[0]
+        return self._pairs(maps.log(self.base, p, q), maps.transport(self.base, q, p, z) - u)[0]
 
     def _keeps_length(self, x: Tensor, y: Tensor) -> Tensor:
         """Whether transport does so for y's vector. That of other people's manifolds is often a mere projection."""
@@ -182,44 +194,70 @@ class SasakiGeometry(Geometry):
         tangent = self.tangent(x, velocity)
         return target - self._chart(x, self._flow(x, tangent)[0]) + tangent - velocity
 
+    def _aim(self, x: Tensor, target: Tensor, guess: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        velocity, misses = shoot_natively(self.base, x, target, guess, tolerance)
+        if len(rows := misses.isinf().nonzero().squeeze(1)):
+            own = guess[rows], x[rows], target[rows]
+            velocity[rows], misses[rows] = find_root(self._miss, *own, tolerance=tolerance, iterations=30)
+        return velocity, misses
+
     def _approach(self, rows: Tensor, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where curvature is strong, reaches the targets in stages. Returns the rows that get through them all."""
         before, guess = torch.zeros_like(target[rows]), target[rows] / _HOMOTOPY_STAGES
         for stage in range(1, _HOMOTOPY_STAGES + 1):
             partial, tolerance = target[rows] * (stage / _HOMOTOPY_STAGES), _HIT if stage == _HOMOTOPY_STAGES else 1e-3
-            found, misses = find_root(self._miss, guess, x[rows], partial, tolerance=tolerance, iterations=30)
+            found, misses = self._aim(x[rows], partial, guess, tolerance)
             is_near = misses < 1e-2
             rows, before, guess, misses = (each[is_near] for each in (rows, found, 2 * found - before, misses))
         return rows, before, misses
 
-    def _shoot(self, x: Tensor, y: Tensor) -> tuple[Tensor]:
+    def _shoot(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The velocities, and a positive miss for those that fail to be of shortest geodesics."""
+        span, (x, y) = in_span(self.base, x, y)
         x, y = self.project(x), self.project(y)  # Points that came in float32 are too rough for the tolerance.
         target = self._chart(x, y)
-        fixed_x, fixed_target = x.detach(), target.detach()
-        velocity, errors = shoot_natively(self.base, fixed_x, fixed_target)
-        if len(rows := (errors > 1e-11).nonzero().squeeze(1)):
-            own = fixed_x[rows], fixed_target[rows]
-            velocity[rows], errors[rows] = find_root(self._miss, own[1], *own, tolerance=_HIT, iterations=30)
-
-        is_parallel = self.base.has_connection or self._keeps_length(fixed_x, y.detach())
+        velocity, errors = self._aim(x, target, target, _HIT)
+        # The chart's straight line is a path too, so the shortest geodesic is no longer.
+        bound, is_parallel = self.inner(x, target, target), self.base.has_connection or self._keeps_length(x, y)
 
         def has_failed() -> Tensor:
-            # The chart's straight line is a path too, so the shortest geodesic is no longer.
-            length, bound = (self.inner(fixed_x, each, each) for each in (velocity, fixed_target))
-            return ((errors > 1e-9) | ((length > bound * (1 + 1e-6) + 1e-16) & is_parallel)) & bound.isfinite()
+            is_long = (self.inner(x, velocity, velocity) > bound * (1 + 1e-6) + 1e-16) & is_parallel
+            return ((errors > 1e-9) | is_long) & bound.isfinite()
 
-        if len(rows := has_failed().nonzero().squeeze(1)):
-            rows, found, misses = self._approach(rows, fixed_x, fixed_target)
+        if len(rows := (failed := has_failed()).nonzero().squeeze(1)):
+            rows, found, misses = self._approach(rows, x, target)
             velocity[rows], errors[rows] = found, misses
-            if (failed := has_failed()).any():
-                warn(
-                    "The logarithm on the tangent bundle did not converge to a shortest geodesic for "
-                    f"{int(failed.sum())} of {len(failed)} pairs (largest miss {float(errors[failed].max()):.2g}). "
-                    "They are too far apart.",
-                    ConvergenceWarning,
-                )
-        return (self.tangent(x, attach_root(self._miss, velocity, x, target)),)
+            failed = has_failed()
+        velocity = self.tangent(x, velocity)
+        return velocity if span is None else span.leave(velocity), torch.where(failed, errors.clamp_min(1e-30), 0)
+
+    def _log(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """And for each row its miss if it has failed, or else 0."""
+        with torch.no_grad():
+            velocity, misses = in_blocks(self._shoot, x.detach(), y.detach())
+        if not is_tracked(x, y):
+            return velocity, misses
+        x, y = self.project(x), self.project(y)
+        return self.tangent(x, attach_root(self._miss, velocity, x, self._chart(x, y))), misses
+
+    def _log_and_misses(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        if (both := torch.broadcast_tensors(x, y))[0].numel() == 0:
+            return x + y, x.new_zeros(split_shape(both[0], self.ndim)[0])
+        velocity, misses = self._as_rows(self._log, x, y)
+        return velocity, misses
 
     @torch.compiler.disable
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._as_rows(self._shoot, x, y)[0]
+        velocity, misses = self._log_and_misses(x, y)
+        if misses.any():
+            warn(
+                "The logarithm on the tangent bundle did not converge to a shortest geodesic for "
+                f"{int(misses.count_nonzero())} of {misses.numel()} pairs (largest miss {float(misses.max()):.2g}). "
+                "They are too far apart.",
+                ConvergenceWarning,
+            )
+        return velocity
+
+    def attraction(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+        velocity, misses = self._log_and_misses(x, y)
+        return velocity, self.inner(x, velocity, velocity).masked_fill(misses > 0, torch.inf)

@@ -6,7 +6,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, check_count
+from .._support.blocks import in_blocks
+from .._support.tensors import ArrayLike, check_count, merge_batch
+from ..manifolds import maps
 from ..manifolds.adapter import geometry_of
 from ..manifolds.power import Power
 from ..splines.layout import layout_of
@@ -38,13 +40,17 @@ class SasakiBezierfold(Power):
         manifold = self.base.base
         space = geometry_of(manifold)
         points, axis = checked_points(spline, manifold, layout_of((3,) * self.segments, self.closed)), -space.ndim - 1
-        pairs = space.project(points.double()).unflatten(axis, (self.n, 2))
-        before, knots = pairs.unbind(axis)
-        encoded = torch.stack([knots, -space.log(knots, before)], axis)
-        if self.closed:
-            return encoded.roll(1, axis - 1).to(points.dtype)
-        first = torch.stack([before, space.log(before, knots)], axis).narrow(axis - 1, 0, 1)
-        return torch.cat([first, encoded.narrow(axis - 1, 1, self.segments)], axis - 1).to(points.dtype)
+
+        def encoded(rows: Tensor) -> tuple[Tensor]:
+            before, knots = maps.project(space, rows.double()).unflatten(axis, (self.n, 2)).unbind(axis)
+            pairs = torch.stack([knots, -maps.log(space, knots, before)], axis)
+            if self.closed:
+                return (pairs.roll(1, 1).to(points.dtype),)
+            first = torch.stack([before[:, :1], maps.log(space, before[:, :1], knots[:, :1])], axis)
+            return (torch.cat([first, pairs[:, 1:]], 1).to(points.dtype),)
+
+        (rows,) = in_blocks(encoded, merge_batch(points, tuple(spline.batch_shape), space.ndim + 1))
+        return rows.reshape(spline.batch_shape + rows.shape[1:])
 
     def decode(self, x: ArrayLike, *, knots: Any = None) -> BezierSpline:
         """The splines for points `(..., knots, 2, *P)`, on the knots 0, ..., L unless other even ones are given."""

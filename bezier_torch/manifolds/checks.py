@@ -6,7 +6,10 @@ from collections.abc import Callable, Sequence
 import geoopt
 from torch import Tensor
 
+from .._support.blocks import in_blocks
 from .._support.tensors import first_true, flatten_last, name_entry, split_shape
+from .._support.tracing import is_tracked
+from . import maps
 from .geometry import Geometry
 
 # How far from the manifold data may be, as after rounding in a text file.
@@ -18,6 +21,13 @@ def check_weight(weight: float, name: str) -> float:
     if not 0 < weight < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {weight}.")
     return float(weight)
+
+
+def projected(space: Geometry, x: Tensor) -> Tensor:
+    """For many points, and with derivatives of any order."""
+    if x.ndim == space.ndim or is_tracked(x):
+        return space.project(x)
+    return in_blocks(lambda rows: (maps.project(space, rows),), x)[0]
 
 
 def projection_defect(space: Geometry, x: Tensor) -> Tensor:
@@ -76,11 +86,12 @@ class Checks:
         label = name if callable(name) else lambda position: name_entry(str(name), position, batch)
         if not x.sum().isfinite() and (bad := first_true(~flatten_last(x.isfinite(), len(shape)).all(-1))) is not None:
             raise ValueError(f"{label(bad)} holds NaN or infinity. Remove it or, in a fit, give it the weight 0.")
-        if (bad := first_true(~(self.defect(x) <= TOLERANCE))) is not None:
+        (defects,) = in_blocks(lambda rows: (self.defect(rows),), x)
+        if (bad := first_true(~(defects <= TOLERANCE))) is not None:
             raise ValueError(f"{label(bad)} {self.explain(x[bad])}")
 
     def accept(self, x: Tensor, name: Name) -> Tensor:
         """Data as points of the manifold, in float64."""
         x = x.double()
         self.values(x, name)
-        return self.geometry.project(x)
+        return projected(self.geometry, x)

@@ -43,11 +43,17 @@ class Geometry:
     has_plain_metric = False  # the metric is a constant multiple of the coordinates' dot product
     metric_scale = 1.0  # that multiple
     has_gauge = False  # several arrays stand for one point
+    has_spans = False  # geodesics stay in the linear span of their ends and `fixed_direction`
     injectivity_radius = math.inf
     reach: int | None = None  # how far a layer's control points may lie from its anchor
     precision = 1e-14  # of the maps, in float64
     has_connection = True  # `covariant` is right, and the maps can be differentiated twice
     needs_float64 = False  # for the many maps in a row that a curve takes
+
+    @property
+    def can_average(self) -> bool:
+        """Whether the projected average of aligned arrays is near their mean."""
+        return self.has_plain_metric or self.is_flat
 
     def project(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -108,10 +114,17 @@ class Geometry:
         """The logarithm up to terms of third order, which differences of nearby points do not see."""
         return self.log(x, y)
 
-    def attraction(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Minus half the gradient of the squared distance in x, and that distance."""
+    def attraction(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Minus half the gradient of the squared distance in x, which may be off by `slack`, and that distance.
+
+        Where the former is only a guess, because an iteration has failed, the latter is infinite.
+        """
         u = self.log(x, y)
         return u, self.inner(x, u, u)
+
+    def resultant(self, x: Tensor, attractions: Tensor) -> Tensor:
+        """The tangent vector for a sum of attractions, which a geometry may give in a cheaper form."""
+        return attractions
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian gradient, from the gradient u in the coordinates."""
@@ -140,6 +153,10 @@ class Geometry:
         )
         kept = slice(size - self.dimension(shape), size)
         return ((vectors[..., kept] * values[..., None, kept].rsqrt()).mT @ rows).reshape(*batch, -1, *shape)
+
+    def fixed_direction(self, size: int, like: Tensor) -> Tensor:
+        """A unit vector. With `has_spans`, all orthogonal maps of a point's first axis that keep it are isometries."""
+        return torch.eye(1, size, dtype=like.dtype, device=like.device)[0]
 
     def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
         """The logarithm of the volume element up to the injectivity radius, if it depends on the radius alone."""

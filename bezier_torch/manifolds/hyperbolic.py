@@ -55,7 +55,7 @@ def _leg(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class HyperbolicGeometry(Geometry):
-    ndim, kernel = 1, "hyperbolic"
+    ndim, kernel, has_spans = 1, "hyperbolic", True
     reach = 6  # A dependent control point lies three times as far, where float32 still holds the kernels' products.
 
     def project(self, x: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ def _correction(x: Tensor, chord: Tensor, start: Tensor) -> tuple[Tensor, Tensor
 
 class KendallGeometry(Geometry):
     ndim, kernel = 2, "kendall"
-    has_plain_metric = has_gauge = True
+    has_plain_metric = has_gauge = has_spans = True
     injectivity_radius = math.pi / 2
 
     def project(self, x: Tensor) -> Tensor:
@@ -139,6 +139,9 @@ class KendallGeometry(Geometry):
     def dimension(self, shape: Sequence[int]) -> int:
         landmarks, space = shape
         return (landmarks - 1) * space - 1 - space * (space - 1) // 2
+
+    def fixed_direction(self, size: int, like: Tensor) -> Tensor:
+        return like.new_full((size,), size**-0.5)
 
     def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
         return (2 * shape[0] - 5) * radii.sin().log() + radii.cos().log() if shape[1] == 2 else None

@@ -5,6 +5,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._support.blocks import in_blocks
+from .._support.tensors import split_shape
+from .checks import projected
 from .geometry import Geometry, Jet
 from .products import ProductGeometry
 
@@ -19,6 +22,14 @@ def to_leaves(space: Geometry, x: Tensor, *vectors: Tensor) -> list[Jet]:
         for factor, jet in space.each(x, *vectors)
         for leaf in to_leaves(factor, *jet)
     ]
+
+
+def leaf_points(space: Geometry, x: Tensor) -> Sequence[Tensor]:
+    """`to_leaves` for many points (rows, ..., *P) near the manifold, which it projects."""
+    if not isinstance(space, ProductGeometry):
+        return [projected(space, x).unsqueeze(-space.ndim - 1)]
+    own = [leaf for leaf, _ in leaves(space, split_shape(x, space.ndim)[1])]
+    return in_blocks(lambda rows: [projected(leaf, jet[0]) for leaf, jet in zip(own, to_leaves(space, rows))], x)
 
 
 def from_leaves(space: Geometry, jets: Sequence[Jet], shape: Sequence[int]) -> Jet:

@@ -125,3 +125,10 @@ def retract(space: Geometry, x: Tensor, u: Tensor, *vector: Tensor) -> Jet:
 
 def transport(space: Geometry, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
     return _run("transport", space, x, y, v)
+
+
+def attraction(space: Geometry, x: Tensor, y: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+    if space.kernel is None:
+        return space.attraction(x, y, slack)
+    u = log(space, x, y)
+    return u, inner(space, x, u, u)

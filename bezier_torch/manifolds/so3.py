@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import product
+from . import maps
 from .geometry import Factor, Jet
 from .manifold import Manifold
 from .products import ProductGeometry
@@ -61,7 +62,7 @@ class SO3(Manifold):
         return None if tuple(shape) == (3, 3) else "(3, 3)"
 
     def _defect(self, x: Tensor) -> Tensor:
-        return (x - to_matrix(nearest_quaternion(x))).abs().amax((-2, -1))
+        return (x - maps.project(self.geometry, x)).abs_().flatten(-2).amax(-1)
 
     def _explain(self, x: Tensor) -> str:
         if (determinant := float(torch.linalg.det(x))) < 0:

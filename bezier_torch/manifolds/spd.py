@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from .._ops.eigen import symmetric_eigen
-from .._ops.matrix_functions import compose, matrix_function, symmetric
+from .._ops.matrix_functions import compose, matrix_function, plain_function, symmetric
+from .._support.tracing import is_traced
+from . import maps
 from .euclidean import Euclidean
 from .geometry import Factor, Geometry, Jet
 from .manifold import Manifold
@@ -20,11 +22,15 @@ def _positive(values: Tensor) -> Tensor:
 
 
 def _logarithm(x: Tensor, *vectors: Tensor) -> Jet:
+    if not vectors and (log := plain_function(x, is_logarithm=True)) is not None:
+        return (log,)
     values, axes = symmetric_eigen(symmetric(x))
     return matrix_function(x, _positive(values).log(), axes, *vectors, is_logarithm=True)
 
 
 def _exponential(log: Tensor, *vectors: Tensor) -> Jet:
+    if not vectors and (x := plain_function(log, is_logarithm=False)) is not None:
+        return (x,)
     logs, axes = symmetric_eigen(symmetric(log), are_logarithms=True)
     return matrix_function(log, logs, axes, *vectors, is_logarithm=False)
 
@@ -83,6 +89,8 @@ class SPD(Manifold):
         return None if shape[0] == shape[1] and shape[0] > 0 else "(n, n)"
 
     def _defect(self, x: Tensor) -> Tensor:
+        if not is_traced() and torch.equal(x, maps.project(self.geometry, x)):
+            return x.new_zeros(x.shape[:-2])
         return torch.where(symmetric_eigen(symmetric(x))[0].amin(-1) > 0, _asymmetry(x), torch.inf)
 
     def _explain(self, x: Tensor) -> str:

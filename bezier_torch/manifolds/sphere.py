@@ -44,7 +44,7 @@ class RoundGeometry(Geometry):
 
 
 class SphereGeometry(RoundGeometry):
-    kernel = "sphere"
+    kernel, has_spans = "sphere", True
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         return unit_vectors.logmap(x, y)

@@ -6,13 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.blocks import blocks
 from .._support.smooth import root
-from .._support.tensors import choose, generic, scaled
+from .._support.tensors import add_rows, choose, generic, scaled
+from ..manifolds import maps
 from ..splines.layout import layout_of
 from .axes import PerCopy, PerCurve
-from .models import fit_kernel
+from .kernel_model import fit_kernel
 from .problem import Problem
 from .solve import descend
+
+# Far from the mean a pull need not be exact: the error in the first, and in later ones as a share of the one before.
+_FIRST_SLACK, _SLACK = 1e-7, 1e-5
+_PATIENCE, _GUESSES = 30, 3  # rounds without progress; those in which some logarithms fail, and so take long
 
 
 class Mean(NamedTuple):
@@ -33,7 +39,7 @@ def first_samples(problem: Problem, y: Tensor) -> Tensor:
 
 def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
     space = problem.space
-    if not (space.has_plain_metric or space.is_flat):
+    if not space.can_average:
         return first_samples(problem, problem.y)
     aligned = problem.y
     if space.has_gauge:
@@ -43,13 +49,18 @@ def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
     return mean if space.is_flat else space.project(mean + 1e-9 * generic(mean.shape[2:], mean))
 
 
-def _pull(problem: Problem, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    directions, squared = problem.space.attraction(x[problem.index], problem.y)
-    return problem.sum(scaled(shares, directions)), problem.sum(scaled(shares, squared))
+def _pull(problem: Problem, shares: Tensor, x: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+    pull, cost = torch.zeros_like(x), x.new_zeros(x.shape[:2])
+    for rows in blocks(problem.y):
+        index = problem.index[rows]
+        for total, values in zip((pull, cost), maps.attraction(problem.space, x[index], problem.y[rows], slack)):
+            add_rows(total, index, scaled(shares[rows], values))
+    return problem.space.resultant(x, problem.ranks.sum(pull)), problem.ranks.sum(cost)
 
 
 def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
     space, shares = problem.space, problem.weights / problem.total_weights[problem.index]
+    is_rough = tolerance > 0
     x, tolerance = _initial_mean(problem, shares), max(tolerance, 10 * space.precision)
     if space.is_flat:
         return Mean(x, torch.ones(problem.curves, dtype=torch.bool, device=x.device))
@@ -57,7 +68,7 @@ def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
     penalties = torch.zeros_like(problem.penalties[:, :1])
     problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=penalties)
     if fit_kernel(problem) is not None:
-        constant = descend(problem, x.unsqueeze(2), tolerance, 50)
+        constant = descend(problem, x.unsqueeze(2), tolerance, 50, is_rough)
         x = constant.points.squeeze(2)
         if constant.converged.all():
             return Mean(x, constant.converged, constant.misfit)
@@ -70,13 +81,13 @@ def _follow_pull(problem: Problem, shares: Tensor, x: Tensor, tolerance: float) 
     """
     space, converged = problem.space, torch.ones(problem.curves, dtype=torch.bool, device=x.device)
     result, active = x.clone(), torch.arange(problem.curves, device=x.device)
-    pull, cost = _pull(problem, shares, x)
+    pull, cost = _pull(problem, shares, x, _FIRST_SLACK)
     size, rate, idle = root(space.inner(x, pull, pull)), torch.ones_like(cost), torch.zeros_like(cost)
     for _ in range(500):
-        scale = 1 + cost.sqrt()
+        scale = 1 + cost.nan_to_num(0, 0).sqrt()
         is_near = size <= max(1e4 * tolerance, 1e-8) * scale
-        is_running = (size > tolerance * scale) & (idle < torch.where(is_near, 2, 30))
-        result[active], converged[active] = x, is_near.all(1)
+        is_running = (size > tolerance * scale) & (idle < torch.where(is_near, 2, _PATIENCE))
+        result[active], converged[active] = x, (is_near & cost.isfinite()).all(1)
         is_open = is_running.any(1)
         if not is_open.any():
             break
@@ -86,13 +97,16 @@ def _follow_pull(problem: Problem, shares: Tensor, x: Tensor, tolerance: float) 
             problem, shares = problem.select(is_open), shares[is_open[problem.index]]
 
         trial, carried = space.retract(x, scaled(rate * is_running, pull), pull)
-        trial_pull, trial_cost = _pull(problem, shares, trial)
-        trial_size = root(space.inner(trial, trial_pull, trial_pull))
+        slack = min(_SLACK * float(size[is_running].min()), _FIRST_SLACK)
+        trial_pull, trial_cost = _pull(problem, shares, trial, slack)
+        trial_size, is_guess = root(space.inner(trial, trial_pull, trial_pull)), trial_cost.isinf()
         is_lower = trial_cost < cost * (1 - 1e-9)
-        is_better = is_running & (is_lower | ((trial_cost <= cost * (1 + 1e-9)) & (trial_size < 4 * size)))
+        is_level = (trial_cost <= cost * (1 + 1e-9)) & (trial_size < torch.where(is_guess, 1, 4) * size)
+        is_better = is_running & (is_lower | is_level)
         bend = space.inner(trial, carried, carried - trial_pull) / space.inner(trial, carried, carried)
         rate = torch.where(is_better, rate / bend.nan_to_num(1).clamp_min(0.1), rate / 2).clamp_max(1e4)
-        idle = torch.where(is_better & (is_lower | (trial_size < 0.9 * size)), 0, idle + 1)
+        is_progress = is_better & (is_lower | (trial_size < torch.where(is_guess, 0.5, 0.9) * size))
+        idle = torch.where(is_progress, 0, idle + torch.where(is_guess, _PATIENCE / _GUESSES, 1))
         x, pull = choose(is_better, trial, x), choose(is_better, trial_pull, pull)
         cost, size = trial_cost.where(is_better, cost), trial_size.where(is_better, size)
     return Mean(result, converged)

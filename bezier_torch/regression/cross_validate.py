@@ -12,6 +12,7 @@ from .._support.ranks import Ranks
 from .._support.reporting import UnderdeterminedWarning, progress_bar
 from .._support.tensors import ArrayLike, check_count, first_true
 from ..manifolds.adapter import geometry_of
+from ..manifolds.checks import projected
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
 from .fit import fit
@@ -95,7 +96,8 @@ def cross_validate(
                     progress=False,
                     **options,
                 ).spline
-                squared = space.dist2(spline(times[is_held], index=chunk.index[is_held]), chunk.y[is_held])
+                x = spline(times[is_held], index=chunk.index[is_held])
+                squared = space.dist2(x, projected(space, chunk.y[is_held]))
                 errors[place] += (chunk.weights[is_held] * squared).sum()
                 bar.update()
     return (errors / chunk.weights.sum()).to(data.y.dtype)

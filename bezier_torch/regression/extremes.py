@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.tensors import choose
 from .axes import PerCurve, of_leaf
-from .models import is_rank_deficient
+from .normal_matrix import is_rank_deficient
 from .problem import Problem
 from .solution import Solution
 
@@ -54,7 +54,7 @@ def on_own_knots(leaf: Solution, own: Problem, curves: PerCurve) -> Solution:
     """Undoes `evened`: a geodesic's control points lie on it."""
     abscissae = own.layout.abscissae(own.lengths)
     index = torch.arange(own.curves, device=curves.device).repeat_interleave(len(abscissae))
-    along = leaf.problem.at(leaf.problem.expand(leaf.points), own.elapsed(abscissae.repeat(own.curves), index), index)
+    along = leaf.problem.at(leaf.points, own.elapsed(abscissae.repeat(own.curves), index), index)
     points = choose(curves, of_leaf(along.unflatten(0, (own.curves, -1))), leaf.points)
     problem = replace(leaf.problem, times=own.times, lengths=own.lengths)
     return Solution(problem, points, leaf.converged, leaf.iterations, leaf.is_deficient).measured()

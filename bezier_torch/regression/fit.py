@@ -11,12 +11,14 @@ from .._support.collector import Collector
 from .._support.ranks import Ranks
 from .._support.reporting import progress_bar, warn_of_no_effect
 from .._support.tensors import ArrayLike
+from .._support.tracing import with_own_gradients
 from ..manifolds.description import description
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, Layout, layout_of
 from ..splines.parts import SplineParts
 from ..splines.spline import spline_of
 from . import extremes, implicit
+from .normal_matrix import matrix_size
 from .observations import Chunk, Observations
 from .penalties import is_rigid, reweighted, smoothed
 from .placement import given_clock, in_order, own_clock, pose
@@ -27,7 +29,8 @@ from .result import SplineFitResult
 from .strays import Strays
 from .summary import Summary, summarise, summary_of_nothing
 
-_CHUNK = 3 << 17  # coordinates fitted at a time: enough to hide Python's overhead, few enough to stay in cache
+# Numbers in the samples, and in the matrices, that are fitted at a time: enough to hide Python's overhead.
+_CHUNK, _MATRICES = 1 << 21, 1 << 23
 
 
 class _Objective(NamedTuple):
@@ -73,6 +76,7 @@ def _solve(data: Observations, chunk: Chunk, posed: list[Problem], objective: _O
 
 
 @torch.compiler.disable
+@with_own_gradients
 def fit(
     manifold: geoopt.Manifold,
     t: Any,
@@ -138,8 +142,9 @@ def fit(
 
     # Place in time, solve and summarise, a chunk of curves at a time.
     collector, strays = Collector(data.curves), Strays(closed, has_knots=knots is not None)
+    most_curves = _MATRICES // matrix_size(data.space, data.point_shape, layout)
     with progress_bar(data.curves, "curves", progress) as bar:
-        for chunk in data.chunks(_CHUNK, ranks):
+        for chunk in data.chunks(_CHUNK, ranks, most_curves):
             own = (
                 own_clock(data, chunk, layout.segments, ranks) if clock is None else clock.of(data.batch, chunk.curves)
             )

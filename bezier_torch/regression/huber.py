@@ -1,17 +1,22 @@
-"""Huber's loss, which couples the leaves through the samples' weights. Those are updated until they settle."""
+"""Huber's loss. The kernel minimises it for a single leaf and copy. Several are coupled through the samples' weights,
+which are updated until they settle.
+"""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._solvers.roots import Systems, find_root
+from .._solvers.mixing import Systems
+from .._solvers.roots import find_root
 from .._support.smooth import root
+from .kernel_model import fit_kernel
 from .penalties import reweighted
 from .solution import Solution, squared_distances
 from .solve import solve
 
-_MAX_ROUNDS = 500
+_MAX_ROUNDS, _MOST_FAILURES = 500, 5  # the latter of fits in a row that do not converge
+_LEAST_SCALE = 1e-5  # Below it the loss has kinks, at which Newton's method stalls.
 
 
 def huber_losses(squared: Tensor, scale: float | None) -> Tensor:
@@ -33,7 +38,7 @@ class _Reweighting(Systems):
     def __init__(self, leaves: list[Solution], tolerance: float, scale: float) -> None:
         self.leaves, self._problem, self._tolerance, self._scale = leaves, leaves[0].problem, tolerance, scale
         self._scales = torch.full_like(self._problem.total_weights, scale)
-        self._is_open = torch.ones_like(leaves[0].converged)
+        self._is_open, self._failures = torch.ones_like(leaves[0].converged), torch.zeros_like(leaves[0].iterations)
 
     def sum(self, values: Tensor) -> Tensor:
         return self._problem.sum(values)
@@ -65,11 +70,26 @@ class _Reweighting(Systems):
     def residual(self, logs: Tensor) -> Tensor:
         factors = logs.clamp(-50, 1).exp()
         self.leaves = [self._refitted(leaf, factors) for leaf in self.leaves]
-        return (self.logs() - logs) * self.spread(self._is_open)
+        self._failures = (self._failures + 1) * ~torch.stack([leaf.converged for leaf in self.leaves]).all(0)
+        return (self.logs() - logs) * self.spread(self._is_open & (self._failures < _MOST_FAILURES))
 
 
-def reweigh(leaves: list[Solution], tolerance: float, scale: float, rounds: int = _MAX_ROUNDS) -> list[Solution]:
+def _by_weights(leaves: list[Solution], tolerance: float, scale: float, rounds: int) -> list[Solution]:
     """The weights come first, so that outliers cannot drag a curve away from a start that has avoided them."""
     equations, wanted = _Reweighting(leaves, tolerance, scale), 100 * tolerance
     _, errors = find_root(equations.residual, equations.logs(), tolerance=wanted, iterations=rounds, systems=equations)
     return [replace(leaf, converged=leaf.converged & (errors < 1e3 * wanted)) for leaf in equations.leaves]
+
+
+def reweigh(leaves: list[Solution], tolerance: float, scale: float, rounds: int = _MAX_ROUNDS) -> list[Solution]:
+    first, problem = leaves[0], leaves[0].problem
+    if len(leaves) > 1 or problem.copies > 1 or fit_kernel(problem) is None:
+        return _by_weights(leaves, tolerance, scale, rounds)
+    own_scale = scale / (float(problem.copy_weights) * problem.space.metric_scale) ** 0.5
+    if own_scale < _LEAST_SCALE:
+        return _by_weights(leaves, tolerance, scale, rounds)
+    found = solve(replace(problem, huber_scale=own_scale), tolerance, first.points, first.is_deficient)
+    found = replace(found, problem=problem, iterations=first.iterations + found.iterations, misfit=None)
+    if (is_open := ~found.converged).any():
+        return [found.updated(is_open, *_by_weights([found.select(is_open)], tolerance, scale, rounds))]
+    return [found]

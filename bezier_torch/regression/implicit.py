@@ -43,7 +43,7 @@ def _objective(leaves: list[Solution], huber_scale: float | None) -> Tensor:
     for leaf in leaves:
         if leaf.problem.is_penalised:
             own = leaf.select(leaf.problem.penalties.flatten(1).any(1))
-            total = total + own.problem.weigh(own.problem.energy(own.problem.expand(own.points))).sum()
+            total = total + own.problem.weigh(own.problem.energy(own.points)).sum()
     return total
 
 

@@ -13,7 +13,7 @@ from .._support.smooth import root
 from .._support.tensors import ArrayLike, first_true, merge_batch, name_entry, scaled
 from ..manifolds.adapter import geometry_of
 from ..manifolds.geometry import Geometry
-from ..manifolds.leaves import from_leaves, leaves, to_leaves
+from ..manifolds.leaves import from_leaves, leaf_points, leaves
 from ..splines.clock import Clock
 from ..splines.evaluation import follow
 from ..splines.layout import continue_legs, layout_of
@@ -153,7 +153,7 @@ def interpolate(
     after = after if closed else torch.cat([after, torch.minimum(after[:, :1], after[:, -1:])], 1)
 
     jets, is_smooth = [], torch.ones(data.curves, dtype=torch.bool, device=data.device)
-    for (leaf, _), (own,) in zip(leaves(space, shape), to_leaves(space, points)):
+    for (leaf, _), own in zip(leaves(space, shape), leaf_points(space, points)):
         rows, split = leaf.chain(own.transpose(1, 2).flatten(0, 1)), (data.curves, own.shape[2])
         controls, converged, legs = _Knots(leaf, closed).control_points(
             rows, after.repeat_interleave(split[1], 0), continuity

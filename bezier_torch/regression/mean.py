@@ -26,9 +26,10 @@ def _attached(problem: Problem, mean: Tensor) -> Tensor:
 
     def residual(move: Tensor, weights: Tensor, y: Tensor) -> Tensor:
         tangent = space.tangent(mean, move)
-        directions = space.attraction(space.retract(mean, tangent)[0][problem.index], y)[0]
+        moved = space.retract(mean, tangent)[0]
+        directions = space.attraction(moved[problem.index], y)[0]
         pull = scaled(1 / problem.local_sum(weights), problem.local_sum(scaled(weights, directions)))
-        return space.tangent(mean, pull) + tangent - move
+        return space.tangent(mean, space.resultant(moved, pull)) + tangent - move
 
     return space.retract(mean, attach_root(residual, torch.zeros_like(mean), problem.weights, problem.y))[0]
 

@@ -4,6 +4,7 @@ They only steer the iteration, so finite differences serve: the gradient, which 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -12,13 +13,18 @@ from torch import Tensor
 from .._ops.least_squares import MATRIX_BENDING
 from .._solvers.linear import CyclicTridiagonal
 from .._support.tensors import flatten_last, generic, scaled
+from ..manifolds import maps
 from ..manifolds.euclidean import Euclidean
+from ..manifolds.geometry import Geometry
+from ..manifolds.products import ProductGeometry
 from ..splines.layout import Layout
 from .axes import Polygons
 from .problem import Problem
 
 _BUDGET = 1 << 22  # numbers in one slab of the Jacobian
 MAX_EXPLICIT_DIMENSION = 16
+RANK_TOLERANCE = 1e-13  # on the smallest eigenvalue of the normal matrix, relative to its mean one
+_MOST_INVERTED = 48  # control points
 
 
 class _Blocks:
@@ -106,8 +112,7 @@ class NormalMatrix:
             spacing * is_moved.T[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2)
         )
         moves = torch.stack([moves, -moves], 2).flatten(2, 4)
-        moved = torch.cat([points.unsqueeze(2), space.exp(points.unsqueeze(2), moves)], 2)
-        expanded = problem.expand(moved.flatten(1, 2))
+        moved = torch.cat([points.unsqueeze(2), space.exp(points.unsqueeze(2), moves)], 2).flatten(1, 2)
 
         groups = 1 if blocks.is_dense else problem.layout.segments
         totals = points.new_zeros((curves * groups, copies, columns, columns))
@@ -122,7 +127,7 @@ class NormalMatrix:
 
         for start in range(0, len(problem.times), slab):
             rows = slice(start, start + slab)
-            x = problem.at(expanded, problem.times[rows], problem.index[rows])
+            x = problem.at(moved, problem.times[rows], problem.index[rows])
             add(totals, problem.keys[rows], problem.weights[rows], x, x)
         totals = problem.ranks.sum(totals)
         if problem.is_penalised:
@@ -130,7 +135,7 @@ class NormalMatrix:
             keys = index * problem.layout.segments + times.long()
             for start in range(0, len(times), slab):
                 rows = slice(start, start + slab)
-                x, *rates = problem.motion(expanded, times[rows], index[rows])
+                x, *rates = problem.motion(moved, times[rows], index[rows])
                 for weight, rate in zip(weights, rates):
                     add(totals, keys[rows], weight[rows], x, rate)
 
@@ -165,25 +170,56 @@ class FlatMatrix(NormalMatrix):
         line = replace(problem, space=Euclidean.geometry, y=problem.y.new_zeros((len(problem.y), 1, 1)))
         super().__init__(line, points.new_zeros((problem.curves, 1, problem.layout.count, 1)), spacing=1.0)
         self._space, self._points, self.is_exact = problem.space, points, problem.space.is_flat
+        self._inverse: Tensor | None = None
+
+    def moved_to(self, points: Polygons) -> "FlatMatrix":
+        self._points = points
+        return self
+
+    def factor(self, damping: Tensor | float) -> None:
+        super().factor(damping)
+        count = len(self._blocks.owner)
+        # One product is faster than substitution, but less accurate.
+        if not self.is_exact and count <= _MOST_INVERTED:
+            identity = torch.eye(count, dtype=self.scale.dtype, device=self.scale.device).unsqueeze(1)
+            shape = torch.broadcast_shapes(self.scale.shape, torch.as_tensor(damping).shape)
+            self._inverse = self._solve_columns(identity.expand(*shape, -1, -1, -1)).squeeze(3)
 
     def solve(self, vectors: Tensor) -> Tensor:
-        solved = self._solve_columns(flatten_last(vectors, self._space.ndim).unsqueeze(3))
-        return self._space.tangent(self._points, solved.reshape(vectors.shape))
+        rows = flatten_last(vectors, self._space.ndim)
+        solved = self._solve_columns(rows.unsqueeze(3)) if self._inverse is None else self._inverse @ rows
+        return maps.tangent(self._space, self._points, solved.reshape(vectors.shape))
 
-    def is_rank_deficient(self, tolerance: float) -> Tensor:
+    def is_rank_deficient(self) -> Tensor:
         """For each curve, by inverse iteration."""
-        self.factor(tolerance / 16)
+        self._factor = self._factored(RANK_TOLERANCE / 16)
         first = self._solve_columns(
             generic((1, 1, len(self._blocks.owner), 1, 1), self.scale).expand(len(self.scale), -1, -1, -1, -1)
         )
         smallest = first.flatten(1).norm(dim=1) / self._solve_columns(first).flatten(1).norm(dim=1)
-        return ~(smallest > tolerance * self.scale.squeeze(1))
+        return ~(smallest > RANK_TOLERANCE * self.scale.squeeze(1))
+
+
+def is_rank_deficient(problem: Problem) -> Tensor:
+    """Whether the same samples would leave a spline on a line underdetermined."""
+    return FlatMatrix(problem, problem.y).is_rank_deficient()
+
+
+def has_only_flat_matrix(space: Geometry, shape: Sequence[int]) -> bool:
+    return space.is_flat or (space.has_plain_metric and space.dimension(shape) > MAX_EXPLICIT_DIMENSION)
+
+
+def matrix_size(space: Geometry, shape: Sequence[int], layout: Layout) -> int:
+    """About how many numbers one curve's matrices have on all leaves."""
+    if isinstance(space, ProductGeometry):
+        factors = zip(space.factors, space.factor_shapes(shape))
+        return sum((1 if own.is_flat else size[0]) * matrix_size(own, size[1:], layout) for (own, _), size in factors)
+    for_points = layout.segments * (layout.degree + 1) ** 2 if layout.is_banded else layout.count**2
+    return for_points * (1 if has_only_flat_matrix(space, shape) else max(space.dimension(shape), 1) ** 2)
 
 
 def matrix_for(problem: Problem, points: Polygons) -> NormalMatrix:
-    space = problem.space
-    is_large = space.has_plain_metric and space.dimension(points.shape[3:]) > MAX_EXPLICIT_DIMENSION
-    if space.is_flat or is_large:
+    if has_only_flat_matrix(problem.space, points.shape[3:]):
         return FlatMatrix(problem, points)
     # A joint magnifies a move by the ratio of its segments' lengths, once for each derivative that it carries over.
     ratio = 1.0 if problem.is_even else float((problem.lengths.roll(-1, 1) / problem.lengths).max())

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ class Chunk(NamedTuple):
     curves: slice
     index: Tensor  # type: ignore[assignment]  # from 0 within the chunk
     t: Tensor
-    y: Tensor  # on the manifold, in float64
+    y: Tensor  # near the manifold, in float64
     weights: Tensor
     name_of_time: Callable[[int], str]  # how the user would index a sample's
     units: Tensor | float = 1.0  # what each curve's weights have been divided by
@@ -123,7 +124,7 @@ class Observations:
             return f"group {self.labels[curve : curve + 1].tolist()[0]!r}"
         return name_entry("curve", curve, self.batch) if self.batch else "the curve"
 
-    def _spans(self, numbers: int) -> Iterator[slice]:
+    def _spans(self, numbers: int, most_curves: int) -> Iterator[slice]:
         """Runs of curves with about this many coordinates."""
         samples, first = max(numbers // math.prod(self.point_shape), 1), 0
         while first < self.curves:
@@ -131,7 +132,7 @@ class Observations:
                 last = first + samples // max(self.shape[-1], 1)
             else:
                 last = int(torch.searchsorted(self._ends, self._start(first) + samples, right=True))
-            last = min(max(last, first + 1), self.curves)
+            last = min(max(min(last, first + most_curves), first + 1), self.curves)
             yield slice(first, last)
             first = last
 
@@ -186,12 +187,13 @@ class Observations:
             raise ValueError(
                 f"{sample_name('t', self.t, 0, bad)} is {t[bad].item()}. Remove it or give it the weight 0."
             )
-        y = self._checks.accept(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
+        y = y.to(torch.float64, copy=y.is_inference())  # Autograd cannot save those of inference mode.
+        self._checks.values(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
         return Chunk(curves, index, t, y, weights, functools.partial(sample_name, "t", self.t, 0))
 
-    def chunks(self, numbers: int, ranks: Ranks) -> Iterator[Chunk]:
+    def chunks(self, numbers: int, ranks: Ranks, most_curves: int = sys.maxsize) -> Iterator[Chunk]:
         """With about so many coordinates each, and the largest weight of each curve 1, so that no sum overflows."""
-        for curves in [slice(0, self.curves)] if ranks.are_many else self._spans(numbers):
+        for curves in [slice(0, self.curves)] if ranks.are_many else self._spans(numbers, most_curves):
             with ranks.failing_together():
                 chunk = self.chunk(curves)
             self._check_not_empty(chunk, ranks.sum(chunk.index.bincount(minlength=chunk.size)))

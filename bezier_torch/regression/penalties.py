@@ -45,6 +45,11 @@ def smoothed(problem: Problem, smoothing: Tensor) -> tuple[Problem, Tensor]:
     return _capped(problem, torch.stack([bending, torch.zeros_like(bending)] * 2, 2)), is_too_stiff
 
 
+def is_stiff(problem: Problem) -> bool:
+    """Whether a penalty outweighs the samples anywhere."""
+    return bool((problem.penalties > _unit(problem).unsqueeze(2)).any())
+
+
 def is_rigid(problem: Problem, smoothing: Tensor) -> Tensor:
     """Whether each curve is a geodesic, as nearly as its uneven knots would let float64 tell."""
     stiffness, lengths = smoothing / _unit(problem).squeeze(1), problem.lengths

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.ranks import Ranks
 from .._support.tensors import broadcast_batches
-from ..manifolds.leaves import leaves, to_leaves
+from ..manifolds.leaves import leaf_points, leaves
 from ..splines.clock import Clock
 from ..splines.layout import Layout
 from .observations import Chunk, Observations
@@ -59,5 +59,5 @@ def pose(
         Problem(
             space, layout, chunk.index, times, chunk.weights, y, lengths, penalties, ranks, weights.to(times.device)
         )
-        for (space, weights), (y,) in zip(leaves(data.space, data.point_shape), to_leaves(data.space, chunk.y))
+        for (space, weights), y in zip(leaves(data.space, data.point_shape), leaf_points(data.space, chunk.y))
     ]

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,16 +10,23 @@ from torch import Tensor
 
 from .._ops.least_squares import BENDING, MATRIX_BENDING, STRETCHING
 from .._support.ranks import Ranks
-from .._support.tensors import gauss_legendre, pad, scaled
+from .._support.tensors import add_rows, gauss_legendre, pad, scaled
 from .._support.tracing import saving_plainly
+from ..manifolds import maps
 from ..manifolds.geometry import Geometry
-from ..splines.evaluation import copied, curve, expand
+from ..manifolds.power import PowerGeometry
+from ..splines.evaluation import expand, spline, spline_dist2
 from ..splines.layout import Layout
-from .axes import PerCopy, Points, Polygons, as_curves, as_polygons
+from .axes import PerCopy, Points, Polygons, as_curves, as_leaf, as_polygons
 
 # Five-point stencils for the second and the first derivative, without their centres.
 _OFFSETS = (-2.0, -1.0, 1.0, 2.0)
 _STENCILS = ((-1 / 12, 16 / 12, 16 / 12, -1 / 12), (1 / 12, -8 / 12, 8 / 12, -1 / 12))
+
+
+@functools.lru_cache(maxsize=16)
+def _power(space: Geometry) -> Geometry:
+    return PowerGeometry(space, 1.0)
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Problem:
     ranks: Ranks
     copy_weights: Tensor  # (copies,): on their squared distances
     differenced: bool = False  # see `curve`
+    huber_scale: float = math.inf  # for the kernel alone
 
     @property
     def copies(self) -> int:
@@ -90,7 +99,8 @@ class Problem:
         """It keeps what has been computed of the samples."""
         other = copy.copy(self)
         vars(other).update(penalties=penalties)
-        vars(other).pop("is_penalised", None)
+        for name in ("is_penalised", "noise_weight"):
+            vars(other).pop(name, None)
         return other
 
     def with_objective_of(self, other: "Problem") -> "Problem":
@@ -129,10 +139,25 @@ class Problem:
         segments = self.lengths[curves], self.penalties[curves]
         return Problem(self.space, self.layout, *samples, *segments, self.ranks, self.lengths.new_ones(1))
 
+    @property
+    def places(self) -> Tensor:
+        """Of each sample among its curve's."""
+        return torch.arange(len(self.index), device=self.index.device) - self.bounds[self.index]
+
+    def padded(self, values: Tensor, count: int) -> Tensor:
+        """(samples, ...) to (curves, count, ...), with zeros where a curve has fewer."""
+        if len(values) == self.curves * count:
+            return values.unflatten(0, (self.curves, count))
+        return values.new_zeros((self.curves, count, *values.shape[1:])).index_put_((self.index, self.places), values)
+
+    @functools.cached_property
+    def most_samples(self) -> int | None:
+        """Of one curve. None if some are on other ranks, or if padding all curves to that would be wasteful."""
+        most = int(self.bounds.diff().max())
+        return None if self.ranks.are_many or most * self.curves > 8 * len(self.index) else most
+
     def local_sum(self, values: Tensor) -> Tensor:
-        # On the CPU index_add takes rows one at a time, which is slow for short ones.
-        index = pad(self.index, values.ndim - 1).expand_as(values)
-        return values.new_zeros((self.curves, *values.shape[1:])).scatter_add(0, index, values)
+        return add_rows(values.new_zeros((self.curves, *values.shape[1:])), self.index, values)
 
     def sum(self, values: Tensor) -> Tensor:
         """Over each curve's samples, on all ranks."""
@@ -150,17 +175,26 @@ class Problem:
     def expand(self, points: Polygons) -> Polygons:
         """With the dependent control points."""
         lengths = None if self.is_even else self.copy_lengths(points.shape[1])
-        flat = expand(self.space, self.layout, as_curves(points), lengths, differenced=self.differenced)
-        return as_polygons(flat, points.shape[1])
+        return as_polygons(expand(self.space, self.layout, as_curves(points), lengths), points.shape[1])
 
-    def at(self, expanded: Polygons, times: Tensor, index: Tensor) -> Points:
-        samples = copied(self.layout.samples(times, index), expanded.shape[1])
-        values = curve(self.space, as_curves(expanded), samples, differenced=self.differenced)
-        return values.unflatten(0, (len(times), expanded.shape[1]))
+    def longest_legs(self, points: Polygons) -> PerCopy:
+        lengths = self.copy_lengths(points.shape[1])
+        return self.layout.longest_leg(self.space, as_curves(self.expand(points)), lengths).view(points.shape[:2])
 
-    def distances(self, expanded: Polygons) -> Tensor:
+    def at(self, points: Polygons, times: Tensor, index: Tensor) -> Points:
+        samples, lengths = self.layout.samples(times, index), None if self.is_even else self.lengths
+        if points.shape[1] == 1:
+            return spline(self.space, points.squeeze(1), samples, lengths, differenced=self.differenced).unsqueeze(1)
+        return spline(_power(self.space), as_leaf(points), samples, lengths, differenced=self.differenced)
+
+    def distances(self, points: Polygons) -> Tensor:
         """Squared, (samples, copies)."""
-        return self.space.dist2(self.at(expanded, self.times, self.index), self.y)
+        if self.differenced:
+            return self.space.dist2(self.at(points, self.times, self.index), self.y)
+        if self.copies > 1 or not self.is_even:
+            return maps.dist2(self.space, self.at(points, self.times, self.index), self.y)
+        samples = self.layout.samples(self.times, self.index)
+        return spline_dist2(self.space, points.squeeze(1), samples, self.y.squeeze(1)).unsqueeze(1)
 
     @functools.cached_property
     def nodes(self) -> tuple[Tensor, Tensor]:
@@ -177,19 +211,20 @@ class Problem:
     def spacing(self) -> float:
         return min(1 / 64, float(gauss_legendre(self.layout.degree + 2)[0, 0]) / 2)
 
-    def motion(self, expanded: Polygons, times: Tensor, index: Tensor) -> tuple[Points, Points, Points]:
+    def motion(self, points: Polygons, times: Tensor, index: Tensor) -> tuple[Points, Points, Points]:
         """Points, covariant accelerations and velocities: differences in normal coordinates need no more of the
         manifold than the data term does."""
-        x = self.at(expanded, times, index)
-        logs = [self.space.local(x, self.at(expanded, times + step * self.spacing, index)) for step in _OFFSETS]
+        shifted = times.unsqueeze(1) + self.spacing * times.new_tensor((0, *_OFFSETS))
+        values = self.at(points, shifted.flatten(), index.repeat_interleave(5)).unflatten(0, (-1, 5))
+        x, logs = values[:, 0], self.space.local(values[:, :1], values[:, 1:]).unbind(1)
         second, first = (sum(map(torch.mul, logs[1:], each[1:]), logs[0] * each[0]) for each in _STENCILS)
         return x, second / self.spacing**2, first / self.spacing
 
-    def energy(self, expanded: Polygons) -> PerCopy:
+    def energy(self, points: Polygons) -> PerCopy:
         """The penalties' share of the objective."""
         if not self.is_penalised:
-            return expanded.new_zeros(expanded.shape[:2])
-        x, *rates = self.motion(expanded, *self.nodes)
+            return points.new_zeros(points.shape[:2])
+        x, *rates = self.motion(points, *self.nodes)
         bending, stretching = (
             scaled(w, self.space.inner(x, rate, rate)) for w, rate in zip(self.node_weights(0), rates)
         )
@@ -199,13 +234,13 @@ class Problem:
         """The objective, and minus half its Riemannian gradient."""
         with torch.enable_grad(), saving_plainly():
             moving = points.detach().requires_grad_()
-            expanded = self.expand(moving)
-            misfit, energy = self.local_sum(scaled(self.weights, self.distances(expanded))), self.energy(expanded)
-            gradient = self.ranks.sum(torch.autograd.grad(misfit.sum(), moving, retain_graph=True)[0])
+            misfit, energy = self.local_sum(scaled(self.weights, self.distances(moving))), self.energy(moving)
+            gradient = self.ranks.sum(torch.autograd.grad(misfit.sum(), moving)[0])
             if self.is_penalised:
                 gradient = gradient + torch.autograd.grad(energy.sum(), moving)[0]
-        return self.ranks.sum(misfit.detach()) + energy.detach(), self.space.gradient(points, gradient) / -2
+        return self.ranks.sum(misfit.detach()) + energy.detach(), maps.gradient(self.space, points, gradient) / -2
 
+    @functools.cached_property
     def noise_weight(self) -> Tensor:
         """The total weight of the objective's terms, each by the square of how much it magnifies rounding errors."""
         bending, stretching = self.node_weights(0)

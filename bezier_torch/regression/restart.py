@@ -15,6 +15,7 @@ from .axes import PerCopy, PerCurve, Polygons
 from .huber import huber_losses, reweigh
 from .penalties import tie_broken
 from .problem import Problem
+from .reduction import Reduction
 from .solution import Solution
 from .solve import solve
 from .start import on_one_rank, robust_start
@@ -61,7 +62,7 @@ def _doubts(first: Solution) -> Tensor:
     problem, (following, intervals) = first.problem, _intervals(first.problem)
     if (problem.lengths.roll(-1, 1) > _UNEVEN * problem.lengths).any():
         return torch.ones_like(problem.index, dtype=torch.bool)
-    both = torch.cat([problem.y, problem.at(problem.expand(first.points), problem.times, problem.index)], 1)
+    both = torch.cat([problem.y, problem.at(first.points, problem.times, problem.index)], 1)
     steps, fitted_steps = problem.space.dist(both, both[following]).unbind(1)
     # A curve that fits closely shows the pace, without the samples' noise.
     reach = problem.largest((fitted_steps / intervals).nan_to_num(0, 0)) * problem.largest(intervals)
@@ -100,7 +101,7 @@ def _costs(leaves: list[Solution], huber_scale: float | None) -> tuple[PerCurve,
     for leaf in leaves:
         # Where the data leave points free, the smoother of two equal fits is the better.
         problem = tie_broken(leaf.problem, leaf.is_deficient)
-        squared, energy = leaf.distances(), problem.energy(problem.expand(leaf.points))
+        squared, energy = leaf.distances(), problem.energy(leaf.points)
         squares.append(problem.weigh(squared))
         energies.append(problem.weigh(energy))
         alone.append((misfit(squared) + energy).nan_to_num(torch.inf))
@@ -138,7 +139,8 @@ def _contest(
 @torch.no_grad()
 def solve_best(problems: list[Problem], tolerance: float, huber_scale: float | None) -> list[Solution]:
     """The fit on each leaf, measured."""
-    leaves = [solve(problem, tolerance).measured() for problem in problems]
+    reductions = [Reduction(problem) for problem in problems]
+    leaves = [solve(each.problem, tolerance).measured() for each in reductions]
     starts = [_second_start(leaf) for leaf in leaves]
     is_open = functools.reduce(torch.logical_or, (copies.any(1) for copies, _ in starts))
     if is_open.any():
@@ -148,4 +150,4 @@ def solve_best(problems: list[Problem], tolerance: float, huber_scale: float | N
         leaves = [leaf.updated(is_open, winner) for leaf, winner in zip(leaves, winners)]
     if huber_scale is not None:
         leaves = reweigh(leaves, tolerance, huber_scale)
-    return [leaf.measured() for leaf in leaves]
+    return [each.restored(leaf.measured()) for each, leaf in zip(reductions, leaves)]

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._support.smooth import root
 from .._support.tensors import scaled
-from .axes import PerCopy, PerCurve, Polygons, as_curves
+from .axes import PerCopy, PerCurve, Polygons
 from .problem import Problem
 
 
@@ -55,7 +55,7 @@ class Solution:
 
     def distances(self) -> Tensor:
         """Squared, (samples, copies)."""
-        return self.problem.distances(self.problem.expand(self.points))
+        return self.problem.distances(self.points)
 
     def measured(self) -> "Solution":
         """With the misfit and, unless the leaf is flat, the rest."""
@@ -63,13 +63,12 @@ class Solution:
         has_shape = space.is_flat or self.longest_leg is not None
         if self.misfit is not None and has_shape:
             return self
-        expanded = problem.expand(self.points)
-        squared = problem.distances(expanded)
+        squared = self.distances()
         result = replace(self, misfit=problem.sum(scaled(problem.weights, squared)))
         if has_shape:
             return result
-        legs = problem.layout.longest_leg(space, as_curves(expanded), problem.copy_lengths(problem.copies))
-        return replace(result, longest_leg=legs.view(-1, problem.copies), widest_miss=root(problem.largest(squared)))
+        widest = root(problem.largest(squared))
+        return replace(result, longest_leg=problem.longest_legs(self.points), widest_miss=widest)
 
 
 def squared_distances(leaves: list[Solution]) -> Tensor:

@@ -10,20 +10,27 @@ from .._solvers.damped import Descent
 from .._support.tensors import scaled
 from ..manifolds.euclidean import Euclidean
 from .axes import PerCurve, Polygons, of_leaf
-from .models import model_for
+from .kernel_model import KernelModel, fit_kernel
+from .model import FitModel
 from .penalties import STRONG_TIE_BREAK, TIE_BREAK, stiffening, tie_broken
 from .problem import Problem
 from .solution import Solution
 from .start import plain_start
+from .torch_model import TorchModel
 
 _MAX_ITERATIONS, _STAGE_ITERATIONS = 300, 60
 
 
-def descend(problem: Problem, start: Polygons, tolerance: float, iterations: int) -> Solution:
+def _model_for(problem: Problem, start: Polygons) -> FitModel:
+    number = fit_kernel(problem)
+    return TorchModel(problem, start) if number is None else KernelModel(problem, start, number)
+
+
+def descend(problem: Problem, start: Polygons, tolerance: float, iterations: int, is_rough: bool = False) -> Solution:
     """For a problem that is known to have full rank."""
-    descent = Descent(model := model_for(problem, start))
+    descent = Descent(model := _model_for(problem, start))
     descent.start()
-    descent.run(tolerance, iterations)
+    descent.run(tolerance, iterations, is_rough=is_rough)
     return model.solution(*descent.results, torch.zeros_like(model.sides[:, 0]))
 
 
@@ -52,11 +59,13 @@ def _stages(ladder: list[Problem], is_deficient: PerCurve, tolerance: float) -> 
         )
 
 
-def _solve_scaled(problem: Problem, start: Polygons, tolerance: float) -> Solution:
+def _solve_scaled(
+    problem: Problem, start: Polygons, tolerance: float, is_deficient: PerCurve | None = None
+) -> Solution:
     ladder = list(stiffening(problem))
-    descent = Descent(model := model_for(ladder[0], start))
+    descent = Descent(model := _model_for(ladder[0], start))
     descent.start()
-    is_deficient = model.is_deficient()
+    is_deficient = model.is_deficient() if is_deficient is None else is_deficient
     for place, stage in enumerate(_stages(ladder, is_deficient, tolerance)):
         curves = None if stage.curves is None else stage.curves.unsqueeze(1)
         if stage.problem is not model.problem:
@@ -67,16 +76,26 @@ def _solve_scaled(problem: Problem, start: Polygons, tolerance: float) -> Soluti
     return model.solution(*descent.results, is_deficient)
 
 
-def solve(problem: Problem, tolerance: float, start: Polygons | None = None) -> Solution:
-    if not problem.space.is_flat:
-        return _solve_scaled(problem, plain_start(problem) if start is None else start, tolerance)
-    # Flat copies are just more coordinates. They are centred and scaled, so that tolerances are relative.
-    y, total = problem.y.flatten(1).unsqueeze(1), problem.total_weights
+def _solve_flat(problem: Problem, tolerance: float) -> Solution:
+    """Copies are just more coordinates. Where those outnumber the samples, it solves for each sample's share."""
+    y, total = problem.y.flatten(1), problem.total_weights
     mean = scaled(1 / total, problem.sum(scaled(problem.weights, y)))
-    y = y - mean[problem.index]
-    spread = (problem.sum(problem.weights * y.square().sum((1, 2))) / total).sqrt().clamp_min(1e-150)
-    origin = y.new_zeros((problem.curves, 1, problem.layout.count, y.shape[2]))
-    line = replace(problem, space=Euclidean.geometry, y=scaled(1 / spread[problem.index], y))
-    result = _solve_scaled(line, origin, tolerance)
-    points = (scaled(spread, result.points) + mean.unsqueeze(2)).squeeze(1).unflatten(2, problem.y.shape[1:])
-    return Solution(problem, of_leaf(points), result.converged, result.iterations, result.is_deficient)
+    y, count = y - mean[problem.index], problem.most_samples
+    if count is not None and 2 * count < y.shape[1]:
+        units, y = problem.padded(y, count), torch.nn.functional.one_hot(problem.places, count).to(y)
+    else:  # in units of their spread, so that tolerances are relative
+        units = (problem.sum(problem.weights * y.square().sum(1)) / total).sqrt().clamp_min(1e-150)
+        y = scaled(1 / units[problem.index], y)
+    origin = y.new_zeros((problem.curves, 1, problem.layout.count, y.shape[1]))
+    result = _solve_scaled(replace(problem, space=Euclidean.geometry, y=y.unsqueeze(1)), origin, tolerance)
+    moves = result.points.squeeze(1) @ units if units.ndim > 1 else scaled(units, result.points.squeeze(1))
+    points = of_leaf((moves + mean.unsqueeze(1)).unflatten(2, problem.y.shape[1:]))
+    return Solution(problem, points, result.converged, result.iterations, result.is_deficient)
+
+
+def solve(
+    problem: Problem, tolerance: float, start: Polygons | None = None, is_deficient: PerCurve | None = None
+) -> Solution:
+    if problem.space.is_flat:
+        return _solve_flat(problem, tolerance)
+    return _solve_scaled(problem, plain_start(problem) if start is None else start, tolerance, is_deficient)

@@ -113,8 +113,7 @@ def on_one_rank(problem: Problem) -> Problem:
     if not problem.ranks.are_many:
         return problem
     strides = problem.bounds.diff() // (_SHARED_SAMPLES * problem.layout.count) + 1
-    places = torch.arange(len(problem.index), device=problem.y.device) - problem.bounds[problem.index]
-    is_kept, names = places % strides[problem.index] == 0, ("index", "times", "weights", "y")
+    is_kept, names = problem.places % strides[problem.index] == 0, ("index", "times", "weights", "y")
     samples = {name: problem.ranks.concatenate(getattr(problem, name)[is_kept]) for name in names}
     order = samples["times"].argsort(stable=True)
     order = order[samples["index"][order].argsort(stable=True)]

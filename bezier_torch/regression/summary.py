@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._solvers.damped import AT_THE_EDGE, NEAR_THE_EDGE
 from .._support.tensors import flatten_last, scaled
+from ..manifolds import maps
 from ..manifolds.leaves import from_leaves
 from ..splines.layout import Layout
 from .axes import PerCurve, Polygons, as_curves, as_leaf
@@ -31,7 +33,8 @@ class Summary(NamedTuple):
 def _has_long_leg(leaf: Solution) -> PerCurve:
     if leaf.longest_leg is None:
         return torch.zeros_like(leaf.converged)
-    return (leaf.longest_leg >= 0.999 * leaf.problem.space.injectivity_radius).any(1)
+    longest = leaf.longest_leg.amax(1) / leaf.problem.space.injectivity_radius
+    return longest >= torch.where(leaf.converged, AT_THE_EDGE, NEAR_THE_EDGE)
 
 
 def _aligned(leaf: Solution) -> Polygons:
@@ -56,7 +59,7 @@ def _sums(leaf: Solution, lifts: Tensor | None) -> Tensor:
     with torch.no_grad():
         mean, _, spread = solve_mean(problem, 1e-7)
     if spread is None or problem.is_tracked or lifts is not None:
-        spread = total(problem.space.dist2(mean[problem.index], problem.y))
+        spread = total(maps.dist2(problem.space, mean[problem.index], problem.y))
     return problem.weigh(torch.stack([misfit, spread, flatten_last(mean, problem.space.ndim).square().sum(-1)]))
 
 

@@ -1,6 +1,7 @@
 """Curves and their derivatives on any geometry: in its kernels, factor by factor, or in plain torch.
 
-Points are all control points, (curves, Q, *P), aligned as `expand` leaves them.
+A curve's points are all control points, (curves, Q, *P), aligned as `expand` leaves them. A spline's are the
+independent ones.
 """
 
 from collections.abc import Callable
@@ -9,11 +10,13 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import fold_copies, repeat_rows, unfold_copies
+from .._support.tracing import vjp
 from ..manifolds import maps
 from ..manifolds.geometry import Geometry, Jet
-from ..manifolds.native import NativeSpace, native_space
+from ..manifolds.native import LARGEST_TAPED, NativeSpace, native_space
 from ..manifolds.products import ProductGeometry
 from . import operators, reference
+from .clock import Clock
 from .layout import Layout, Samples
 
 
@@ -84,3 +87,47 @@ def expand(
 ) -> Tensor:
     """As `Layout.expand`."""
     return layout.expand(lambda *given: follow(*given, differenced=differenced), space, points, lengths)
+
+
+def spline_kernel(space: Geometry, layout: Layout, points: Tensor) -> NativeSpace | None:
+    """None unless the operators also make the dependent points."""
+    native, is_taped = native_space(space, points), layout.continuity == 2 and layout.has_joints
+    return None if native is None or (is_taped and native.largest > LARGEST_TAPED) else native
+
+
+def _splines(space: Geometry, points: Tensor, at: Samples) -> operators.Curves | None:
+    if (native := spline_kernel(space, at.layout, points)) is None:
+        return None
+    numbers = operators.layout_numbers(at.layout, Clock())
+    return operators.Curves(points, at.times, at.index, None, None, native.space, numbers)
+
+
+def spline(
+    space: Geometry, points: Tensor, at: Samples, lengths: Tensor | None = None, *, differenced: bool = False
+) -> Tensor:
+    splines = _splines(space, points, at) if lengths is None else None
+    if splines is not None:
+        return (operators.differenced_spline if differenced else operators.spline)(*splines, 1)[0]
+    return curve(space, expand(space, at.layout, points, lengths, differenced=differenced), at, differenced=differenced)
+
+
+def spline_dist2(space: Geometry, points: Tensor, at: Samples, targets: Tensor) -> Tensor:
+    """From `spline`, on even knots, to a target for each sample."""
+    native, splines = native_space(space, points), _splines(space, points, at)
+    if native is None or splines is None:
+        return maps.dist2(space, spline(space, points, at), targets)
+    return operators.spline_dist2(targets, native.weights, *splines, native.scales)
+
+
+def spline_change(space: Geometry, points: Tensor, at: Samples, moves: Tensor) -> Tensor:
+    """Of the coordinates of `spline`, on even knots."""
+    if (splines := _splines(space, points, at)) is not None:
+        return operators.spline_pushforward(moves, None, *splines)
+    return torch.func.jvp(lambda own: spline(space, own, at), (points.contiguous(),), (moves.contiguous(),))[1]
+
+
+def spline_gradient(space: Geometry, points: Tensor, at: Samples, cotangents: Tensor) -> Tensor:
+    """The adjoint of `spline_change`."""
+    if (splines := _splines(space, points, at)) is not None:
+        return operators.spline_pullback(cotangents, None, None, *splines, False)
+    return vjp(lambda own: spline(space, own, at), points)[1](cotangents)[0]

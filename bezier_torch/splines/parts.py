@@ -20,7 +20,7 @@ from ..manifolds import maps
 from ..manifolds.adapter import geometry_of
 from ..manifolds.geometry import Geometry, Jet
 from ..manifolds.manifold import Manifold
-from ..manifolds.native import LARGEST_TAPED, NativeSpace, native_space
+from ..manifolds.native import NativeSpace
 from . import evaluation, operators
 from .batching import sample_shape
 from .clock import Clock, read_times
@@ -83,11 +83,8 @@ class SplineParts(NamedTuple):
 
     def _native(self, space: Geometry) -> NativeSpace | None:
         """None unless one operator does all the work."""
-        native, knots = native_space(space, self.points), self.clock.knots
-        if native is None or (knots is not None and knots.requires_grad):
-            return None
-        is_taped = self.layout.continuity == 2 and self.layout.has_joints
-        return None if is_taped and native.largest > LARGEST_TAPED else native
+        is_fixed = self.clock.knots is None or not self.clock.knots.requires_grad
+        return evaluation.spline_kernel(space, self.layout, self.points) if is_fixed else None
 
     def _in_steps(
         self,

@@ -12,6 +12,7 @@ from .._support.tensors import ArrayLike, as_real, check_count, flatten_last, sp
 from ..manifolds.adapter import checks_of, geometry_of
 from ..manifolds.geometry import Geometry
 from ..regression.mean import frechet_mean
+from .tangent_space import TangentSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,34 +69,31 @@ def principal_modes(
     space: Geometry, mean: Tensor, points: Tensor, components: int | None, ranks: Ranks
 ) -> tuple[Tensor, ...]:
     """Modes, variances, scores and total variance of points (..., N, *P) about a mean, in float64."""
-    batch, shape = split_shape(mean, space.ndim)
-    mean = mean.unsqueeze(len(batch))
-    logs = flatten_last(space.log(mean, points), space.ndim)
+    tangents = TangentSpace(space, mean)
+    logs = tangents.logs(points)
     count = int(ranks.sum(torch.tensor(logs.shape[-2], device=logs.device)))
-    limit = min(count, space.dimension(shape))
+    limit = min(count, space.dimension(tangents.shape))
     if components is not None and check_count(components, "components") > limit:
         raise ValueError(f"components is {components}, but {count} samples of this manifold have at most {limit}.")
 
-    def lowered(rows: Tensor) -> Tensor:
-        return flatten_last(space.lower(mean, rows.reshape(rows.shape[:-1] + shape)), space.ndim)
-
     rows = _condensed(ranks.concatenate(_condensed(logs)))
-    values, vectors = (each.flip(-1) for each in torch.linalg.eigh(rows @ lowered(rows).mT))
+    values, vectors = (each.flip(-1) for each in torch.linalg.eigh(tangents.products(rows, rows)))
     is_real = values > 1e-14 * values[..., :1] + 1e-28 * count
     if components is None:
         components = min(limit, count - 1, int(is_real.sum(-1).max()) if is_real.numel() else 0)
     factors = torch.where(is_real, values.clamp_min(1e-300).rsqrt(), 0)
-    modes = (vectors * factors.unsqueeze(-2))[..., :components].mT @ rows
-    modes = modes * modes.gather(-1, modes.abs().argmax(-1, keepdim=True)).sign()
+    axes = (vectors * factors.unsqueeze(-2))[..., :components].mT @ rows
+    modes = flatten_last(tangents.vectors(axes), space.ndim)
+    signs = modes.gather(-1, modes.abs().argmax(-1, keepdim=True)).sign()
     variances = (values * is_real)[..., :components] / count
-    scores = logs @ lowered(modes).mT if components else logs[..., :0]
-    return modes.reshape(modes.shape[:-1] + shape), variances, scores, values.sum(-1) / count
+    scores = tangents.products(logs, signs * axes)
+    return (signs * modes).reshape(modes.shape[:-1] + tangents.shape), variances, scores, values.sum(-1) / count
 
 
 def pga_about(manifold: geoopt.Manifold, mean: Tensor, x: Tensor, components: int | None, ranks: Ranks) -> PGAResult:
     space = geometry_of(manifold)
     with torch.no_grad():
-        results = principal_modes(space, space.project(mean.double()), space.project(x.double()), components, ranks)
+        results = principal_modes(space, space.project(mean.double()), x, components, ranks)
     return PGAResult(manifold, mean.detach(), *(result.to(x.dtype) for result in results))
 
 

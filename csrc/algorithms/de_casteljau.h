@@ -1,7 +1,6 @@
 // De Casteljau's algorithm and its adjoint, for any geometry and number type.
 #pragma once
 
-#include "algorithms/short_triangle.h"
 #include "geometry/flat.h"
 #include "math/storage.h"
 
@@ -15,8 +14,6 @@ struct DeCasteljau {
 
   template <class S>
   using Controls = Buffer<S, kFixed ? (K + 1) * kSize : 0>;
-  template <class S>
-  using Triangle = Buffer<S, K*(K + 1) / 2 * kSize>;
 
   G geometry;
   Count<K> degree;
@@ -60,22 +57,6 @@ struct DeCasteljau {
     repeat<kFixed>(degree, [&](int done) BT_INLINE_LAMBDA {
       spread_level(blend, done + 1, level(controls, triangle, degree - 1 - done), gradients);
     });
-  }
-
-  // Calls use(point, ascend) with the curve's point, and a function that does as `ascend`.
-  template <class V>
-  BT_INLINE void with_triangle(const Blend<V>& given, auto controls, Arena arena, auto use) const {
-    if constexpr (kFixed && SlerpSeries<V>::kMaxTerms > 0) {
-      if (given.is_narrow()) {
-        ShortTriangle<G, K, V, true> triangle(geometry, given, controls);
-        return use(triangle.point().at, [&](auto gradients) BT_INLINE_LAMBDA { triangle.ascend(gradients); });
-      }
-    }
-    const Blend<V> blend = kFixed ? Blend<V>(given.t) : given;
-    Triangle<V> triangle(arena, triangle_size());
-    descend(blend, controls, triangle + 0);
-    auto back = [&](auto gradients) BT_INLINE_LAMBDA { ascend(blend, controls, triangle + 0, gradients); };
-    use(level(controls, triangle + 0, degree), back);
   }
 
  private:

@@ -4,6 +4,7 @@
 #include "launchers/rows.h"
 #include "math/eigen.h"
 #include "math/rotation.h"
+#include "math/symmetric.h"
 
 namespace bezier::BT_TARGET {
 
@@ -19,6 +20,24 @@ struct NearestRotation {
     Matrix<V, 3> matrix;
     rows.load(static_cast<const T*>(call.matrices), Int<9>(), matrix.at);
     rows.store(static_cast<T*>(call.out), Int<4>(), quaternion_of(matrix).at);
+  }
+};
+
+template <class V, int M>
+struct SymmetricFunction {
+  using T = typename V::Real;
+
+  MatrixCall call;
+
+  BT_INLINE int64_t bytes() const { return 0; }
+
+  BT_INLINE void run(const auto& rows, Arena) const {
+    Matrix<V, M> matrix;
+    rows.load(static_cast<const T*>(call.matrices), Int<M * M>(), matrix.at);
+    auto given = symmetric_part<M>(matrix.at + 0);
+    bool is_logarithm = call.kind == Factorization::kLogarithm;
+    matrix = in_full<M>(is_logarithm ? Spectrum<M, V>(given).log() : symmetric_exponential<M>(given));
+    rows.store(static_cast<T*>(call.out), Int<M * M>(), matrix.at);
   }
 };
 

@@ -20,7 +20,7 @@ struct FitStep {
     int64_t dimension = layout.dimension;
     return Arena::bytes<V>(layout.profile * dimension * dimension) + 2 * Arena::bytes<V>(layout.unknowns * dimension) +
            Arena::bytes<V>(layout.block_size) + Arena::bytes<V>(layout.unknowns * layout.size) +
-           Arena::bytes<V>(dimension * layout.size) + Arena::bytes<V>(layout.size);
+           Arena::bytes<V>(dimension * layout.size) + Arena::bytes<V>(layout.size) + Arena::bytes<V>(2 * dimension);
   }
 
   BT_DEVICE void run(const Rows& rows, Arena arena) const {
@@ -34,14 +34,37 @@ struct FitStep {
     Span<V> descent = arena.take<V>(matrix.rows()), step = arena.take<V>(matrix.rows());
     assemble(places, matrix, descent, arena);
 
+    int64_t coordinates = layout.unknowns * geometry.size;
+    Span<V> points = arena.take<V>(coordinates);
+    places.load(&FitPlace::current, call.state.points, coordinates, coordinates, points);
+
     V damping, scale = matrix.mean_diagonal(), report[kStepReport];
     places.load(&FitPlace::problem, call.damping, 1, 1, &damping);
+    bool is_damped = any(damping > 0);
+    if (is_damped) {
+      for_each_long_leg(points, arena, [&](int64_t first, Span<V> row, V weight) {
+        for (int a = 0; a < 2 * dimension; ++a) {
+          for (int b = 0; b <= a; ++b) matrix(first + a, first + b) += scale * damping * weight * row[a] * row[b];
+        }
+      });
+    }
     matrix.factor(scale * damping);
     report[kSmallestEigenvalue] = call.checks_rank ? matrix.smallest_eigenvalue(step) / scale : V(NAN);
     copy(matrix.rows(), descent, step);
     matrix.solve(step);
-    report[kGain] = dot(matrix.rows(), descent, step);
-    report[kLength] = move(places, step, arena);
+
+    V gain = dot(matrix.rows(), descent, step), square = dot(matrix.rows(), step, step);
+    for_each_long_leg(points, arena, [&](int64_t first, Span<V> row, V weight) {
+      V change = dot(2 * dimension, row, step + first);
+      square += weight * change * change;
+    });
+    report[kStiffness] = gain / (square * scale);
+    report[kLength] = longest_move(step);
+    // No move is longer than 1, beyond which the linear model says little. Without a step, the points stay.
+    V share = 1 / max(report[kLength], V(1));
+    report[kGain] = gain * share * (2 - share);
+    move(points, step, share, arena);
+    places.store(&FitPlace::trial, call.state.points, coordinates, points);
     places.store(&FitPlace::problem, call.report, kStepReport, report + 0);
   }
 
@@ -87,33 +110,74 @@ struct FitStep {
     }
   }
 
-  // Returns the longest move, or infinity if there is no step. The points then stay.
-  BT_INLINE V move(const Places& places, Span<V> steps, Arena arena) const {
+  // A leg that reaches the injectivity radius flips to the other way round. So the damping on a long leg's change of
+  // length grows as its room shrinks (Dikin's scaling), and the other points go on moving.
+  //
+  // Calls body(first row, the length's derivatives in both ends, weight) for neighbouring unknowns.
+  BT_INLINE void for_each_long_leg(Span<V> points, Arena arena, auto body) const {
+    constexpr double kRadius = G::kInjectivityRadius;
+    if constexpr (kRadius < INFINITY) {
+      const FitLayout& layout = call.layout;
+      Span<V> row = arena.take<V>(2 * geometry.dimension());
+      for (int64_t segment = 0; segment < layout.segments; ++segment) {
+        const int64_t* window = layout.windows + layout.window_starts[segment];
+        int64_t count = layout.window_starts[segment + 1] - layout.window_starts[segment];
+        // Within a dependent segment's window, its own points come after those of the segment before.
+        bool is_first = segment == 0 && !layout.is_closed;
+        for (int64_t i = is_first || layout.continuity == 0 ? 0 : layout.continuity + 1; i + 1 < count; ++i) {
+          if (window[i + 1] != window[i] + 1) continue;
+          Span<V> ends = points + window[i] * geometry.size;
+          if (!any(geometry.chord(ends, ends + geometry.size) > 0.5)) continue;
+          V room = kRadius - leg_slopes(ends, row, arena);
+          body(window[i] * geometry.dimension(), row,
+               max(1 / (room * room + V::kEpsilon) - 4 / (kRadius * kRadius), V(0)));
+        }
+      }
+    }
+  }
+
+  // Returns the leg's length.
+  BT_OUTLINE V leg_slopes(Span<V> ends, Span<V> row, Arena arena) const {
     auto size = geometry.size;
     auto dimension = geometry.dimension();
-    int64_t count = call.layout.unknowns;
-    Span<V> points = arena.take<V>(count * size), frame = arena.take<V>(dimension * size), move = arena.take<V>(size);
-    places.load(&FitPlace::current, call.state.points, count * size, count * size, points);
+    Span<V> frame = arena.take<V>(dimension * size), log = arena.take<V>(size);
+    V length = sqrt(geometry.dist2(ends, ends + size));
+    for (int end = 0; end < 2; ++end) {
+      geometry.log(ends + end * size, ends + (1 - end) * size, log);
+      geometry.frame(ends + end * size, frame);
+      for (int axis = 0; axis < dimension; ++axis) {
+        row[end * dimension + axis] = dot(size, log, frame + axis * size) / max(length, V(V::kTiny));
+      }
+    }
+    return length;
+  }
+
+  // Infinity if there is no step.
+  BT_INLINE V longest_move(Span<V> steps) const {
+    auto dimension = geometry.dimension();
     V longest = 0;
-    for (int64_t i = 0; i < count; ++i) {
+    for (int64_t i = 0; i < call.layout.unknowns; ++i) {
+      V square = dot(dimension, steps + i * dimension, steps + i * dimension);
+      longest = select(square < INFINITY, max(longest, square), V(INFINITY));
+    }
+    return sqrt(longest);
+  }
+
+  BT_INLINE void move(Span<V> points, Span<V> steps, V share, Arena arena) const {
+    auto size = geometry.size;
+    auto dimension = geometry.dimension();
+    Span<V> frame = arena.take<V>(dimension * size), move = arena.take<V>(size);
+    for (int64_t i = 0; i < call.layout.unknowns; ++i) {
       Span<V> point = points + i * size, step = steps + i * dimension;
-      V square = dot(dimension, step, step);
-      auto is_finite = square < INFINITY;
-      longest = select(is_finite, max(longest, square), V(INFINITY));
       geometry.frame(point, frame);
       for (int j = 0; j < size; ++j) {
         V sum = 0;
         for (int axis = 0; axis < dimension; ++axis) sum += step[axis] * frame[axis * size + j];
-        move[j] = select(is_finite, sum, V(0));
+        move[j] = select(share > 0, sum * share, V(0));
       }
-      // No move is longer than 1, beyond which the linear model says little.
-      V shrink = 1 / sqrt(1 + select(is_finite, square, V(0)));
-      for (int j = 0; j < size; ++j) move[j] *= shrink;
       geometry.template advance<0>(point, move);
       geometry.enter(point, point);
     }
-    places.store(&FitPlace::trial, call.state.points, count * size, points);
-    return sqrt(longest);
   }
 };
 

@@ -4,7 +4,9 @@
 
 #include "algorithms/de_casteljau.h"
 #include "algorithms/fit_pieces.h"
-#include "math/taylor.h"
+#include "algorithms/joint.h"
+#include "algorithms/kept_triangle.h"
+#include "algorithms/short_triangle.h"
 
 namespace bezier::BT_TARGET {
 
@@ -20,27 +22,30 @@ class FitWindow {
   V longest_leg = 0;  // A dependent one counts in full, even where it wraps round the sphere.
 
   static int64_t bytes(const Algorithm& algorithm) {
-    int64_t size = algorithm.geometry.size, frame = algorithm.geometry.dimension() * size;
+    const G& geometry = algorithm.geometry;
+    int64_t size = geometry.size, frame = geometry.dimension() * size;
     return 2 * Arena::bytes<V>(algorithm.controls_size()) + Arena::bytes<V>((algorithm.degree + 1) * frame) +
-           Arena::bytes<V>(2 * frame) + Arena::bytes<Dual<V>>(3 * size) + Arena::bytes<V>(algorithm.triangle_size());
+           Arena::bytes<V>(6 * frame) + Arena::bytes<Dual<V>>(5 * size) + Joint<G>{geometry}.template bytes<Dual<V>>() +
+           KeptTriangle<G, V>::bytes(geometry, algorithm.degree);
   }
 
-  BT_DEVICE FitWindow(const Algorithm& algorithm, const FitPieces& pieces, bool is_dependent, Arena& arena)
+  // So many control points after the first are dependent.
+  BT_DEVICE FitWindow(const Algorithm& algorithm, const FitPieces& pieces, int dependents, Arena& arena)
       : algorithm(algorithm),
-        is_dependent_(is_dependent),
+        dependents_(dependents),
         controls_(arena, algorithm.controls_size()),
         frames_(arena.take<V>(columns() * size())),
-        successor_(arena.take<V>(2 * dimension() * size())) {
+        successors_(arena.take<V>(6 * dimension() * size())) {
     const G& geometry = algorithm.geometry;
     for (int i = 0; i <= algorithm.degree; ++i) pieces.load_point(i, size(), control(i));
-    if (is_dependent) {
-      geometry.align(control(0), control(1));
-      for (int i = 0; i < 2; ++i) geometry.frame(control(i), frame(i));
-      continue_leg(pieces.stretch() * pieces.degree_before() * (1.0 / algorithm.degree), arena);
+    for (int i = 0; i < dependents; ++i) geometry.align(control(i), control(i + 1));
+    for (int i = 0; i <= dependents; ++i) geometry.frame(control(i), frame(i));
+    if (dependents > 0) {
+      continue_polygon(JointRatios<V>::of(pieces.degree_before(), V(int(algorithm.degree)), pieces.stretch()), arena);
     }
-    for (int i = 0; i < algorithm.degree; ++i) geometry.align(control(i), control(i + 1));
+    for (int i = dependents; i < algorithm.degree; ++i) geometry.align(control(i), control(i + 1));
     V widest = algorithm.widest(control(0));
-    for (int i = is_dependent ? 2 : 0; i <= algorithm.degree; ++i) geometry.frame(control(i), frame(i));
+    for (int i = dependents + 1; i <= algorithm.degree; ++i) geometry.frame(control(i), frame(i));
     for (int i = 0; i < algorithm.degree; ++i) {
       longest_leg = max(longest_leg, sqrt(geometry.dist2(control(i), control(i + 1))));
     }
@@ -52,6 +57,7 @@ class FitWindow {
   BT_INLINE auto size() const { return algorithm.geometry.size; }
   BT_INLINE auto dimension() const { return algorithm.geometry.dimension(); }
   BT_INLINE int columns() const { return (algorithm.degree + 1) * dimension(); }
+  BT_INLINE auto control(int i) const { return controls_ + i * size(); }
 
   // The covectors that give a vector's components in the frame at a point.
   BT_INLINE void coframe(auto point, auto covectors) const {
@@ -60,61 +66,70 @@ class FitWindow {
   }
 
   // The curve's point and, as rows, the derivatives of its products with the covectors: on request, its own coframe.
-  template <bool kSetsCovectors>
-  BT_INLINE void linearize(V t, auto point, auto covectors, auto rows, Arena arena) const {
+  BT_INLINE void linearize(V t, bool sets_covectors, auto point, auto covectors, auto rows, Arena arena) const {
     typename Blend<V>::Coefficients room;
     typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
     Blend<V> blend(t, any((t < 0) | (t > 1)) ? 0 : terms_, room);
-    algorithm.with_triangle(blend, control(0), arena, [&](auto top, auto ascend) BT_INLINE_LAMBDA {
+    auto use = [&](const auto& triangle, auto top) BT_INLINE_LAMBDA {
       copy(size(), top, point);
-      if constexpr (kSetsCovectors) coframe(point, covectors);
+      if (sets_covectors) coframe(point, covectors);
       int axes = dimension();
       BT_KEEP_LOOP
       for (int axis = 0; axis < axes; ++axis) {
         copy(size(), covectors + axis * size(), gradients + 0);
-        ascend(gradients + 0);
+        triangle.ascend(gradients + 0);
         to_window(gradients + 0, rows + axis * columns());
       }
-    });
+    };
+    if constexpr (kFixed && SlerpSeries<V>::kMaxTerms > 0) {
+      if (blend.is_narrow()) {
+        ShortTriangle<G, K, V, true> triangle(algorithm.geometry, blend, control(0));
+        return use(triangle, triangle.point().at + 0);
+      }
+    }
+    KeptTriangle<G, V> triangle(algorithm.geometry, algorithm.degree, control(0), arena);
+    triangle.descend(blend);
+    use(triangle, triangle.point());
   }
 
  private:
-  BT_INLINE auto control(int i) const { return controls_ + i * size(); }
   BT_INLINE Span<V> frame(int i) const { return frames_ + i * dimension() * size(); }
 
-  // Replaces (predecessor, joint) with (joint, successor), whose leg is `ratio` times as long.
-  BT_OUTLINE void continue_leg(V ratio, Arena arena) {
+  // Replaces the last points of the segment before with the joint and the dependent points.
+  BT_OUTLINE void continue_polygon(const JointRatios<V> ratios, Arena arena) {
     const G& geometry = algorithm.geometry;
-    longest_leg = ratio * sqrt(geometry.dist2(control(0), control(1)));
-    Blend<Dual<V>> blend{Dual<V>(1 + ratio)};
-    Buffer<Dual<V>, 3 * D> ends(arena, 3 * size());
-    auto next = ends + 2 * size();
-    for (int column = 0; column < 2 * dimension(); ++column) {
-      for (int i = 0; i < 2 * size(); ++i) ends[i] = Dual<V>(controls_[i]);
+    int known = (dependents_ + 1) * size(), found = dependents_ * size();
+    longest_leg = ratios.leg * sqrt(geometry.dist2(control(dependents_ - 1), control(dependents_)));
+    Span<Dual<V>> ends = arena.take<Dual<V>>(5 * size()), next = ends + known;
+    for (int column = 0; column < (dependents_ + 1) * dimension(); ++column) {
+      for (int i = 0; i < known; ++i) ends[i] = Dual<V>(controls_[i]);
       for (int i = 0; i < size(); ++i) ends[column / dimension() * size() + i][1] = frames_[column * size() + i];
-      geometry.geodesic(blend, ends + 0, ends + size(), next);
-      geometry.align(ends + size(), next);
-      for (int i = 0; i < size(); ++i) successor_[column * size() + i] = next[i][1];
+      if (dependents_ == 1) Joint<G>{geometry}.once(ratios, ends, next);
+      if constexpr (!kFixed) {
+        if (dependents_ == 2) Joint<G>{geometry}.twice(ratios, ends, next, arena);
+      }
+      for (int i = found; i < known + found - size(); i += size()) geometry.align(ends + i, ends + (i + size()));
+      for (int i = 0; i < found; ++i) successors_[column * found + i] = next[i][1];
     }
-    copy(size(), control(1), control(0));
-    for (int i = 0; i < size(); ++i) control(1)[i] = next[i][0];
+    for (int i = 0; i < known; ++i) controls_[i] = ends[found + i][0];
   }
 
   BT_INLINE void to_window(auto gradients, auto row) const {
+    auto found = count_of<kFixed ? D : 0>(dependents_ * size());  // A cubic has one dependent point at most.
     repeat<kFixed>(columns(), [&](int column) BT_INLINE_LAMBDA {
       int point = column / dimension();
-      if (is_dependent_ && point < 2) {
-        row[column] = dot(size(), gradients + size(), successor_ + column * size());
-        if (point == 1) row[column] += dot(size(), gradients, frames_ + column * size());
+      if ((!kFixed || point < 2) && dependents_ > 0 && point <= dependents_) {
+        row[column] = dot(found, gradients + size(), successors_ + column * found);
+        if (point == dependents_) row[column] += dot(size(), gradients, frames_ + column * size());
       } else {
         row[column] = dot(size(), gradients + point * size(), frames_ + column * size());
       }
     });
   }
 
-  bool is_dependent_;
+  int dependents_;
   mutable typename Algorithm::template Controls<V> controls_;
-  Span<V> frames_, successor_;  // how the window's points, and the dependent one, move with each column
+  Span<V> frames_, successors_;  // how the window's points, and the dependent ones, move with each column
   int terms_;
 };
 

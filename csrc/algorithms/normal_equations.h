@@ -11,6 +11,8 @@ struct NormalEquations {
   using Window = FitWindow<G, K>;
   static constexpr int D = Window::D, N = Window::N, kColumns = K > 0 ? (K + 1) * N : 0;
 
+  static constexpr double kLeastStiffness = 1e-3;  // of a far sample along its geodesic, which keeps the matrix's rank
+
   DeCasteljau<G, K> algorithm;
   LinearizeCall call;
   SegmentKind kind;
@@ -20,16 +22,19 @@ struct NormalEquations {
     int64_t size = algorithm.geometry.size, dimension = algorithm.geometry.dimension();
     return Window::bytes(algorithm) + Arena::bytes<V>(call.layout.block_size) + 4 * Arena::bytes<V>(size) +
            Arena::bytes<V>(dimension) + Arena::bytes<V>(dimension * size) +
-           3 * Arena::bytes<V>((algorithm.degree + 1) * dimension * dimension);
+           4 * Arena::bytes<V>((algorithm.degree + 1) * dimension * dimension);
   }
 
   BT_DEVICE void run(const Rows& items, Arena arena) const {
     FitPieces pieces(call, kind, items);
     Span<V> block = arena.take<V>(call.layout.block_size);
     clear(call.layout.block_size, block);
-    Window window(algorithm, pieces, kind.is_dependent, arena);
+    Window window(algorithm, pieces, kind.is_dependent * call.layout.continuity, arena);
     V summary[kSummary] = {0, 0, window.longest_leg, 0};
-    add_samples(pieces, window, block, summary, arena);
+    if constexpr (K == 0) {
+      if (kind.degree == 0) add_to_mean(pieces, window, block, summary, arena);
+    }
+    if (kind.degree > 0) add_samples(pieces, window, block, summary, arena);
     if (kind.degree > 0 && any(pieces.penalty(kMatrixBending) + pieces.penalty(kMatrixStretching) > 0)) {
       add_penalties(pieces, window, block, summary, arena);
     }
@@ -65,6 +70,29 @@ struct NormalEquations {
     }
   }
 
+  // Adds a sample to the summary, and sets its weighted residual in the coframe. Returns its squared distance.
+  BT_INLINE V measure(auto point, auto covectors, auto target, V& weight, auto pull, V* summary) const {
+    const G& geometry = algorithm.geometry;
+    geometry.log(point, target, target);
+    V miss = geometry.inner(point, target, target);
+    summary[kWidestMiss] = max(summary[kWidestMiss], miss);
+    V factor = any(is_far(miss)) ? select(is_far(miss), call.huber_scale / sqrt(miss), V(1)) : V(1);
+    weight *= factor;
+    summary[kCost] += weight * miss * (2 - factor);
+    summary[kNoiseWeight] += weight * dot(geometry.size, point, point);
+    for (int axis = 0; axis < geometry.dimension(); ++axis) {
+      pull[axis] = weight * dot(geometry.size, target, covectors + axis * geometry.size);
+    }
+    return miss;
+  }
+
+  BT_INLINE auto is_far(V miss) const { return miss > call.huber_scale * call.huber_scale; }
+
+  // The weight on the square of the pull that gives a sample Huber's own stiffness along its geodesic.
+  BT_INLINE V radial_weight(V miss, V weight, V across) const {
+    return (select(is_far(miss), V(kLeastStiffness), V(1)) - across) / max(weight * miss, V(V::kTiny));
+  }
+
   BT_OUTLINE void add_samples(const FitPieces& pieces, const Window& window, Span<V> block, V* summary,
                               Arena arena) const {
     auto size = window.size();
@@ -73,21 +101,34 @@ struct NormalEquations {
     Buffer<V, N * D> covectors(arena, window.dimension() * size);
     Buffer<V, N * kColumns> rows(arena, window.dimension() * window.columns());
     pieces.for_each_sample([&](V t, V weight, auto load_target) BT_INLINE_LAMBDA {
-      window.template linearize<true>(t, point + 0, covectors + 0, rows + 0, arena);
+      window.linearize(t, true, point + 0, covectors + 0, rows + 0, arena);
       load_target(size, point + 0, target + 0);
-      algorithm.geometry.log(point + 0, target + 0, target + 0);
-      V miss = algorithm.geometry.inner(point + 0, target + 0, target + 0);
-      summary[kCost] += weight * miss;
-      summary[kNoiseWeight] += weight * dot(size, point + 0, point + 0);
-      summary[kWidestMiss] = max(summary[kWidestMiss], miss);
-      for (int axis = 0; axis < window.dimension(); ++axis) {
-        pull[axis] = weight * dot(size, target + 0, covectors + axis * size);
+      V miss = measure(point + 0, covectors + 0, target + 0, weight, pull + 0, summary);
+      add_rows(window, rows + 0, pull + 0, weight, block);
+      if (any(is_far(miss))) add_radial(window, rows + 0, pull + 0, radial_weight(miss, weight, 1), block);
+    });
+  }
+
+  // A constant is a mean, for which the distance's own Hessian is at hand, and so the steps are Newton's.
+  BT_OUTLINE void add_to_mean(const FitPieces& pieces, const Window& window, Span<V> block, V* summary,
+                              Arena arena) const {
+    auto size = window.size();
+    auto dimension = window.dimension();
+    Buffer<V, D> target(arena, size);
+    Buffer<V, N> pull(arena, dimension);
+    Buffer<V, N * D> covectors(arena, dimension * size);
+    auto point = window.control(0);
+    window.coframe(point, covectors + 0);
+    pieces.for_each_sample([&](V, V weight, auto load_target) BT_INLINE_LAMBDA {
+      load_target(size, point, target + 0);
+      V miss = measure(point, covectors + 0, target + 0, weight, pull + 0, summary);
+      V across = max(G::stiffness(miss), V(0.05)), radial = radial_weight(miss, weight, across);
+      for (int a = 0; a < dimension; ++a) {
+        Span<V> line = block + (dimension + a * (a + 1) / 2);
+        block[a] += pull[a];
+        line[a] += weight * across;
+        for (int b = 0; b <= a; ++b) line[b] += radial * pull[a] * pull[b];
       }
-      if (K > 0 || algorithm.degree > 0) return add_rows(window, rows + 0, pull + 0, weight, block);
-      // For a mean, the squared distance's own Hessian makes the steps Newton's.
-      V across = max(G::stiffness(miss), V(0.05));
-      add_rows(window, rows + 0, pull + 0, weight * across, block);
-      add_radial(window, rows + 0, pull + 0, (1 - across) / max(weight * miss, V(V::kTiny)), block);
     });
   }
 
@@ -101,38 +142,36 @@ struct NormalEquations {
     auto size = window.size();
     int entries = window.dimension() * window.columns();
     Span<V> center = arena.take<V>(size), point = arena.take<V>(size), pull = arena.take<V>(window.dimension());
-    Span<V> covectors = arena.take<V>(window.dimension() * size), own = arena.take<V>(entries);
+    Span<V> covectors = arena.take<V>(window.dimension() * size);
+    Span<V> own = arena.take<V>(entries), central = arena.take<V>(entries);
     Span<V> derivatives[2] = {arena.take<V>(size), arena.take<V>(size)};
     Span<V> rows[2] = {arena.take<V>(entries), arena.take<V>(entries)};
     auto penalties = Vector<V, kPenalties>::of([&](int column) { return pieces.penalty(column); });
-    clear(window.dimension() * size, covectors);
+    int first = algorithm.degree < 2, end = any(penalties[kMatrixStretching] > 0) ? 2 : 1;
 
     for (int node = 0; node < call.nodes; ++node) {
-      for (int order = 0; order < 2; ++order) clear(entries, rows[order]), clear(size, derivatives[order]);
-      // The centre comes first for its frame, and again last for the turning of that frame.
-      for (int visit = 0; visit < 6; ++visit) {
-        window.template linearize<false>(call.rule[node] + offsets[visit % 5] * spacing, point, covectors, own, arena);
-        if (visit == 0) {
-          copy(size, point, center);
-          window.coframe(center, covectors);
-          continue;
+      for (int order = first; order < end; ++order) clear(entries, rows[order]), clear(size, derivatives[order]);
+      BT_KEEP_LOOP
+      for (int visit = 0; visit < 5; ++visit) {
+        V t = call.rule[node] + offsets[visit] * spacing;
+        window.linearize(t, visit == 0, visit == 0 ? center : point, covectors, visit == 0 ? central : own, arena);
+        for (int order = first; order < end && visit > 0; ++order) {
+          V factor = stencils[order][visit] * scales[order];
+          for (int i = 0; i < size; ++i) derivatives[order][i] += (point[i] - center[i]) * factor;
+          for (int i = 0; i < entries; ++i) rows[order][i] += factor * own[i];
         }
-        V factors[2];
-        for (int order = 0; order < 2; ++order) {
-          factors[order] = stencils[order][visit % 5] * scales[order];
-          for (int i = 0; i < size; ++i) derivatives[order][i] += (point[i] - center[i]) * factors[order];
-          if (visit == 5) factors[order] -= algorithm.geometry.radial(center, derivatives[order]);
-        }
-        for (int i = 0; i < entries; ++i) rows[0][i] += factors[0] * own[i], rows[1][i] += factors[1] * own[i];
       }
-      for (int order = algorithm.degree < 2; order < 2; ++order) {
-        V measure = call.rule[call.nodes + node], weight = measure * penalties[order];
+      for (int order = first; order < end; ++order) {
+        // The frame turns as the centre moves.
+        V factor = stencils[order][0] * scales[order] - algorithm.geometry.radial(center, derivatives[order]);
+        for (int i = 0; i < entries; ++i) rows[order][i] += factor * central[i];
+        V share = call.rule[call.nodes + node], weight = share * penalties[order];
         for (int axis = 0; axis < window.dimension(); ++axis) {
           V residual = dot(size, derivatives[order], covectors + axis * size);
           summary[kCost] += weight * residual * residual;
           pull[axis] = -weight * residual;
         }
-        add_rows(window, rows[order], pull, measure * penalties[kMatrixBending + order], block);
+        add_rows(window, rows[order], pull, share * penalties[kMatrixBending + order], block);
         // The stencil magnifies rounding errors.
         summary[kNoiseWeight] += weight * dot(size, center, center) * (1000 * scales[order] * scales[order]);
       }

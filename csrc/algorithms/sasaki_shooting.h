@@ -1,5 +1,5 @@
-// The Sasaki metric's logarithm over a small space, by shooting, as a row program.
-// bezier_torch/bezierfolds/sasaki.py solves the same equation for other manifolds, and for rows that fail here.
+// The Sasaki metric's logarithm, by shooting, as a row program.
+// bezier_torch/bezierfolds/sasaki.py solves the same equation for other manifolds, and for geodesics too long for this.
 #pragma once
 
 #include "algorithms/parallel.h"
@@ -10,84 +10,103 @@ namespace bezier::BT_TARGET {
 template <class G>
 struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
   using V = Lanes<double>;
-  static constexpr int D = kStatic<decltype(G::size)>, kMaxPieces = 32, kMaxIterations = 24, kMaxCount = 64;
-  using Pair = Vector<V, 2 * D>;
-  using State = Vector<V, 4 * D>;
+  static constexpr int D = kInnerSize<G>, kMaxPieces = 32, kMaxIterations = 24, kMaxCount = 64;
+  using Pair = Buffer<V, 2 * D>;
+  using State = Buffer<V, 4 * D>;
 
   ShootCall shot;
 
-  BT_INLINE int64_t bytes() const { return 0; }
+  BT_INLINE int64_t bytes() const {
+    return 7 * Pair::bytes(pair_size()) + 4 * State::bytes(2 * pair_size()) +
+           Arena::bytes<V>(2 * kMaxIterations * int64_t(pair_size()));
+  }
 
   // Broyden's method on the miss in the chart, whose Jacobian starts near the identity.
   BT_DEVICE void run(const auto& rows, Arena arena) const {
-    Pair x, target, inverse[2 * D], move = Pair::zero(), miss = move;
-    rows.load(shot.positions, Int<2 * D>(), x.at);
-    rows.load(shot.targets, Int<2 * D>(), target.at);
-    for (int i = 0; i < 2 * D; ++i) inverse[i] = Pair::of([&](int j) { return V(i == j); });
-    auto solve = [&](const Pair& right) {
-      return Pair::of([&](int i) { return dot(2 * D, inverse[i].at, right.at); });
-    };
-    auto length = [&](const V* vector) { return sqrt(this->geometry.inner(x.at, vector, vector)); };
-    V reach = (length(target.at) + length(target.at + D) * max(length(x.at + D), V(0.5))) * (1 / shot.stretch),
-      pieces = 1;
+    auto size = this->geometry.size;
+    auto both = pair_size();
+    Pair x(arena, both), target(arena, both), velocity(arena, both), best(arena, both), miss(arena, both),
+        move(arena, both);
+    State end(arena, 2 * both);
+    Span<V> history = arena.take<V>(2 * kMaxIterations * int64_t(both));
+    rows.load(shot.positions, both, x + 0);
+    rows.load(shot.targets, both, target + 0);
+    rows.load(shot.guesses, both, velocity + 0);
+    copy(both, velocity + 0, best + 0);
+
+    auto length = [&](auto vector) { return sqrt(this->geometry.inner(x + 0, vector, vector)); };
+    V reach = (length(target + 0) + length(target + size) * max(length(x + size), V(0.5))) * (1 / shot.stretch);
+    V roughest = shot.stretch_tolerance * (1 + sqrt(max(dot(size, x + 0, x + 0), dot(size, x + size, x + size))));
+    V pieces = 1, least = INFINITY;
     for (int i = 1; i < kMaxPieces && any(pieces < reach); ++i) pieces += select(pieces < reach, V(1), V(0));
 
-    Pair velocity = target, best = target;
-    V least = INFINITY;
     auto is_open = reach < kMaxPieces;
     for (int iteration = 0; iteration < kMaxIterations && any(is_open); ++iteration) {
-      V roughness = 0;
-      State end = follow(x, velocity, select(is_open, pieces, V(0)), roughness, arena);
-      Pair before = miss;
-      miss = target - chart(x, Pair::load(end.at));
-      V size = sqrt(dot(2 * D, miss.at, miss.at));
-      auto is_rough =
-          roughness > shot.stretch_tolerance * (1 + sqrt(max(dot(D, x.at, x.at), dot(D, x.at + D, x.at + D))));
-      auto is_best = is_open & (!is_rough) & (size < least);
-      best = Pair::of([&](int i) { return select(is_best, velocity[i], best[i]); });
-      least = select(is_best, size, least);
+      copy(both, x + 0, end + 0), copy(both, velocity + 0, end + both);
+      auto is_rough = follow(end + 0, select(is_open, pieces, V(0)), arena) > roughest;
+      chart(x + 0, end + 0, miss + 0);
+      for (int i = 0; i < both; ++i) miss[i] = target[i] - miss[i];
+      V distance = sqrt(dot(both, miss + 0, miss + 0));
+      auto is_best = is_open & (!is_rough) & (distance < least);
+      for (int i = 0; i < both; ++i) best[i] = select(is_best, velocity[i], best[i]);
+      least = select(is_best, distance, least);
       pieces += select(is_rough, pieces, V(0));
-      is_open = is_open & (least > shot.tolerance) & (size < 10) & (pieces <= kMaxPieces);
+      is_open = is_open & (least > shot.tolerance) & (distance < 10) & (pieces <= kMaxPieces);
 
-      Pair predicted = solve(before - miss), lever = Pair::zero();
-      V overlap = dot(2 * D, move.at, predicted.at), scale = select(overlap > 0, 1 / overlap, V(0));
-      for (int i = 0; i < 2 * D; ++i) lever = lever + inverse[i] * (move[i] * scale);
-      for (int i = 0; i < 2 * D; ++i) inverse[i] = inverse[i] + lever * (move[i] - predicted[i]);
-      move = solve(miss);
-      velocity = Pair::of([&](int i) { return select(is_open, velocity[i] + move[i], V(0)); });
+      next_move(iteration, history, miss + 0, move + 0);
+      for (int i = 0; i < both; ++i) velocity[i] = select(is_open, velocity[i] + move[i], V(0));
     }
-    rows.store(shot.velocities, Int<2 * D>(), best.at);
+    rows.store(shot.velocities, both, best + 0);
     rows.store(shot.misses, Int<1>(), &least);
   }
 
  private:
-  // The logarithm from (p, u) to (q, z) as it would be without curvature: that of q, and z carried to p, less u.
-  BT_INLINE Pair chart(const Pair& from, Pair to) const {
-    Pair result;
-    this->geometry.log(from.at, to.at, result.at);
-    transport(this->geometry, to.at + 0, from.at + 0, result.at + D);
-    for (int i = D; i < 2 * D; ++i) result[i] = to[i] - from[i];
-    return result;
+  BT_INLINE auto pair_size() const { return count_of<2 * D>(2 * this->geometry.size); }
+
+  // The inverse Jacobian is a product of factors 1 + a s^T, where s is a move. The history holds each a and s.
+  BT_INLINE void next_move(int iteration, Span<V> history, auto miss, auto move) const {
+    auto both = pair_size();
+    for (int done = 0; done < iteration; ++done) {
+      Span<V> a = history + 2 * done * int64_t(both), s = a + both;
+      if (done == iteration - 1) {
+        V overlap = dot(both, move, move) - dot(both, move, miss), scale = select(overlap > 0, 1 / overlap, V(0));
+        for (int i = 0; i < both; ++i) a[i] = miss[i] * scale, s[i] = move[i];
+      }
+      V share = dot(both, s, miss);
+      for (int i = 0; i < both; ++i) miss[i] += a[i] * share;
+    }
+    copy(both, miss, move);
   }
 
-  // The state after a unit of time, in `pieces` stretches. `roughness` rises to the largest error estimate.
-  BT_OUTLINE State follow(const Pair& x, const Pair& velocity, V pieces, V& roughness, Arena arena) const {
-    State state = State::of([&](int i) { return i < 2 * D ? x[i] : velocity[i - 2 * D]; });
-    this->enter(State(state).at, state.at);
+  // The logarithm from (p, u) to (q, z) as it would be without curvature: that of q, and z carried to p, less u.
+  BT_INLINE void chart(auto from, auto to, auto result) const {
+    auto size = this->geometry.size;
+    this->geometry.log(from, to, result);
+    transport(this->geometry, to, from, result + size);
+    for (int i = size; i < 2 * size; ++i) result[i] = to[i] - from[i];
+  }
+
+  // Takes the state through a unit of time, in `pieces` stretches. Returns the largest error estimate.
+  BT_OUTLINE V follow(auto state, const V pieces, Arena arena) const {
+    auto size = count_of<4 * D>(4 * this->geometry.size);
+    State moved(arena, size), change(arena, size), error(arena, size);
+    this->enter(state, state);
+    V roughness = 0;
     for (int piece = 0; any(V(piece) < pieces); ++piece) {
       V length = select(V(piece) < pieces, 1 / pieces, V(0));
-      State changes[2] = {State::zero(), State::zero()};  // the extrapolated one, and its error
+      clear(size, change + 0), clear(size, error + 0);
       for (int level = 0; level < shot.levels; ++level) {
-        State moved = state;
+        copy(size, state, moved + 0);
         V step = length * (1 / shot.scheme[level]);
-        for (int i = 0; i < shot.scheme[level] && i < kMaxCount; ++i) this->step(moved.at + 0, step, arena);
-        for (int i = 0; i < 2; ++i)
-          changes[i] = changes[i] + (moved - state) * shot.scheme[(i + 1) * shot.levels + level];
+        for (int i = 0; i < shot.scheme[level] && i < kMaxCount; ++i) this->step(moved + 0, step, arena);
+        for (int i = 0; i < size; ++i) {
+          change[i] += (moved[i] - state[i]) * shot.scheme[shot.levels + level];
+          error[i] += (moved[i] - state[i]) * shot.scheme[2 * shot.levels + level];
+        }
       }
-      for (int i = 0; i < 4 * D; ++i) roughness = max(roughness, abs(changes[1][i]));
-      state = state + changes[0];
+      for (int i = 0; i < size; ++i) roughness = max(roughness, abs(error[i])), state[i] += change[i];
     }
-    return state;
+    return roughness;
   }
 };
 

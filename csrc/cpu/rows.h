@@ -59,14 +59,15 @@ struct Rows {
 
 inline void zero(void* memory, int64_t bytes, Host&) { __builtin_memset(memory, 0, bytes); }
 
-// Blocks of `grain` vectors are dealt out in turn, which evens out rows sorted by cost.
+// A thread that is free takes the next `grain` vectors, which evens out rows of unlike cost.
 template <class V>
 void run_rows(const auto& program, int64_t rows, int64_t grain, Host& host) {
   constexpr int64_t W = V::kWidth;
-  int64_t stretch = grain * W, blocks = lesser(divide_up(rows, stretch), int64_t(64));
-  for_each_block(host, blocks, program.bytes(), [&](int64_t block, Arena arena) {
-    int64_t slot = block < (blocks + 1) / 2 ? 2 * block : 2 * (blocks - block) - 1;
-    for (int64_t start = slot * stretch; start < rows; start += blocks * stretch) {
+  int64_t stretch = grain * W, taken = 0;
+  auto take = [&] { return __atomic_fetch_add(&taken, stretch, __ATOMIC_RELAXED); };
+  for_each_block(host, divide_up(rows, stretch), program.bytes(), [&](int64_t, Arena arena) {
+    while (__atomic_load_n(&taken, __ATOMIC_RELAXED) < rows) {
+      int64_t start = take();
       for (int64_t first = start; first < lesser(start + stretch, rows); first += W) {
         program.run(Rows{first, int(lesser(rows - first, W))}, arena);
       }

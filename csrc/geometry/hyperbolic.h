@@ -39,7 +39,7 @@ struct Hyperbolic : Quadric<D, Hyperbolic<D>> {
   using Quadric<D, Hyperbolic>::Quadric;
   using Flat<D>::size;
   static constexpr int kCurvature = -1;
-  static constexpr double kDotScale = 0;
+  static constexpr double kDotScale = 0, kInjectivityRadius = INFINITY;
   static constexpr bool kHasTransport = true;
 
   static BT_INLINE constexpr int sign(int i) { return i == 0 ? -1 : 1; }
@@ -143,12 +143,28 @@ struct Hyperbolic : Quadric<D, Hyperbolic<D>> {
 
   template <class S>
   BT_INLINE void wide_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    Ends<Dual<S>> both = hyperbolic_weights(Dual<S>(blend.t), Dual<S>(chord(p, q), S(-2)));
-    Ends<S> values{both.p[0], both.q[0]}, slopes{both.p[1], both.q[1]};
-    this->mix_adjoint(values, slopes, p, q, gradient, to_q, false);
+    Ends<S> weights, slopes;
+    wide_slopes(blend, p, q, weights, slopes);
+    this->mix_adjoint(weights, slopes, p, q, gradient, to_q, false);
+  }
+
+  // Its weights take none.
+  BT_INLINE auto half_angle_of(auto p, auto) const { return HalfAngle<Element<decltype(p)>>{0, 0, 0}; }
+
+  template <class V>
+  BT_INLINE void wide_weigh(const Blend<V>& blend, const HalfAngle<V>&, auto p, auto q, auto out, Ends<V>& weights,
+                            Ends<V>& slopes) const {
+    wide_slopes(blend, p, q, weights, slopes);
+    this->mix(weights, p, q, out);
   }
 
  private:
+  template <class S>
+  BT_INLINE void wide_slopes(const Blend<S>& blend, auto p, auto q, Ends<S>& weights, Ends<S>& slopes) const {
+    Ends<Dual<S>> both = hyperbolic_weights(Dual<S>(blend.t), Dual<S>(chord(p, q), S(-2)));
+    weights = {both.p[0], both.q[0]}, slopes = {both.p[1], both.q[1]};
+  }
+
   // q0 - p0. It follows from the difference in space, which is exact for close points.
   BT_INLINE auto rise(auto p, auto q) const {
     return sum([&](int i) BT_INLINE_LAMBDA { return (q[i] - p[i]) * (q[i] + p[i]); }) * (1 / (p[0] + q[0]));

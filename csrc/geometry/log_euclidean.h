@@ -80,8 +80,10 @@ struct LogEuclidean : Flat<M*(M + 1) / 2> {
 
   BT_INLINE void project(auto raw, auto out) const {
     auto matrix = symmetric_part<M>(raw);
-    auto correction = Spectrum<M, typename Element<decltype(raw)>::Plain>(values(matrix)).correction();
-    for (int i = 0; i < D; ++i) matrix[i] += correction[i];
+    if (!is_clearly_definite<M>(values(matrix))) {
+      auto correction = Spectrum<M, typename Element<decltype(raw)>::Plain>(values(matrix)).correction();
+      for (int i = 0; i < D; ++i) matrix[i] += correction[i];
+    }
     in_full<M>(matrix).store(out);
   }
 

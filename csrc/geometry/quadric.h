@@ -21,7 +21,8 @@ struct Arc {
 //   kCurvature, which is 1 or -1, and sign(i), the form's diagonal;
 //   inner(p, u, v), the form on tangent vectors at p;
 //   chord(p, q) = <q - p, q - p>, and versine(p, q) = kCurvature * chord / 2, whose error may be absolute;
-//   wide_geodesic and wide_adjoint, for legs that are too long for the series.
+//   wide_geodesic, wide_adjoint, and wide_weigh from half_angle_of, for legs that are too long for the series;
+//   kInjectivityRadius, in the units of its `dist2`.
 template <int D, class Self>
 struct Quadric : Flat<D> {
   using Flat<D>::Flat;
@@ -125,6 +126,14 @@ struct Quadric : Flat<D> {
   // What follows serves fits.
 
   BT_INLINE auto dimension() const { return count_of<(D > 0 ? D - 1 : 0)>(size - 1); }
+
+  // A narrow geodesic's point, with what `mix_adjoint` needs of it.
+  template <class V>
+  BT_INLINE void weigh(const Blend<V>& blend, auto p, auto q, auto out, Ends<V>& weights, Ends<V>& slopes) const {
+    V apart = self().versine(p, q);
+    blend.series.template sum<1, true>(&apart, &weights, &slopes);
+    mix(weights, p, q, out);
+  }
 
   // The Hessian of half the squared distance, across the geodesic.
   template <class V>

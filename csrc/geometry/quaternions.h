@@ -9,7 +9,7 @@ namespace bezier::BT_TARGET {
 struct Quaternions : Sphere<4> {
   using Sphere<4>::Sphere;
   static constexpr bool kHasGauge = true;
-  static constexpr double kMetricScale = 4, kDotScale = 4;
+  static constexpr double kMetricScale = 4, kDotScale = 4, kInjectivityRadius = Sphere<4>::kInjectivityRadius / 2;
 
   BT_INLINE void align(auto p, auto q, int vectors = 0) const {
     auto sign = side(p, q);
@@ -47,6 +47,17 @@ struct Quaternions : Sphere<4> {
     auto to_near = Quaternion<S>::zero();
     wide_adjoint(blend, p, aligned(p, q).at, gradient, to_near.at);
     for (int i = 0; i < 4; ++i) to_q[i] += sign * to_near[i];
+  }
+
+  BT_INLINE auto half_angle_of(auto p, auto q) const {
+    return half_angle(chord(p, aligned(p, q).at), span(p, aligned(p, q).at));
+  }
+
+  template <class V>
+  BT_INLINE void wide_weigh(const Blend<V>& blend, const HalfAngle<V>& angle, auto p, auto q, auto out,
+                            Ends<V>& weights, Ends<V>& slopes) const {
+    Sphere<4>::wide_weigh<false>(blend, angle, p, aligned(p, q).at, out, weights, slopes);
+    weights.q *= side(p, q), slopes.p *= side(p, q);
   }
 
   // The frame at -q must be minus that at q.

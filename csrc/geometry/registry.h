@@ -32,7 +32,7 @@ void for_each_geometry(auto visit) {
 }
 
 template <class G>
-inline constexpr bool kHasShooting = G::kHasSasaki && G::kHasFrames && kStoredSize<G> > 0;
+inline constexpr bool kHasShooting = G::kHasSasaki && !G::kConverts;
 
 // Calls visit(geometry) with the version that serves points of this size.
 void with_geometry(int wanted, int size, auto visit) {

@@ -22,6 +22,7 @@ struct Sphere : Quadric<D, Sphere<D>> {
   using Quadric<D, Sphere>::Quadric;
   using Flat<D>::size;
   static constexpr int kCurvature = 1;
+  static constexpr double kInjectivityRadius = 3.141592653589793;
 
   static BT_INLINE constexpr int sign(int) { return 1; }
 
@@ -100,6 +101,25 @@ struct Sphere : Quadric<D, Sphere<D>> {
       to_q[i] += to_sum + to_difference;
       gradient[i] = to_sum - to_difference;
     }
+  }
+
+  BT_INLINE auto half_angle_of(auto p, auto q) const {
+    return half_angle(chord(p, q), at_least(span(p, q), kOpposed<Element<decltype(p)>>));
+  }
+
+  template <bool kMayOppose = true, class V>
+  BT_INLINE void wide_weigh(const Blend<V>& blend, const HalfAngle<V>& angle, auto p, auto q, auto out,
+                            Ends<V>& weights, Ends<V>& slopes) const {
+    V along = chord(p, q), across = 4 * angle.cos * angle.cos;
+    Weights<V> own = slerp_weights(blend.s, angle, along);
+    // The second slope is mostly rounding error on a short leg, but there its share of a gradient is as small.
+    V floored = max(along, V(64 * V::kEpsilon)), inverse = 1 / (floored * across);
+    V sum_slope = (own.sum - blend.s * own.difference) * floored * inverse;
+    V difference_slope = (blend.s * own.sum - own.difference) * across * inverse;
+    weights = {own.sum - own.difference, own.sum + own.difference};
+    slopes = {sum_slope - difference_slope, sum_slope + difference_slope};
+    if (kMayOppose && __builtin_expect(any(across < 1e-6), 0)) return combine_wide(p, q, out, WideWeights<V>{blend.t});
+    combine(own, p, q, out);
   }
 
  private:

@@ -25,7 +25,7 @@ template <class G>
 void linearize(G geometry, const LinearizeCall& call, const SegmentKind& kind, double* summaries, double* blocks,
                Host& host) {
   int64_t samples = divide_up(call.samples, call.curves * call.layout.segments * call.splits);
-  int64_t grain = divide_up(2048, (samples + 4) * (kind.degree + 1) * (kind.degree + 1));
+  int64_t grain = divide_up(1024, (samples + 4) * (kind.degree + 1) * (kind.degree + 1));
   auto run = [&]<int K>(DeCasteljau<G, K> algorithm) {
     NormalEquations<G, K> program{algorithm, call, kind, summaries, blocks};
     run_rows<Lanes<double>>(program, kind.count * call.splits * call.state.active, grain, host);

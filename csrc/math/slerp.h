@@ -49,6 +49,14 @@ BT_INLINE Weights<S> log_weights(const S& chord, const S& span) {
   return {phi.over_sin * chord * phi.secant * 0.25, phi.over_sin * phi.cos};
 }
 
+// The geodesic's point at s.
+template <class S, class Z>
+BT_INLINE Weights<Z> slerp_weights(const S& s, const HalfAngle<Z>& phi, const Z& chord) {
+  Z scaled = phi.over_sin * (0.5 * s);
+  CosSinc<Z> turned = cos_sinc(scaled * scaled * chord);
+  return {turned.cos * (0.5 * phi.secant), turned.sinc * scaled};
+}
+
 // Everything that depends on the time alone, which all geodesics of one de Casteljau triangle share.
 template <class S>
 struct Blend {
@@ -72,25 +80,17 @@ struct Blend {
   template <class Z>
   BT_INLINE Weights<Z> wide(const Z& chord, const Z& span) const {
     if constexpr (kIsPlain<S>) {
-      return wide_weights(s, chord, span);
+      return slerp_weights(s, half_angle(chord, span), chord);
     } else {
       return outlined_weights(s, chord, span);
     }
   }
 
  private:
-  template <class Z>
-  static BT_INLINE Weights<Z> wide_weights(const S& s, const Z& chord, const Z& span) {
-    HalfAngle<Z> phi = half_angle(chord, span);
-    Z scaled = phi.over_sin * (0.5 * s);
-    CosSinc<Z> turned = cos_sinc(scaled * scaled * chord);
-    return {turned.cos * (0.5 * phi.secant), turned.sinc * scaled};
-  }
-
   // All geometries share this long code.
   template <class Z>
   static BT_OUTLINE Weights<Z> outlined_weights(const S s, const Z chord, const Z span) {
-    return wide_weights(s, chord, span);
+    return slerp_weights(s, half_angle(chord, span), chord);
   }
 };
 

@@ -43,6 +43,22 @@ BT_INLINE Matrix<S, M> in_full(const Symmetric<S, M>& a) {
   return Matrix<S, M>::of([&](int entry) BT_INLINE_LAMBDA { return a[SymmetricIndex<M>::of(entry / M, entry % M)]; });
 }
 
+// Whether it is positive definite by a margin that rounding errors cannot cross, on whatever scales its channels are.
+template <int M, class V>
+BT_INLINE bool is_clearly_definite(const Symmetric<V, M>& given) {
+  using Index = SymmetricIndex<M>;
+  Symmetric<V, M> a = given;
+  V determinant = 1;  // as if the diagonal were all ones
+  repeat<true>(M, [&](int k) BT_INLINE_LAMBDA {
+    determinant *= select(a[k] > 0, a[k] / given[k], V(0));
+    for (int i = k + 1; i < M; ++i) {
+      V ratio = a[Index::of(k, i)] / a[k];
+      for (int j = i; j < M; ++j) a[Index::of(i, j)] -= ratio * a[Index::of(k, j)];
+    }
+  });
+  return !any(!(determinant > sqrt(V(V::kEpsilon))));
+}
+
 // Of matrices that commute.
 template <int M, class S>
 BT_INLINE Symmetric<S, M> commuting_product(const Symmetric<S, M>& a, const Symmetric<S, M>& b) {

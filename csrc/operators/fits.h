@@ -55,7 +55,8 @@ struct FitArguments {
 template <class Device>
 void linearize_fit(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, Tensor sides, Tensor times,
                    Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule,
-                   int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, int64_t splits) {
+                   int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, int64_t splits,
+                   double huber_scale) {
   FitArguments fit(points, blocks, chosen, sides, geometry, degrees, continuity, closed);
   const FitLayout& layout = fit.tables.layout;
   STD_TORCH_CHECK(rule.numel() > 0 && rule.numel() <= 1024, "rule must have from 1 to 512 nodes.");
@@ -66,6 +67,7 @@ void linearize_fit(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, 
   call.copies = points.size(2);
   call.samples = times.numel();
   call.splits = splits;
+  call.huber_scale = huber_scale;
   call.nodes = int(rule.numel() / 2);
   call.times = checked_data<double>(times, {call.samples}, points, "times");
   call.weights = checked_data<double>(weights, {call.samples}, points, "weights");

@@ -30,4 +30,12 @@ Tensor symmetric_eigen(Tensor matrices) {
   return factorize<Device>(matrices, Factorization::kEigen, size, {matrices.size(0), size + 1, size});
 }
 
+template <class Device>
+Tensor symmetric_function(Tensor matrices, bool is_logarithm) {
+  int64_t size = matrices.dim() == 3 ? matrices.size(1) : 0;
+  STD_TORCH_CHECK(size == 2 || size == 3, "matrices must have the shape (rows, 2, 2) or (rows, 3, 3).");
+  Factorization kind = is_logarithm ? Factorization::kLogarithm : Factorization::kExponential;
+  return factorize<Device>(matrices, kind, size, {matrices.size(0), size, size});
+}
+
 }  // namespace bezier

@@ -69,8 +69,8 @@ std::tuple<Tensor, Tensor, Tensor> sasaki_pullback(Tensor position_cotangents, T
 }
 
 template <class Device>
-std::tuple<Tensor, Tensor> sasaki_shoot(Tensor positions, Tensor targets, Tensor scheme, int64_t geometry,
-                                        double stretch, double stretch_tolerance, double tolerance) {
+std::tuple<Tensor, Tensor> sasaki_shoot(Tensor positions, Tensor targets, Tensor guesses, Tensor scheme,
+                                        int64_t geometry, double stretch, double stretch_tolerance, double tolerance) {
   Shape shape = shape_of(positions);
   STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2, "positions must have the shape (rows, 2, coordinates).");
   STD_TORCH_CHECK(scheme.numel() <= 3 * 16, "scheme may have at most 16 levels.");
@@ -78,6 +78,7 @@ std::tuple<Tensor, Tensor> sasaki_shoot(Tensor positions, Tensor targets, Tensor
   call.levels = int(scheme.numel() / 3);
   call.positions = checked_data<double>(positions, shape, positions, "positions");
   call.targets = checked_data<double>(targets, shape, positions, "targets");
+  call.guesses = checked_data<double>(guesses, shape, positions, "guesses");
   call.scheme = checked_data<double>(scheme, {3, call.levels}, positions, "scheme");
   call.stretch = stretch;
   call.stretch_tolerance = stretch_tolerance;

@@ -187,7 +187,7 @@ void check_fit() {
   FitState state{1, 1, &problem, &side, points.data(), blocks.data()};
   LinearizeCall call{layout, state, tables.kinds.data(), 1, 1, 1, 4, 2};
   call.times = times.data(), call.targets = targets.data(), call.starts = starts, call.summary = summary.data();
-  call.weights = call.lengths = ones.data(), call.penalties = zeros.data();
+  call.weights = call.lengths = ones.data(), call.penalties = zeros.data(), call.huber_scale = INFINITY;
   for (int round = 0; round < 20; ++round) {
     launch(call);
     side = !side;

@@ -148,7 +148,7 @@ def test_inference_mode_and_checkpointing(case):
 
 
 WITHOUT_DERIVATIVES = ["sasaki_logarithm", "sasaki_shoot", "symmetric_eigen", "scaled_eigen"]
-WITHOUT_DERIVATIVES += ["least_squares", "linearize_fit", "step_fit"]
+WITHOUT_DERIVATIVES += ["least_squares", "linearize_fit", "step_fit", "symmetric_function"]
 
 
 def operator_calls():
@@ -171,9 +171,9 @@ def operator_calls():
         "spline_dist2_pullback": (torch.randn_like(t), y, None, *curves, [2.0], False),
         "map": (*maps, "log"),
         "map_pullback": (lengths, None, *maps, "dist2", 3),
-        "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 1),
-        "step_fit": (*kept, torch.zeros(1, 1, 3), *chosen, torch.full((1, 1), 99.0), *layout, True),
-        "sasaki_shoot": (x, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),
+        "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 1, 0.5),
+        "step_fit": (*kept, torch.zeros(1, 1, 4), *chosen, torch.full((1, 1), 99.0), *layout, True),
+        "sasaki_shoot": (x, 0.3 * u, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),
         "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),
         "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 0, 1),
         "curve_pullback": (torch.randn(2, 5, 3), points, t, None, None, 0, 1),
@@ -183,6 +183,7 @@ def operator_calls():
         "sasaki_logarithm": (x, 0.3 * u),
         "nearest_quaternion": (torch.randn(4, 3, 3),),
         "symmetric_eigen": (MATRICES.point(4),),
+        "symmetric_function": (MATRICES.point(4), True),
         "scaled_eigen": (MATRICES.point(4), False),
         "matrix_function": (torch.eye(3)[None], torch.zeros(1, 3), torch.eye(3)[None], torch.rand(1, 1, 3, 3), True),
         "least_squares": (*fit[:7], torch.zeros(1, 4), *fit[8:], [1], 0, False, 5, 1e-9, 0.0),

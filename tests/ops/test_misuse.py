@@ -54,24 +54,27 @@ def sasaki_call(rng, geometry):
     call = [x, x.flip(0), lengths, geometry, 2]
     derivatives = [(ops.sasaki_pullback, [x, x, *call]), (ops.sasaki_pushforward, [x, x, lengths, *call])]
     scheme = torch.tensor([[1.0, 2], [-1, 2], [-1, 1]])
-    shot = (ops.sasaki_shoot, [x / 2, x.flip(0) / 9, scheme, geometry, 0.6, 0.1, 1e-9])
+    shot = (ops.sasaki_shoot, [x / 2, x.flip(0) / 9, x / 9, scheme, geometry, 0.6, 0.1, 1e-9])
     return rng.choice([(ops.sasaki, call), *derivatives, shot])
 
 
 def matrix_call(rng, _):
     size = rng.choice([1, 2, 3, 3, 6])
+    if size in (2, 3) and rng.random() < 0.4:
+        return ops.symmetric_function, [torch.randn(5, size, size), rng.random() < 0.5]
     return rng.choice([ops.nearest_quaternion, ops.symmetric_eigen][size != 3 :]), [torch.randn(5, size, size)]
 
 
 def fit_call(rng, _):
-    size = rng.choice([3, 5])
-    layout, columns = [1, [3, 3], 1, False], 4 * (size - 1)
-    state = [torch.randn(2, 2, 1, 6, size), torch.rand(2, 2, 1, 2, columns * (columns + 3) // 2)]
+    size, (degrees, continuity, count) = rng.choice([3, 5]), rng.choice([([3, 3], 1, 6), ([5, 5], 2, 9), ([0], 0, 1)])
+    layout, columns, segments = [1, degrees, continuity, False], (degrees[0] + 1) * (size - 1), len(degrees)
+    state = [torch.randn(2, 2, 1, count, size), torch.rand(2, 2, 1, segments, columns * (columns + 3) // 2)]
     chosen = [torch.arange(2), torch.rand(2, 1) < 0.5]
-    data = [2 * torch.rand(30), torch.ones(30), torch.randn(30, 1, size), torch.tensor([0, 8, 15, 22, 30])]
-    data += [torch.ones(2, 2), torch.rand(2, 2, 4), torch.rand(2, 5)]
-    step = [*state, torch.zeros(2, 1, 3), *chosen, torch.rand(2, 1), *layout, True]
-    linearize = [*state, torch.zeros(2, 1, 4), *chosen, *data, *layout, rng.choice([1, 2])]
+    starts = torch.tensor([0, 8, 15, 22, 30])[:: 2 // segments].contiguous()
+    data = [segments * torch.rand(30), torch.ones(30), torch.randn(30, 1, size), starts]
+    data += [torch.ones(2, segments), torch.rand(2, segments, 4), torch.rand(2, 5)]
+    step = [*state, torch.zeros(2, 1, 4), *chosen, torch.rand(2, 1), *layout, True]
+    linearize = [*state, torch.zeros(2, 1, 4), *chosen, *data, *layout, rng.choice([1, 2]), rng.choice([0.5, 1e9])]
     return rng.choice([(ops.linearize_fit, linearize), (ops.step_fit, step)])
 
 

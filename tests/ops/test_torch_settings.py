@@ -110,3 +110,21 @@ def test_batched_gradients_and_functionalize(case):
     for function in (lambda y: case.manifold.logmap(spline(t), y), lambda y: spline.dist2(t, y)):
         close(*(torch.autograd.functional.jacobian(function, y, vectorize=each) for each in (True, False)), 1e-10)
     close(torch.func.functionalize(case.manifold.dist2)(y[0], y[1]), case.manifold.dist2(*y), 1e-12)
+
+
+@over([SPHERE, POSES, SPATIAL, FOREIGN[0]])
+def test_solvers_in_inference_mode(case):
+    t = torch.linspace(0, 1, 7)
+    y = case.move(case.spline(3)(t).expand(3, 7, *case.shape), 0.03).detach()
+
+    def results(t, y):
+        fit = bt.fit(case.manifold, t, y, 3, weights=1 + t, smoothing=0.01)
+        metrics = () if case in FOREIGN else ("sasaki", "integral")  # Without kernels these take long.
+        models = [bt.fit_hierarchical(case.manifold, t, y, 3, domain=(0, 1), metric=each) for each in metrics]
+        others = bt.interpolate(case.manifold, t, y)(0.3), fit.spline.project(y), bt.normalize(fit.spline, t, y, 0.5)
+        return fit.sse, *(model.pga(2).variances for model in models), *others
+
+    expected = results(t, y)
+    with torch.inference_mode():
+        for actual, own in zip(results(t.clone(), y.clone()), expected):
+            close(actual, own, 1e-9)

@@ -178,7 +178,7 @@ def test_sasaki_logarithms(case, instruction_set):
     x, u = torch.stack([p, case.tangent(p, 0.8)], 1), torch.stack([case.tangent(p), case.tangent(p, 0.7)], 1)
     q, z = bundle.expmap(x, u).unbind(1)
     target = torch.stack([case.manifold.logmap(p, q), case.manifold.transp(q, p, z) - x[:, 1]], 1)
-    velocities, misses = shoot_natively(case.manifold.geometry, x, target)
+    velocities, misses = shoot_natively(case.manifold.geometry, x, target, target)
     close(velocities, u, 1e-9)
     close(misses, 0, 1e-12)
 
@@ -243,7 +243,12 @@ def test_matrix_logarithms(dtype, size):
         {"degrees": (4, 3), "knots": [0, 0.4, 1], "smoothing": 0.01},
         {"degrees": (1, 2), "continuity": 0},
         {"degrees": (3, 3, 3), "closed": True, "domain": (0, 1.2)},
+        {"degrees": 0},
+        {"degrees": 7, "smoothing": 1e-4},
+        {"degrees": (5, 6), "continuity": 2, "knots": [0, 0.45, 1], "smoothing": 1e-3},
+        {"degrees": (3, 3), "loss": "huber", "loss_scale": 0.04, "smoothing": 1e-3},
     ],
+    ids=lambda options: "-".join(map(str, options.values())),
 )
 def test_fits(case, options):
     t = torch.rand(11, 40)
@@ -255,3 +260,10 @@ def test_fits(case, options):
             result = bt.fit(case.manifold, t, y, weights=weights, **options)
         close(result.spline.control_points, expected.spline.control_points, 1e-9)
         close(torch.stack([result.sse, result.r2]), torch.stack([expected.sse, expected.r2]), 1e-10)
+
+
+@over([SPHERE, QUATERNIONS])
+def test_fits_with_wide_and_vanishing_legs(case, instruction_set):
+    points, t = case.walk(5, 4, step=2.2)[:, [0, 1, 1, 2, 3]], torch.linspace(0, 1, 60)
+    result = bt.fit(case.manifold, t, bt.de_casteljau(case.manifold, points, t), 4)
+    case.same(result.spline.control_points, points, 1e-9)

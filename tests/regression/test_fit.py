@@ -254,3 +254,19 @@ def test_errors_name_the_cause(change, message):
     t, y = noisy(SPHERE, 2, 10)
     with pytest.raises(ValueError, match=message):
         bt.fit(bt.Sphere(), **{"t": t, "y": y, "degrees": 3, **change(t, y)})
+
+
+def test_an_optimum_near_the_antipode_is_not_given_up():
+    t = torch.linspace(0, 1, 20)
+    angles = 0.99 * torch.pi * t
+    y = bt.Sphere().projx(torch.stack([angles.cos(), angles.sin(), 0 * t], -1) + 0.02 * torch.randn(100, 20, 3))
+    with pytest.warns(bt.ConvergenceWarning):
+        result = bt.fit(bt.Sphere(), t, y, 1)
+    assert (bt.Sphere().dist(*result.spline.control_points[~result.converged].unbind(1)) > 0.998 * torch.pi).all()
+
+
+def test_a_hopeless_huber_fit_stops_soon():
+    t = torch.rand(40, 12)
+    with pytest.warns(bt.ConvergenceWarning):
+        result = bt.fit(bt.Sphere(), t, SPHERE.point(40, 12), (3, 3), loss="huber", loss_scale=1e-4)
+    assert result.iterations[~result.converged].median() < 1500

@@ -76,3 +76,13 @@ def test_a_heartbeat():
     fitted = sizes(space.decode(result.spline(torch.arange(25))))
     close(fitted / sizes(frames), 1, 0.04)
     assert fitted.min() < 0.9 * fitted.max()
+
+
+def test_high_degrees_on_the_storms_converge_or_stop_soon():
+    tracks, sphere = bt.datasets.hurricanes(), bt.Sphere()
+    with pytest.warns(bt.ConvergenceWarning, match="half way round"):
+        result = bt.fit(sphere, tracks.t, tracks.points, 12, groups=tracks.groups, smoothing=1e-6)
+    points, has_failed = result.spline.control_points, ~result.converged
+    assert result.converged.sum() == 80  # As many have an optimum whose legs stay 0.5% short of the antipode.
+    assert (sphere.dist(points[:, 1:], points[:, :-1]).amax(1)[has_failed] > 0.9 * torch.pi).all()
+    assert result.iterations[has_failed].median() < 50

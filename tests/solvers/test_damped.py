@@ -16,7 +16,7 @@ class Decays:
     def __init__(self, y):
         self.y, self.t, batch = y, torch.linspace(0, 1, y.shape[-1]), y.shape[:2]
         self.order, self.sides = torch.arange(batch.numel()), torch.zeros(batch, dtype=torch.bool)
-        self.summary, self.report, self.both = torch.zeros(*batch, 2), torch.zeros(*batch, 2), torch.ones(2, *batch, 2)
+        self.summary, self.report, self.both = torch.zeros(*batch, 2), torch.zeros(*batch, 3), torch.ones(2, *batch, 2)
 
     def points(self, on_trial=False):
         return torch.where((self.sides ^ on_trial)[..., None], self.both[1], self.both[0])
@@ -38,7 +38,11 @@ class Decays:
         self.both = torch.where(
             torch.stack([self.sides, ~self.sides])[..., None], self.points() + move[..., 0], self.both
         )
-        self.report[:] = torch.stack([(move * descent).sum((-2, -1)), move.norm(dim=(-2, -1))], -1)
+        gain, length = (move * descent).sum((-2, -1)), move.norm(dim=(-2, -1))
+        self.report[:] = torch.stack([gain, length, gain / length**2 / matrix.diagonal(0, -2, -1).mean(-1)], -1)
+
+    def extent(self, summary):
+        return torch.zeros_like(self.sides)
 
 
 def run(y, is_wanted, iterations=100):

@@ -8,6 +8,7 @@ import torch
 from zoo import MESHES, SPHERE, close
 
 import bezier_torch as bt
+from bezier_torch.manifolds import maps
 
 both_metrics = pytest.mark.parametrize("metric", ["sasaki", "integral"])
 
@@ -91,3 +92,16 @@ def test_the_choices_are_explained():
 def test_subjects_of_single_numbers(manifold):
     t = torch.linspace(0, 1, 8)
     close(bt.fit_hierarchical(manifold, t, torch.stack([t, 3 * t]), 3, domain=(0, 1)).mean(0.6), 1.2, 1e-10)
+
+
+@pytest.mark.parametrize("metric", ["sasaki", "integral"])
+def test_the_mean_of_wild_fits_gives_up_soon(metric, monkeypatch):
+    t = 0.7 * torch.rand(100, 1) + 0.3 * torch.rand(100, 5)
+    y = bt.Sphere().projx(torch.stack([t.cos(), t.sin(), 0.3 * t * t], -1) + 0.05 * torch.randn(100, 5, 3))
+    rounds, attraction = [], maps.attraction
+    monkeypatch.setattr(maps, "attraction", lambda *given: rounds.append(None) or attraction(*given))
+    with pytest.warns(bt.ConvergenceWarning) as caught:
+        model = bt.fit_hierarchical(bt.Sphere(), t, y, 3, domain=(0, 1), metric=metric)
+    assert "frechet_mean did not converge" in str(caught[-1].message)
+    assert 1 < len(rounds) < 12
+    assert model.mean.control_points.isfinite().all()

@@ -1,0 +1,169 @@
+"""A fit's steps in plain torch, on the curve kernels."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._ops import least_squares as native
+from .._solvers.linear import conjugate_gradient
+from .._solvers.mixing import History, Systems
+from .._support.smooth import root
+from .._support.tensors import choose, scaled
+from ..manifolds import maps
+from .axes import PerCopy, PerCurve, Polygons, as_curves, as_polygons
+from .model import FitModel
+from .normal_matrix import FlatMatrix, NormalMatrix, has_only_flat_matrix, matrix_for
+from .penalties import is_stiff
+from .problem import Problem
+
+_SLOW = 0.25  # a ratio of successive steps at which better ones are worth their cost
+_NEAR = 0.25  # a squared angle within which a space is nearly flat
+
+
+def _middle(points: Polygons) -> Tensor:
+    return points[:, :, points.shape[2] // 2, None]
+
+
+@dataclass
+class _Focus:
+    """The curves that are being worked on, and what is kept of them from step to step."""
+
+    whole: Problem
+    is_included: PerCurve
+    curves: Tensor
+    problem: Problem  # theirs alone
+    matrix: NormalMatrix | None = None
+    is_undamped: bool = False  # whether the matrix is factored so
+    history: History | None = None
+    last: tuple[Tensor, Tensor] | None = None  # the last step as it was solved, and as it was taken
+
+
+class TorchModel(FitModel):
+    """It works on whole curves. Where the data are nearly flat, the matrix of a flat space serves, and the steps are
+    mixed with earlier ones. Once that is slow, small points get their own matrix and large ones Newton's steps.
+    """
+
+    def __init__(self, problem: Problem, start: Polygons) -> None:
+        super().__init__(problem, start)
+        self.rounding = max(self.rounding, problem.space.precision / 4)
+        self.order, self._descents = torch.arange(self.sides.numel(), device=start.device), 0 * self._points
+        self._focus = self._focus_on(~self.sides[:, 0])
+        space = problem.space
+        is_round = space.has_plain_metric and not space.is_flat
+        self._is_compact = is_round and bool(
+            maps.dist2(space, _middle(start), start).max() < _NEAR * space.metric_scale
+        )
+        self._has_own_matrix = not has_only_flat_matrix(space, start.shape[3:])
+        self._is_hard = self._has_own_matrix and not self._is_compact
+
+    def _focus_on(self, is_included: PerCurve) -> _Focus:
+        return _Focus(self.problem, is_included, is_included.nonzero().squeeze(1), self.problem.select(is_included))
+
+    def _focused(self, chosen: Tensor) -> _Focus:
+        """On the curves of some problems, and on others for as long as those are few."""
+        is_wanted = torch.zeros_like(self.sides[:, 0]).index_fill_(0, chosen // self.problem.copies, True)
+        focus = self._focus
+        is_wasteful = 3 * int(is_wanted.sum()) < 2 * len(focus.curves)
+        if focus.whole is not self.problem or is_wasteful or (is_wanted & ~focus.is_included).any():
+            self._focus = self._focus_on(is_wanted)
+        return self._focus
+
+    def _rows(self, *, on_trial: bool) -> Tensor:
+        """Of the problems in focus, among those of both sides."""
+        curves = self._focus.curves
+        return (self.order.view_as(self.sides)[curves] + (self.sides[curves] ^ on_trial) * len(self.order)).flatten()
+
+    def _read(self, pair: Tensor, *, on_trial: bool) -> Polygons:
+        return as_polygons(pair.flatten(0, 2).index_select(0, self._rows(on_trial=on_trial)), self.problem.copies)
+
+    def _write_trial(self, pair: Tensor, values: Polygons) -> None:
+        pair.flatten(0, 2).index_copy_(0, self._rows(on_trial=True), as_curves(values))
+
+    def is_deficient(self) -> PerCurve:
+        focus = self._focused(self.order)
+        matrix = FlatMatrix(focus.problem, focus.problem.y)
+        focus.matrix, focus.is_undamped = matrix, False
+        return matrix.is_rank_deficient()
+
+    def linearize(self, chosen: Tensor) -> None:
+        focus = self._focused(chosen)
+        cost, descent = focus.problem.evaluate(self._read(self._points, on_trial=True))
+        self._write_trial(self._descents, descent)
+        # A point without a gradient is no place to go on from.
+        self.summary[focus.curves, :, native.COST] = cost + 0 * descent.flatten(2).sum(2)
+        self.summary[focus.curves, :, native.NOISE_WEIGHT] = focus.problem.noise_weight
+
+    def step(self, chosen: Tensor, damping: PerCopy) -> None:
+        focus, space = self._focused(chosen), self.problem.space
+        is_chosen = torch.zeros_like(self.sides).flatten().index_fill_(0, chosen, True).view_as(self.sides)
+        is_chosen, damping = is_chosen[focus.curves], (damping * is_chosen)[focus.curves]
+        points, descent = (self._read(each, on_trial=False) for each in (self._points, self._descents))
+        is_damped = bool((damping > 0).any())
+        self._is_hard |= is_damped or (self.problem.is_penalised and (self._has_own_matrix or is_stiff(self.problem)))
+        step = None if self._is_hard or space.is_flat else self._mixed_step(points, descent, is_chosen)
+        if step is None:
+            matrix = self._factored(points, damping if is_damped else None)
+            if matrix.is_exact:
+                step = maps.tangent(space, points, matrix.solve(descent))
+            else:
+                step = self._newton_step(points, descent, matrix, damping)
+
+        assert focus.matrix is not None
+        gain, squares = maps.inner(space, points, descent, step).sum(2), maps.inner(space, points, step, step)
+        length, stiffness = root(squares.amax(2)), gain / squares.sum(2) / focus.matrix.scale
+        self.report[focus.curves, :, : native.STIFFNESS + 1] = torch.stack([gain, length, stiffness], 2)
+        # Near the optimum the matrix hardly changes, so one that has its own basis is merely projected along.
+        if not isinstance(focus.matrix, FlatMatrix) and not length[is_chosen].max() <= 1e-5:
+            focus.matrix = None
+        trial = maps.retract(space, points, choose(length.isfinite(), step, torch.zeros_like(step)))[0]
+        self._write_trial(self._points, trial)
+
+    def _factored(self, points: Polygons, damping: PerCopy | None) -> NormalMatrix:
+        focus, is_flat = self._focus, not (self._is_hard and self._has_own_matrix)
+        if focus.matrix is None or isinstance(focus.matrix, FlatMatrix) != is_flat:
+            focus.matrix, focus.is_undamped = (FlatMatrix if is_flat else matrix_for)(focus.problem, points), False
+        if damping is not None or not focus.is_undamped:
+            focus.matrix.factor(0.0 if damping is None else damping)
+            focus.is_undamped = damping is None
+        return focus.matrix.moved_to(points) if isinstance(focus.matrix, FlatMatrix) else focus.matrix
+
+    def _mixed_step(self, points: Polygons, descent: Polygons, is_chosen: PerCopy) -> Polygons | None:
+        """None once the problem has turned out to be hard."""
+        focus, space = self._focus, self.problem.space
+        # The flat matrix would magnify the differences between the points' tangent spaces.
+        shared = maps.tangent(space, _middle(points), descent) if self._is_compact else descent
+        plain = self._factored(points, None).solve(shared)
+        rows, step = plain.reshape(is_chosen.numel(), -1), plain
+        if focus.history is None or focus.last is None:
+            focus.history = History(rows, Systems())
+        else:
+            (before, taken), sizes = focus.last, rows.norm(dim=1)
+            is_slow = ~(sizes <= _SLOW * before.norm(dim=1)) & ~(sizes <= 1e3 * self.rounding)
+            if (is_slow & is_chosen.flatten()).any():
+                self._is_hard = True
+                return None
+            focus.history.add(taken, rows - before)
+            step = focus.history.step(rows).view_as(plain)
+        focus.last = rows, step.reshape(rows.shape)
+        return step
+
+    def _newton_step(self, points: Polygons, descent: Polygons, matrix: NormalMatrix, damping: PerCopy) -> Polygons:
+        """Conjugate gradients on the Hessian, which differences of the gradient supply."""
+        problem, space, shape = self._focus.problem, self.problem.space, points.shape
+        # Where the matrix has a penalty that the objective lacks, the Hessian is singular and gets a floor.
+        objective, own = problem.penalties.chunk(2, 2)
+        floor = 1e-8 * (own != objective).flatten(1).any(1, keepdim=True)
+
+        def multiply(rows: Tensor) -> Tensor:
+            direction = rows.reshape(shape)
+            spacing = 1e-5 / direction.flatten(2).norm(dim=2).clamp_min(1e-100)
+            ends = (maps.exp(space, points, scaled(each, direction)) for each in (-spacing, spacing))
+            behind, ahead = (problem.evaluate(end)[1] for end in ends)
+            product = scaled(0.5 / spacing, behind - ahead) + scaled((damping + floor) * matrix.scale, direction)
+            return maps.tangent(space, points, product).flatten(0, 1)
+
+        def precondition(rows: Tensor) -> Tensor:
+            return matrix.solve(rows.reshape(shape)).flatten(0, 1)
+
+        return conjugate_gradient(multiply, precondition, descent.flatten(0, 1), 1e-2, 40)[0].reshape(shape)

@@ -1,0 +1,61 @@
+"""Linear algebra at a batch of points, in the coordinates of their leaves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._support.blocks import blocks, in_blocks
+from .._support.tensors import pad, split_shape
+from ..manifolds import maps
+from ..manifolds.geometry import Geometry
+from ..manifolds.leaves import from_leaves, leaves, to_leaves
+
+
+class TangentSpace:
+    """A vector is a row (..., N, coordinates) in float64, where the leading axes are the points' batch."""
+
+    def __init__(self, space: Geometry, x: Tensor) -> None:
+        self._space, (batch, self.shape) = space, split_shape(x, space.ndim)
+        self._axis, self._leaves = len(batch), leaves(space, self.shape)
+        self._points = [jet[0] for jet in to_leaves(space, x.unsqueeze(self._axis))]
+
+    def _joined(self, pieces: list[Tensor]) -> Tensor:
+        return torch.cat([piece.flatten(self._axis + 1) for piece in pieces], -1)
+
+    def _pieces(self, rows: Tensor) -> list[Tensor]:
+        shapes = [point.shape[self._axis + 1 :] for point in self._points]
+        pieces = rows.split([math.prod(shape) for shape in shapes], -1)
+        return [piece.unflatten(-1, shape) for piece, shape in zip(pieces, shapes)]
+
+    def logs(self, points: Tensor) -> Tensor:
+        """Of points (..., N, *P)."""
+
+        def of_block(block: Tensor) -> tuple[Tensor]:
+            ends = to_leaves(self._space, block.double().movedim(0, self._axis))
+            logs = [
+                maps.log(leaf, start, maps.project(leaf, end))
+                for (leaf, _), start, (end,) in zip(self._leaves, self._points, ends)
+            ]
+            return (self._joined(logs).movedim(self._axis, 0),)
+
+        return in_blocks(of_block, points.movedim(self._axis, 0))[0].movedim(0, self._axis)
+
+    def _lowered(self, rows: Tensor) -> Tensor:
+        lowered = [
+            pad(weights.to(rows), leaf.ndim) * leaf.lower(point, piece)
+            for (leaf, weights), point, piece in zip(self._leaves, self._points, self._pieces(rows))
+        ]
+        return self._joined(lowered)
+
+    def products(self, rows: Tensor, others: Tensor) -> Tensor:
+        """The inner products (..., N, M) of N rows with M others."""
+        if others.shape[-2] == 0:
+            return rows[..., :0]
+        parts = [rows @ self._lowered(others[..., block, :]).mT for block in blocks(others.movedim(-2, 0), 4)]
+        return torch.cat(parts, -1)
+
+    def vectors(self, rows: Tensor) -> Tensor:
+        """(..., N, *P), as the manifold has them."""
+        jets = [tuple(torch.broadcast_tensors(*jet)) for jet in zip(self._points, self._pieces(rows))]
+        return from_leaves(self._space, jets, self.shape)[1]
