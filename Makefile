@@ -6,6 +6,7 @@ NATIVE_CODE = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.c
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 OLDEST_TORCH := 2.10.0
 NEWEST_TORCH := 2.14.1
+FIRST_RELEASE := b5faaf0
 
 .PHONY: demo test build bench docs lint format check-cuda check-oldest-torch check-sanitizers check-arm check-install clean
 
@@ -15,7 +16,7 @@ demo: build
 test: build
 	.venv/bin/pytest $(PARALLEL)
 
-bench: build .venv-morphomatics/.ready
+bench: build .venv-morphomatics/.ready build/first-release/.built
 	.venv/bin/python -m benchmarks $(ROWS)
 
 docs: .venv/.tools
@@ -62,6 +63,13 @@ build: .venv/.built
 .venv-morphomatics/.ready:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet morphomatics==4.2
+	touch $@
+
+# The peer of the whole studies.
+build/first-release/.built: .venv/.tools
+	mkdir -p $(@D)
+	git archive $(FIRST_RELEASE) | tar -x -C $(@D) --exclude benchmarks
+	cd $(@D) && BEZIER_TORCH_CUDA=0 python setup.py --quiet build_ext --inplace
 	touch $@
 
 # This builds only what the machine can run: its widest vectors, and the CUDA kernels where torch finds a GPU.

@@ -8,7 +8,7 @@ import torch
 
 import bezier_torch as bt
 
-from . import curves, fits, report, sasaki, scale, steps
+from . import curves, fits, report, sasaki, scale, steps, studies
 from .harness import Line
 
 GROUPS = {
@@ -17,6 +17,7 @@ GROUPS = {
         *(steps.losses, steps.jobs, steps.geometries),
         *(curves.sphere, curves.sphere_variants, curves.rotations, curves.interpolation, curves.shapes),
         *(curves.layouts, curves.latency, sasaki.sasaki, fits.storms, fits.heart),
+        *(studies.studies, studies.cohort_sizes),
         *(scale.many_tracks, scale.long_recording, scale.memory, scale.threads),
     )
 }

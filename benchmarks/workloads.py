@@ -1,7 +1,5 @@
 """Seeded inputs."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,9 +7,8 @@ from torch import Tensor
 
 import bezier_torch as bt
 
+from .cohorts import DATA
 from .harness import DEVICE
-
-DATA = Path(os.environ.get("BEZIER_TORCH_DATA", Path(__file__).parents[2] / "shared/data"))
 
 
 def tangents(manifold: bt.Manifold, x: Tensor, length: Any) -> Tensor:
