@@ -25,7 +25,7 @@ _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
 _WEIGHTS = extrapolation_weights([1 / count for count in _COUNTS])
 _ERROR_WEIGHTS = [a - b for a, b in zip(_WEIGHTS, [0.0, *extrapolation_weights([1 / count for count in _COUNTS[1:]])])]
 _STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.6, 3e-10, 100
-_HOMOTOPY_STAGES, _HIT = 8, 1e-12
+_STAGES, _KERNEL_STAGES, _HIT = 8, 64, 1e-12  # The kernel's search is quick, but needs to start closer.
 
 # (state (rows, fields, *P), lengths (rows,), steps) to the state after those steps.
 _Stepper = Callable[[Tensor, Tensor, int], Tensor]
@@ -203,12 +203,15 @@ class SasakiGeometry(Geometry):
 
     def _approach(self, rows: Tensor, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where curvature is strong, reaches the targets in stages. Returns the rows that get through them all."""
-        before, guess = torch.zeros_like(target[rows]), target[rows] / _HOMOTOPY_STAGES
-        for stage in range(1, _HOMOTOPY_STAGES + 1):
-            partial, tolerance = target[rows] * (stage / _HOMOTOPY_STAGES), _HIT if stage == _HOMOTOPY_STAGES else 1e-3
+        stages = _STAGES if solver_for(self.base, "shooting", x) is None else _KERNEL_STAGES
+        before, guess = torch.zeros_like(target[rows]), target[rows] / stages
+        for stage in range(1, stages + 1):
+            partial, tolerance = target[rows] * (stage / stages), _HIT if stage == stages else 1e-3
             found, misses = self._aim(x[rows], partial, guess, tolerance)
             is_near = misses < 1e-2
             rows, before, guess, misses = (each[is_near] for each in (rows, found, 2 * found - before, misses))
+            if len(rows) == 0:
+                break
         return rows, before, misses
 
     def _shoot(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

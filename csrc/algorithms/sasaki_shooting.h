@@ -36,8 +36,9 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
 
     auto length = [&](auto vector) { return sqrt(this->geometry.inner(x + 0, vector, vector)); };
     V reach = (length(target + 0) + length(target + size) * max(length(x + size), V(0.5))) * (1 / shot.stretch);
-    V roughest = shot.stretch_tolerance * (1 + sqrt(max(dot(size, x + 0, x + 0), dot(size, x + size, x + size))));
-    V pieces = 1, least = INFINITY;
+    V largest = 0, pieces = 1, least = INFINITY;
+    for (int i = 0; i < both; ++i) largest = max(largest, max(abs(x[i]), abs(target[i])));
+    V roughest = shot.stretch_tolerance * (1 + largest);
     for (int i = 1; i < kMaxPieces && any(pieces < reach); ++i) pieces += select(pieces < reach, V(1), V(0));
 
     auto is_open = reach < kMaxPieces;
@@ -46,6 +47,8 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
       auto is_rough = follow(end + 0, select(is_open, pieces, V(0)), arena) > roughest;
       chart(x + 0, end + 0, miss + 0);
       for (int i = 0; i < both; ++i) miss[i] = target[i] - miss[i];
+      // The end drifts off the manifold by the error of its integration, which no velocity can undo.
+      for (int half = 0; half < both; half += size) this->geometry.enter_tangent(x + 0, miss + half, miss + half);
       V distance = sqrt(dot(both, miss + 0, miss + 0));
       auto is_best = is_open & (!is_rough) & (distance < least);
       for (int i = 0; i < both; ++i) best[i] = select(is_best, velocity[i], best[i]);

@@ -157,3 +157,9 @@ def test_a_base_whose_transport_is_a_projection():
     x, u = torch.tensor([[1.0, 0, 0], [0, 0.6, 0.3]]), torch.tensor([[0, 0.7, 0.2], [0, -0.4, -0.3]])
     y = bt.TangentBundle(bt.Sphere()).expmap(x, u)
     close(bt.TangentBundle(Projecting()).logmap(x, y), u, 1e-8)
+
+
+def test_logarithms_where_curvature_is_strong():
+    p, bundle = PLANAR.point(24), bt.TangentBundle(bt.Kendall())
+    x, u = torch.stack([p, PLANAR.tangent(p, 0.8)], 1), torch.stack([PLANAR.tangent(p), PLANAR.tangent(p, 0.7)], 1)
+    close(bundle.logmap(x, bundle.expmap(x, u)), u, 1e-8)

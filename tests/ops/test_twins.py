@@ -176,6 +176,8 @@ def test_maps_near_antipodes_and_far_off_the_sphere(dtype, shape):
 def test_sasaki_logarithms(case, instruction_set):
     p, bundle = case.point(19), bt.TangentBundle(case.manifold)
     x, u = torch.stack([p, case.tangent(p, 0.8)], 1), torch.stack([case.tangent(p), case.tangent(p, 0.7)], 1)
+    if isinstance(case.manifold, bt.Kendall):  # Its curvature is 4 or more, and the kernel takes a single shot.
+        x[:, 1], u = 0.4 * x[:, 1], 0.4 * u
     q, z = bundle.expmap(x, u).unbind(1)
     target = torch.stack([case.manifold.logmap(p, q), case.manifold.transp(q, p, z) - x[:, 1]], 1)
     velocities, misses = shoot_natively(case.manifold.geometry, x, target, target)
