@@ -15,7 +15,9 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.cross(*torch.broadcast_tensors(a, b))
+    # `broadcast_tensors` would fail under `is_grads_batched`.
+    ndim = max(a.ndim, b.ndim)
+    return torch.linalg.cross(*[each.reshape((1,) * (ndim - each.ndim) + tuple(each.shape)) for each in (a, b)])
 
 
 def to_matrix(quaternions: Tensor) -> Tensor:

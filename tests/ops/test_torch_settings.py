@@ -104,7 +104,7 @@ def test_targets_from_inference_mode(case):
     close(*gradients, 0)
 
 
-@over([SPHERE, POSES, SPATIAL])
+@over([SPHERE, POSES, SPATIAL, MATRICES])
 def test_batched_gradients_and_functionalize(case):
     spline, t, y = case.spline(3), torch.rand(2), case.point(2)
     for function in (lambda y: case.manifold.logmap(spline(t), y), lambda y: spline.dist2(t, y)):
