@@ -1,10 +1,12 @@
 """Checks that peers agree with us, then times them in turn."""
 
 import math
+import re
 import statistics
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -65,6 +67,11 @@ def interleaved(calls: Sequence[Callable[[], Any]]) -> list[list[float]]:
             if once < 0.3 or len(own) < _SLOW_ROUNDS:
                 own.append(seconds(call, 1 if once > 0.3 else max(3, min(int(_BURST / once), 500))))
     return times
+
+
+def high_water() -> int:
+    """The peak of this process's resident memory, in bytes. `getrusage` would count its parent's too."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def duration(value: float) -> str:

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import re
 import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,7 +12,7 @@ import torch
 import bezier_torch as bt
 
 from . import workloads
-from .harness import DEVICE, Line, duration, interleaved, ratios
+from .harness import DEVICE, Line, duration, high_water, interleaved, ratios
 
 
 def peak_bytes(call: Callable[[], Any]) -> int:
@@ -23,9 +22,6 @@ def peak_bytes(call: Callable[[], Any]) -> int:
         before = torch.cuda.memory_allocated()
         call()
         return torch.cuda.max_memory_allocated() - before
-
-    def high_water() -> int:
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")

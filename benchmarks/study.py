@@ -2,7 +2,6 @@
 
 import functools
 import json
-import resource
 import sys
 import time
 import warnings
@@ -15,6 +14,7 @@ import torch
 import bezier_torch as bt
 
 from . import cohorts
+from .harness import high_water
 
 
 class Outcome(NamedTuple):
@@ -97,7 +97,7 @@ def main(name: str, threads: str, *subjects: str) -> None:
         start = time.perf_counter()
         result = study.job(**arguments)
         times.append(time.perf_counter() - start)
-    print(json.dumps(Outcome(min(times), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, *result)))
+    print(json.dumps(Outcome(min(times), high_water(), *result)))
 
 
 if __name__ == "__main__":
