@@ -22,8 +22,6 @@ KERNEL_REPORT = re.compile(
     r".*?Used (\d+) registers",
     re.DOTALL,
 )
-# Tests are slow under sanitizers. Those left out run the same code as others in other sizes.
-SANITIZED = "not (test_fits and (sphere7 or hyperbolic6 or circle) and not 0.01)"
 CUDA_PROOF = """
 import os, torch, bezier_torch as bt
 assert bt.__file__.startswith(os.getcwd()), bt.__file__
@@ -104,8 +102,7 @@ def sanitizers() -> None:
     }
     tests = [ROOT / "tests/ops" / name for name in ("test_twins.py", "test_misuse.py")]
     proof = "import bezier_torch as bt; assert 'emulated-cuda' in bt.build_info().instruction_sets"
-    pytest = ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", "-k", SANITIZED, *tests]
-    for arguments in (["-c", proof], pytest):
+    for arguments in (["-c", proof], ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", *tests]):
         subprocess.run([sys.executable, *arguments], env=environment, cwd=site, check=True)
 
 
