@@ -54,8 +54,7 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
               ") -> (Tensor, Tensor, Tensor)");
   library.def(
       "sasaki_shoot(Tensor positions, Tensor targets, Tensor guesses, Tensor scheme, int geometry, float stretch, "
-      "float "
-      "stretch_tolerance, float tolerance) -> (Tensor, Tensor)");
+      "float stretch_tolerance, float tolerance) -> (Tensor, Tensor)");
   library.def("nearest_quaternion(Tensor matrices) -> Tensor");
   library.def("symmetric_eigen(Tensor matrices) -> Tensor");
   library.def("symmetric_function(Tensor matrices, bool is_logarithm) -> Tensor");

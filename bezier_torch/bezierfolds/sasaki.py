@@ -25,7 +25,8 @@ _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
 _WEIGHTS = extrapolation_weights([1 / count for count in _COUNTS])
 _ERROR_WEIGHTS = [a - b for a, b in zip(_WEIGHTS, [0.0, *extrapolation_weights([1 / count for count in _COUNTS[1:]])])]
 _STRETCH, _STRETCH_TOLERANCE, _MAX_ATTEMPTS = 0.6, 3e-10, 100
-_STAGES, _KERNEL_STAGES, _HIT = 8, 64, 1e-12  # The kernel's search is quick, but needs to start closer.
+_STAGES, _KERNEL_STAGES = 8, 64  # The kernel's search is quick, but needs to start closer.
+_HIT, _NEAR = 1e-12, 1e-6
 
 # (state (rows, fields, *P), lengths (rows,), steps) to the state after those steps.
 _Stepper = Callable[[Tensor, Tensor, int], Tensor]
@@ -196,8 +197,10 @@ class SasakiGeometry(Geometry):
 
     def _aim(self, x: Tensor, target: Tensor, guess: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         velocity, misses = shoot_natively(self.base, x, target, guess, tolerance)
-        if len(rows := misses.isinf().nonzero().squeeze(1)):
-            own = guess[rows], x[rows], target[rows]
+        # What the kernel has nearly hit is polished. What it has missed by far is left to `_approach`.
+        is_open = misses.isinf() | ((misses > max(self.precision, tolerance)) & (misses < _NEAR))
+        if len(rows := is_open.nonzero().squeeze(1)):
+            own = choose(misses.isinf(), guess, velocity)[rows], x[rows], target[rows]
             velocity[rows], misses[rows] = find_root(self._miss, *own, tolerance=tolerance, iterations=30)
         return velocity, misses
 

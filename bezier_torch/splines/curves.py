@@ -37,4 +37,4 @@ def de_casteljau(manifold: geoopt.Manifold, points: ArrayLike, t: Any, *, index:
     times, is_dated = read_times(t, "t", controls.device)
     if is_dated:
         raise TypeError("de_casteljau takes times from 0 to 1. For datetime64, give a BezierSpline such knots.")
-    return SplineParts(manifold, controls, layout_of(degree), Clock()).motion(times, index, (0,))[0]
+    return SplineParts(manifold, controls, layout_of(degree), Clock()).motion_at(times, False, index, (0,))[0]

@@ -211,6 +211,7 @@ _cached = functools.lru_cache(maxsize=128)(_checked)
 def layout_of(degrees: Degrees, closed: bool = False, continuity: int = 1) -> Layout:
     if continuity not in (0, 1, 2):
         raise ValueError(f"continuity must be 0, 1 or 2, not {continuity!r}.")
-    given: Any = degrees.tolist() if isinstance(degrees, Tensor | np.ndarray) else degrees
+    given: Any = [degrees] if type(degrees) is int else degrees
+    given = given.tolist() if hasattr(given, "tolist") else given
     listed = tuple([check_count(each, "A degree", 0) for each in (given if isinstance(given, Sequence) else [given])])
     return (_checked if torch.compiler.is_compiling() else _cached)(listed, bool(closed), int(continuity))

@@ -49,7 +49,11 @@ class SplineParts(NamedTuple):
 
     def motion(self, t: Any, index: ArrayLike | None, orders: tuple[int, ...]) -> Jet:
         """For each order, the points, velocities or accelerations."""
-        space, (times, is_dated) = geometry_of(self.manifold), read_times(t, "t", self.points.device)
+        return self.motion_at(*read_times(t, "t", self.points.device), index, orders)
+
+    def motion_at(self, times: Tensor, is_dated: bool, index: ArrayLike | None, orders: tuple[int, ...]) -> Jet:
+        """The same, from what `read_times` gives."""
+        space = geometry_of(self.manifold)
         native = self._native(space)
         if native is None:
             return in_full_precision(lambda x: self._in_steps(space, x, times, is_dated, index, orders), self.points)

@@ -62,6 +62,7 @@ class Clock {
   }
 
   BT_INLINE bool is_closed() const { return is_closed_; }
+  BT_INLINE bool has_knots() const { return knots_; }
 
   // Since the first knot. The origin is taken off before any rounding.
   BT_INLINE double elapsed(double time) const { return time - shift_ - first_; }
@@ -83,10 +84,12 @@ class Clock {
     return is_closed_ ? wrapped(time) : time;
   }
 
+  // The segment, where there are no knots.
+  BT_INLINE int whole_part(double since) const { return int(lesser(greater(0.0, since), period_ - 1)); }
+
   // NaN falls in the first segment.
   BT_INLINE Stretch find(double since) const {
-    int64_t segment = knots_ ? last_that(segments_, [&](int64_t i) { return knot(i) <= since; })
-                             : int64_t(lesser(greater(0.0, since), period_ - 1));
+    int64_t segment = knots_ ? last_that(segments_, [&](int64_t i) { return knot(i) <= since; }) : whole_part(since);
     double start = knot(segment), end = knot(segment + 1);
     Stretch found{segment, segment > 0 ? start : -INFINITY, segment + 1 < segments_ ? end : INFINITY, start,
                   end - start};

@@ -42,6 +42,21 @@ BT_INLINE void store_squares(T* to, int64_t cell, const Lanes<T>* from) {
   }
 }
 
+// The tiles of a batch with starts, in an array of rows of this size, are one long row for each lane.
+template <class T>
+void load_stretches(const T* array, int64_t size, const Batch& batch, Lanes<T>* to) {
+  int64_t offsets[Lanes<T>::kWidth];
+  for (int lane = 0; lane < Lanes<T>::kWidth; ++lane) offsets[lane] = (batch.starts[lane] + batch.first) * size;
+  gather_rows(array, offsets, batch.count * size, to);
+}
+
+template <class T>
+void store_stretches(T* array, int64_t size, const Batch& batch, const Lanes<T>* from) {
+  T* rows[Lanes<T>::kWidth];
+  for (int lane = 0; lane < Lanes<T>::kWidth; ++lane) rows[lane] = array + (batch.starts[lane] + batch.first) * size;
+  scatter_rows<false>(rows, batch.count * size, from);
+}
+
 // Calls visit(Int<N>()) for a cell that has shuffles of its own, and returns whether it has.
 bool with_shuffles(int cell, auto visit) {
   auto is = [&]<int N>(Int<N> size) { return cell == N && (visit(size), true); };
@@ -72,6 +87,12 @@ template <class V>
 void Cells<V>::load(const void* array, bool is_shared, const Batch& batch, V* to) const {
   const int cell = group_.cell;
   const T* from = static_cast<const T*>(array);
+  if (batch.starts) {
+    for (int tile = 0; tile < batch.count && is_shared; ++tile) copy(cell, from, to + tile * cell);
+    if (!is_shared) load_stretches(from, cell, batch, to);
+    for (int tile = 0; tile < batch.count && group_.is_homogeneous; ++tile) pack(to + tile * 16);
+    return;
+  }
   int tile = 0, dense = is_shared ? 0 : dense_tiles(batch);
   with_shuffles(cell, [&](auto size) {
     const T* next = from + start_of(batch);
@@ -94,6 +115,10 @@ template <class V>
 void Cells<V>::store(void* array, const Batch& batch, V* from, T corner) const {
   const int cell = group_.cell;
   T* to = static_cast<T*>(array);
+  if (batch.starts) {
+    for (int tile = 0; tile < batch.count && group_.is_homogeneous; ++tile) unpack(from + tile * 16, corner);
+    return store_stretches(to, cell, batch, from);
+  }
   int tile = 0, dense = dense_tiles(batch);
   with_shuffles(cell, [&](auto size) {
     T* next = to + start_of(batch);
@@ -118,6 +143,7 @@ void Cells<V>::store(void* array, const Batch& batch, V* from, T corner) const {
 template <class V>
 void Cells<V>::load_numbers(const void* array, const Batch& batch, V* to) const {
   const T* from = static_cast<const T*>(array);
+  if (batch.starts) return load_stretches(from, 1, batch, to);
   for (int tile = 0; tile < tiles(batch); ++tile) {
     int count = lanes(batch, tile);
     if (batch.across) {
@@ -135,6 +161,7 @@ void Cells<V>::load_numbers(const void* array, const Batch& batch, V* to) const 
 template <class V>
 void Cells<V>::store_numbers(void* array, const Batch& batch, const V* from) const {
   T* to = static_cast<T*>(array);
+  if (batch.starts) return store_stretches(to, 1, batch, from);
   bool adds = group_.offset > 0 || batch.copy > 0;
   for (int tile = 0; tile < tiles(batch); ++tile) {
     int count = lanes(batch, tile);

@@ -6,12 +6,14 @@
 namespace bezier::BT_TARGET {
 
 // Some tiles. The lanes of one run over rows of one copy or, if `across` is set, over so many copies in one row.
+// With `starts`, they run over stretches of whole points instead, and a row is counted from each lane's start.
 struct Batch {
   const int64_t* rows;  // or null if they are consecutive
   int64_t first;
   int count;
   int64_t copy;
   int across;
+  const int64_t* starts = nullptr;
 
   BT_INLINE int64_t row(int i) const { return rows ? rows[i] : first + i; }
 };
@@ -56,7 +58,7 @@ class Cells {
   BT_INLINE V weight(int part, const Batch& batch) const {
     V weights = group_.parts[part].scale;
     for (int lane = 0; lane < W && group_.weights; ++lane) {
-      int64_t copy = batch.copy + (batch.across ? lesser(lane, batch.across - 1) : 0);
+      int64_t copy = batch.copy + (batch.across && !batch.starts ? lesser(lane, batch.across - 1) : 0);
       weights.set(lane, T(group_.parts[part].scale * group_.weights[copy * group_.count + part]));
     }
     return weights;

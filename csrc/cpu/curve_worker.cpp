@@ -33,8 +33,8 @@ class CurveWorker final : public PartWorker<V> {
     int degree = call.polygons.degree;
     return divide_up(sizeof(CurveWorker), 64) * 64 +
            Jets<C, V, N>::bytes(core_of(geometry), degree, call.pass == Pass::kPullback) +
-           SamplePass<G, V, N>::bytes(geometry) + 2 * Arena::bytes<V>(int64_t(degree + 1) * geometry.size) +
-           Levels::bytes(degree) + Shapes::bytes(call, geometry.size);
+           SamplePass<G, V, N>::bytes(geometry) + 2 * Arena::bytes<V>(room(call, geometry)) + Levels::bytes(degree) +
+           Shapes::bytes(call, geometry.size);
   }
 
   static PartWorker<V>* make(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Arena& arena) {
@@ -44,8 +44,8 @@ class CurveWorker final : public PartWorker<V> {
   }
 
   void start(const Sheet<V>& sheet) override {
-    degree_ = sheet.degree, rate_ = sheet.rate, way_ = Way::kJets, is_lifted_ = false;
-    if (pass() == Pass::kPullback) clear(controls_size(), sums_);
+    degree_ = sheet.degree, spacing_ = sheet.count > 1 ? controls_size() : 0, way_ = Way::kJets, lifted_ = -1;
+    if (pass() == Pass::kPullback) clear(sheet.count * controls_size(), sums_);
     if constexpr (kHasShapes) {
       if (sheet.lanes == 0 && shapes_.pays(degree_, sheet.samples)) {
         way_ = Way::kShapes;
@@ -53,17 +53,11 @@ class CurveWorker final : public PartWorker<V> {
       }
     }
     read(sheet, arrays_.values, controls_);
-    if constexpr (G::kHasSeries) {
-      V widest = DeCasteljau<C, 0>(core_of(exchanger_.geometry), degree_).widest(controls_);
-      terms_ = SlerpSeries<V>::terms_for(reduce(widest, [](V a, V b) { return max(a, b); }),
-                                         N + (pass() == Pass::kPullback));
-    }
-    if constexpr (N == 1) {
-      if (pass() == Pass::kPushforward) return lift_with_tangents(sheet);
-    }
+    terms_ = terms_for(controls_, sheet.count);
+    if (N == 1 && pass() == Pass::kPushforward) return read(sheet, arrays_.changes, sums_);
     if constexpr (kHasLevels) {
       if (terms_ == 0 || degree_ == 0 || degree_ > Levels::kMaxDegree) return;
-      way_ = Way::kLevels, at_once_ = levels_.start(controls_, degree_, terms_, pass() == Pass::kPullback);
+      way_ = Way::kLevels, at_once_ = levels_.start(spacing_, degree_, terms_, pass() == Pass::kPullback);
     }
   }
 
@@ -71,7 +65,6 @@ class CurveWorker final : public PartWorker<V> {
     if constexpr (kHasLevels) {
       if (way_ == Way::kLevels && tiles.is_inside) return run_levels(tiles);
     }
-    if (way_ != Way::kShapes && !is_lifted_) lift();
     run_each(tiles, 0, tiles.count, nullptr);
   }
 
@@ -83,9 +76,12 @@ class CurveWorker final : public PartWorker<V> {
       }
       return;
     }
-    T* rows[W];
-    for (int lane = 0; lane < W; ++lane) rows[lane] = lane < sheet.lanes ? destination(sheet.firsts[lane]) : nullptr;
-    scatter_rows<true>(rows, controls_size(), sums_);
+    for (int tile = 0; tile < sheet.count; ++tile) {
+      T* rows[W];
+      for (int lane = 0, i = tile * W; lane < W; ++lane, ++i)
+        rows[lane] = i < sheet.lanes ? destination(sheet.firsts[i]) : nullptr;
+      scatter_rows<true>(rows, controls_size(), sums_ + tile * spacing_);
+    }
   }
 
  private:
@@ -119,11 +115,15 @@ class CurveWorker final : public PartWorker<V> {
         cell_(call.group.cell),
         jets_(core_of(geometry), call.polygons.degree, call.pass == Pass::kPullback, arena),
         pass_(exchanger_, arena),
-        controls_(N == 0 ? &term(*jets_.controls(0), 0)
-                         : arena.take<V>(int64_t(call.polygons.degree + 1) * geometry.size)),
-        sums_(arena.take<V>(int64_t(call.polygons.degree + 1) * geometry.size)),
+        controls_(N == 0 && Sheet<V>::most_tiles(call) == 1 ? &term(*jets_.controls(0), 0)
+                                                            : arena.take<V>(room(call, geometry))),
+        sums_(arena.take<V>(room(call, geometry))),
         levels_(call.polygons.degree, arena),
         shapes_(call, geometry.size, arena) {}
+
+  static int64_t room(const SplineCall& call, const G& geometry) {
+    return int64_t(Sheet<V>::most_tiles(call)) * (call.polygons.degree + 1) * geometry.size;
+  }
 
   BT_INLINE Pass pass() const { return exchanger_.request.pass; }
   BT_INLINE auto size() const { return exchanger_.geometry.size; }
@@ -131,33 +131,46 @@ class CurveWorker final : public PartWorker<V> {
 
   BT_INLINE void read(const Sheet<V>& sheet, const void* array, V* to) const {
     const T* from = static_cast<const T*>(array);
-    int64_t offsets[W];
     if (sheet.lanes == 0) return copy(controls_size(), from + sheet.firsts[0] * size(), to);
-    for (int lane = 0; lane < W; ++lane) offsets[lane] = sheet.firsts[lane] * size();
-    gather_rows(from, offsets, controls_size(), to);
+    for (int tile = 0; tile < sheet.count; ++tile) {
+      int64_t offsets[W];
+      for (int lane = 0; lane < W; ++lane) offsets[lane] = sheet.firsts[tile * W + lane] * size();
+      gather_rows(from, offsets, controls_size(), to + tile * spacing_);
+    }
   }
 
-  // Jets takes the control points as series.
-  BT_INLINE S* lift() {
+  // Of the series, for so many tiles' control points.
+  BT_INLINE int terms_for(const V* controls, int count) const {
+    if constexpr (G::kHasSeries) {
+      const DeCasteljau<C, 0> algorithm(core_of(exchanger_.geometry), degree_);
+      V widest = algorithm.widest(controls);
+      for (int tile = 1; tile < count; ++tile) widest = max(widest, algorithm.widest(controls + tile * spacing_));
+      return SlerpSeries<V>::terms_for(reduce(widest, [](V a, V b) { return max(a, b); }),
+                                       N + (pass() == Pass::kPullback));
+    }
+    return 0;
+  }
+
+  // Jets takes the control points that start at `first` as series.
+  BT_INLINE void lift(int64_t first) {
     S* lifted = jets_.controls(degree_);
-    for (int64_t i = 0; i < controls_size() && N > 0; ++i) lifted[i] = S(controls_[i]);
-    is_lifted_ = true;
-    return lifted;
-  }
-
-  BT_INLINE void lift_with_tangents(const Sheet<V>& sheet) {
-    S* lifted = lift();
-    read(sheet, arrays_.changes, sums_);
-    for (int64_t i = 0; i < controls_size(); ++i) lifted[i][1] = sums_[i];
+    bool is_in_place = N == 0 && &term(*lifted, 0) == controls_;
+    for (int64_t i = 0; i < controls_size() && !is_in_place; ++i) lifted[i] = S(controls_[first + i]);
+    if constexpr (N == 1) {
+      for (int64_t i = 0; i < controls_size() && pass() == Pass::kPushforward; ++i) lifted[i][1] = sums_[first + i];
+    }
+    if (spacing_) terms_ = terms_for(controls_ + first, 1);
+    lifted_ = first;
   }
 
   BT_OUTLINE void run_each(const Tiles<V>& tiles, int first, int count, S* points) {
     for (int tile = first; tile < first + count; ++tile) {
+      if (!points && way_ != Way::kShapes && lifted_ != tile * spacing_) lift(tile * spacing_);
       V t = tiles.t[tile];
       bool is_inside = tiles.is_inside || !any((t < 0) | (t > 1));
       Triangle triangle{*this, points ? points + (tile - first) * D : nullptr};
       Exchange<V> io{tiles.fields + tile * cell_, tiles.spacing, tiles.weight, tiles.seeds[tile]};
-      tiles.results[tile] += pass_.run(triangle, t, rate_, is_inside, io, sums_);
+      tiles.results[tile] += pass_.run(triangle, t, tiles.rates[tile], is_inside, io, sums_ + tile * spacing_);
     }
   }
 
@@ -171,9 +184,10 @@ class CurveWorker final : public PartWorker<V> {
       if constexpr (N == 0) {
         if (!exchanger_.needs_jet()) own = tiles.fields + first * cell_, stride = cell_;
       }
-      levels_.descend(tiles.t + first, rate_, count, is_pullback ? points : own, is_pullback ? D : stride);
+      levels_.descend(controls_ + first * spacing_, tiles.t + first, tiles.rates + first, count,
+                      is_pullback ? points : own, is_pullback ? D : stride);
       if (own == points) run_each(tiles, first, count, points);
-      if (is_pullback) levels_.ascend(count, own, stride, sums_);
+      if (is_pullback) levels_.ascend(count, own, stride, sums_ + first * spacing_);
     }
   }
 
@@ -186,9 +200,9 @@ class CurveWorker final : public PartWorker<V> {
   Levels levels_;
   Shapes shapes_;
   Way way_;
-  bool is_lifted_;
   int degree_, terms_ = 0, at_once_;
-  V rate_;
+  int64_t spacing_;  // of the tiles' control points, or 0 if they share them
+  int64_t lifted_;   // where those that Jets holds start, or -1
 };
 
 }  // namespace

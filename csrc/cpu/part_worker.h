@@ -7,20 +7,26 @@
 
 namespace bezier::BT_TARGET {
 
-// The segments in the lanes, which stay the same for some tiles.
+// The segments in the lanes. Either all tiles share them, or each tile has its own.
 template <class V>
 struct Sheet {
   int degree;
-  int lanes;                  // that are on, or 0 if all hold one segment
-  int64_t firsts[V::kWidth];  // each one's first control point among all
-  V rate;
-  int samples;  // in all its tiles, if they share a segment
+  int count;                                        // of the tiles with segments of their own, or 1
+  int lanes;                                        // that are on in those tiles together, or 0 if all hold one segment
+  int samples;                                      // in all its tiles, if they hold one segment
+  int64_t firsts[Cells<V>::kMaxTiles * V::kWidth];  // each lane's first control point among all
+
+  // The control points and their gradients stay in the first cache.
+  static int most_tiles(const SplineCall& call) {
+    int64_t bytes = sizeof(V) * call.group.cell * (call.polygons.degree + 1);
+    return int(clamped((4 << 10) / bytes / 2 * 2, 1, Cells<V>::kMaxTiles));
+  }
 };
 
 template <class V>
 struct Tiles {
   int count;
-  const V* t;
+  const V *t, *rates;
   bool is_inside;   // whether all times lie within their segments
   V* fields;        // the part's place in the first tile's first field
   int64_t spacing;  // of the fields; that of the tiles is the cell

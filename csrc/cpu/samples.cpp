@@ -31,7 +31,12 @@ class Walker {
 
   // It lives at the front of the arena.
   Walker(const SplineCall& call, const PolygonArrays* arrays, const WorkerKind<V>* kinds, Arena arena)
-      : call_(call), request_(call), cells_(call.group), at_once_(Cells<V>::tiles_for(call.group, request_.fields)) {
+      : call_(call),
+        request_(call),
+        cells_(call.group),
+        at_once_(Cells<V>::tiles_for(call.group, request_.fields)),
+        pooled_(lesser(at_once_, Sheet<V>::most_tiles(call))),
+        window_(is_across_ ? 1 : W / 2 + 1) {
     arena.next += divide_up(sizeof(Walker), 64) * 64;
     spacing_ = int64_t(at_once_) * call.group.cell;
     fields_ = arena.take<V>(spacing_ * request_.fields);
@@ -41,108 +46,148 @@ class Walker {
   void walk(const int64_t* order, int64_t begin, int64_t end, int64_t first_copy, int64_t end_copy) {
     first_copy_ = first_copy, end_copy_ = end_copy;
     int64_t per_curve = call_.times.index ? 0 : call_.times.per_curve, size = Window<T>::kSize;
-    if (per_curve > 0 && per_curve < size) size -= size % per_curve;
+    if (per_curve > 0 && per_curve < size) size -= size % (per_curve * (per_curve * W <= size ? W : 1));
     for (; begin < end; begin += size) {
       window_.fill(call_, order, begin, int(lesser(size, end - begin)));
-      uint64_t degrees[2] = {};  // of the runs that are too short for tiles of their own
-      for (int i = 0; i < window_.run_count; ++i) {
-        const Run& run = window_.runs[i];
-        int degree = degree_of(call_.polygons, run.segment);
-        if (is_long(run)) {
-          take(run, degree);
+      for (const Run *run = window_.runs, *last = run + window_.run_count; run < last;) {
+        if (last - run >= W && go_abreast(run)) {
+          take_abreast(std::exchange(run, run + W));
         } else {
-          degrees[degree / 64] |= uint64_t(1) << degree % 64;
+          take(*run++);
         }
       }
-      for (int degree = 0; degree <= call_.polygons.degree; ++degree) {
-        if (degrees[degree / 64] >> degree % 64 & 1) pool(degree);
+      if (call_.polygons.starts) {
+        pool_by_degree();
+      } else {
+        pool(call_.polygons.degree, 0, window_.strays.count);
       }
     }
   }
 
  private:
-  BT_INLINE bool is_long(const Run& run) const { return is_across_ || 2 * (run.end - run.begin) > W; }
-  BT_INLINE int64_t sample(int i) const { return window_.samples ? window_.samples[i] : window_.first + i; }
-
-  BT_INLINE int64_t first_control(const Run& run) const {
-    return (run.curve * call_.group.copies + first_copy_) * call_.polygons.count +
-           first_point(call_.polygons, run.segment);
+  BT_INLINE int64_t first_control(int64_t curve, int64_t copy, int64_t point) const {
+    return (curve * call_.group.copies + copy) * call_.polygons.count + point;
   }
 
-  void take(const Run& run, int degree) {
-    Sheet<V> sheet;
-    sheet.degree = degree, sheet.rate = run.rate, sheet.samples = run.end - run.begin;
+  void take(const Run& run) {
+    sheet_.degree = degree_of(call_.polygons, run.segment), sheet_.count = 1, sheet_.samples = run.count;
+    for (V& rate : rates_) rate = run.rate;
     int step = is_across_ ? at_once_ : at_once_ * W;
     for (int64_t copy = first_copy_; copy < end_copy_; copy += is_across_ ? W : 1) {
-      sheet.lanes = is_across_ ? int(lesser(end_copy_ - copy, int64_t(W))) : 0;
+      sheet_.lanes = is_across_ ? int(lesser(end_copy_ - copy, int64_t(W))) : 0;
       for (int lane = 0; lane < (is_across_ ? W : 1); ++lane) {
-        sheet.firsts[lane] = first_control(run) +
-                             (copy - first_copy_ + lesser(lane, greater(sheet.lanes - 1, 0))) * call_.polygons.count;
+        int64_t own = copy + lesser(lane, greater(sheet_.lanes - 1, 0));
+        sheet_.firsts[lane] = first_control(run.curve, own, first_point(call_.polygons, run.segment));
       }
-      start(sheet);
-      for (int begin = run.begin; begin < run.end; begin += step) {
-        Batch batch{window_.samples ? window_.samples + begin : nullptr, window_.first + begin,
-                    lesser(step, run.end - begin), copy, sheet.lanes};
-        work(batch, window_.times + begin);
+      start();
+      for (int begin = 0; begin < run.count; begin += step) {
+        Batch batch{run.samples ? run.samples + begin : nullptr, run.first + begin, lesser(step, run.count - begin),
+                    copy, sheet_.lanes};
+        set_times(batch, run.times + begin);
+        work(batch);
       }
-      finish(sheet);
+      finish();
     }
   }
 
-  // Fills tiles with the samples of the short runs, which then have their own control points each.
-  void pool(int degree) {
-    Sheet<V> sheet;
-    sheet.degree = degree, sheet.lanes = sheet.samples = 0;
-    int64_t samples[W];
-    T times[W], rates[W];
-    int lanes = 0;
-    auto flush = [&] {
-      for (int lane = lanes; lane < W; ++lane) sheet.firsts[lane] = sheet.firsts[0], rates[lane] = rates[0];
-      sheet.lanes = lanes, sheet.rate = load_vector(rates);
-      bool is_consecutive = !window_.samples && samples[lanes - 1] - samples[0] == lanes - 1;
+  // Whether these runs are short and alike. In a lane each, they share a sheet's set-up and leave no lane idle.
+  BT_INLINE bool go_abreast(const Run* runs) const {
+    const Group& group = call_.group;
+    if (runs->count > 6 * W || group.cell > 16 || group.cell != group.point_size) return false;
+    for (const Run* run = runs; run < runs + W; ++run) {
+      if (run->samples || run->count != runs->count) return false;
+      if (degree_of(call_.polygons, run->segment) != degree_of(call_.polygons, runs->segment)) return false;
+    }
+    return true;
+  }
+
+  void take_abreast(const Run* runs) {
+    int64_t starts[W], places[W];
+    T rates[W];
+    for (int lane = 0; lane < W; ++lane) {
+      sheet_.firsts[lane] = first_control(runs[lane].curve, 0, first_point(call_.polygons, runs[lane].segment));
+      starts[lane] = runs[lane].first, places[lane] = runs[lane].times - runs->times, rates[lane] = runs[lane].rate;
+    }
+    sheet_.degree = degree_of(call_.polygons, runs->segment), sheet_.count = 1, sheet_.lanes = W, sheet_.samples = 0;
+    for (V& rate : rates_) rate = load_vector(rates);
+    start();
+    for (int begin = 0; begin < runs->count; begin += at_once_) {
+      Batch batch{nullptr, begin, lesser(at_once_, runs->count - begin), 0, W, starts};
+      gather_rows(runs->times + begin, places, batch.count, times_);
+      work(batch);
+    }
+    finish();
+  }
+
+  // A tile has one degree, so the strays of each are moved together first.
+  void pool_by_degree() {
+    auto& strays = window_.strays;
+    for (int begin = 0, end; begin < strays.count; begin = end) {
+      int degree = degree_of(call_.polygons, strays.segments[begin]);
+      end = begin;
+      for (int i = begin; i < strays.count; ++i) {
+        if (degree_of(call_.polygons, strays.segments[i]) == degree) strays.swap(i, end++);
+      }
+      pool(degree, begin, end);
+    }
+  }
+
+  // Fills tiles with these strays, which have their own control points each.
+  void pool(int degree, int begin, int end) {
+    const auto& strays = window_.strays;
+    const Polygons polygons = call_.polygons;
+    const int64_t per_curve = first_control(1, 0, 0), skipped = first_control(0, first_copy_, 0);
+    for (int lanes; begin < end; begin += lanes) {
+      lanes = lesser(pooled_ * W, end - begin);
+      int count = int(divide_up(lanes, W));
+      int64_t* firsts = sheet_.firsts;
+      const int64_t* samples = strays.samples + begin;
+      int64_t gaps = 0;
+      for (int i = 0; i < lanes; ++i) {
+        firsts[i] = strays.curves[begin + i] * per_curve + skipped + first_point(polygons, strays.segments[begin + i]);
+        gaps |= samples[i] - samples[0] - i;
+      }
+      for (int i = lanes; i < count * W; ++i) firsts[i] = firsts[lanes - 1];
+      for (int tile = 0; tile < count; ++tile)
+        rates_[tile] = load_padded(strays.rates + begin + tile * W, lanes - tile * W);
+      sheet_.degree = degree, sheet_.count = count, sheet_.lanes = lanes, sheet_.samples = 0;
       for (int64_t copy = first_copy_; copy < end_copy_; ++copy) {
-        start(sheet);
-        work({is_consecutive ? nullptr : samples, samples[0], lanes, copy, 0}, times);
-        finish(sheet);
-        for (int lane = 0; lane < W; ++lane) sheet.firsts[lane] += call_.polygons.count;
-      }
-      lanes = 0;
-    };
-    for (int i = 0; i < window_.run_count; ++i) {
-      const Run& run = window_.runs[i];
-      if (is_long(run) || degree_of(call_.polygons, run.segment) != degree) continue;
-      BT_KEEP_LOOP
-      for (int j = run.begin; j < run.end; ++j) {
-        samples[lanes] = sample(j), times[lanes] = window_.times[j], rates[lanes] = run.rate;
-        sheet.firsts[lanes] = first_control(run);
-        if (++lanes == W) flush();
+        for (int i = 0; i < count * W && copy > first_copy_; ++i) firsts[i] += polygons.count;
+        start();
+        Batch batch{gaps ? samples : nullptr, samples[0], lanes, copy, 0};
+        set_times(batch, strays.times + begin);
+        work(batch);
+        finish();
       }
     }
-    if (lanes > 0) flush();
   }
 
-  BT_INLINE void start(const Sheet<V>& sheet) {
-    for (int i = 0; i < call_.group.count; ++i) workers_[i]->start(sheet);
+  // Lanes beyond the count repeat the first.
+  static BT_INLINE V load_padded(const T* from, int count) {
+    return count >= W ? load_vector(from) : select(Cells<V>::is_below(count), load_first(from, count), V(*from));
   }
 
-  BT_INLINE void finish(const Sheet<V>& sheet) {
+  BT_INLINE void start() {
+    for (int i = 0; i < call_.group.count; ++i) workers_[i]->start(sheet_);
+  }
+
+  BT_INLINE void finish() {
     for (int i = 0; i < call_.group.count && call_.pass == Pass::kPullback; ++i)
-      workers_[i]->finish(sheet, destinations[i]);
+      workers_[i]->finish(sheet_, destinations[i]);
   }
 
-  void work(const Batch& batch, const T* times) {
+  BT_INLINE void set_times(const Batch& batch, const T* times) {
+    for (int tile = 0; tile < cells_.tiles(batch); ++tile) {
+      times_[tile] = batch.across ? V(times[tile]) : load_padded(times + tile * W, batch.count - tile * W);
+    }
+  }
+
+  void work(const Batch& batch) {
     const Group& group = call_.group;
     int count = cells_.tiles(batch), last = cells_.lanes(batch, count - 1);
-    V t[Cells<V>::kMaxTiles], seeds[Cells<V>::kMaxTiles], results[Cells<V>::kMaxTiles], lowest = 0, highest = 0;
+    V seeds[Cells<V>::kMaxTiles], results[Cells<V>::kMaxTiles], lowest = 0, highest = 0;
     for (int tile = 0; tile < count; ++tile) {
-      if (batch.across) {
-        t[tile] = times[tile];
-      } else if (tile + 1 < count || last == W) {
-        t[tile] = load_vector(times + tile * W);
-      } else {
-        t[tile] = select(cells_.is_below(last), load_first(times + tile * W, last), V(times[tile * W]));
-      }
-      lowest = min(lowest, t[tile]), highest = max(highest, t[tile]);
+      lowest = min(lowest, times_[tile]), highest = max(highest, times_[tile]);
       seeds[tile] = results[tile] = 0;
     }
     if (call_.seeds) cells_.load_numbers(call_.seeds, batch, seeds);
@@ -158,8 +203,8 @@ class Walker {
     // Rounding may carry a time at a knot just outside.
     bool is_inside = !any((lowest < -1e-4) | (highest > 1 + 1e-4));
     for (int i = 0; i < group.count; ++i) {
-      workers_[i]->run(
-          {count, t, is_inside, fields_ + group.parts[i].first, spacing_, cells_.weight(i, batch), seeds, results});
+      workers_[i]->run({count, times_, rates_, is_inside, fields_ + group.parts[i].first, spacing_,
+                        cells_.weight(i, batch), seeds, results});
     }
     if (call_.results) cells_.store_numbers(call_.results, batch, results);
     for (int k = 0; k < 3 && !request_.reads_fields(); ++k) {
@@ -173,10 +218,12 @@ class Walker {
   const Request request_;
   const Cells<V> cells_;
   const bool is_across_ = Cells<V>::runs_across(call_.group);
-  const int at_once_;
+  const int at_once_, pooled_;  // tiles in a batch; the same with control points of their own
   int64_t spacing_, first_copy_, end_copy_;
   V* fields_;
   PartWorker<V>* workers_[Group::kMaxParts];
+  Sheet<V> sheet_;
+  V times_[Cells<V>::kMaxTiles], rates_[Cells<V>::kMaxTiles];
   Window<T> window_;
 };
 
@@ -197,11 +244,9 @@ const int64_t* order_by_curve(const Times& times, int64_t curves, Host& host) {
 
 // How many samples make a block: enough to outweigh starting a thread, and whole curves where they fit.
 int64_t block_size(const SplineCall& call, int64_t copies) {
-  int degree = call.polygons.degree, order = Request(call).series_order();
-  int64_t cost = copies * call.group.cell * (degree * (degree + 1) / 2 + 1) * (order + 1) * (order + 1);
   // Blocks this long keep the sums set aside below a quarter of the cotangents' size.
   int64_t least = call.pass == Pass::kPullback ? 4 * call.polygons.count : 1;
-  int64_t size = greater(greater(least, 100000 / cost), divide_up(call.times.samples, 256));
+  int64_t size = greater(greater(least, samples_worth_a_thread(call, copies)), divide_up(call.times.samples, 256));
   int64_t per_curve = call.times.per_curve,
           unit = !call.times.index && per_curve <= greater(size, int64_t(256)) ? per_curve : 1;
   if (unit < 16 && copies == 1) unit *= 16;

@@ -24,16 +24,17 @@ class ShortLevels {
 
   ShortLevels(int degree, Arena& arena) : room_(arena.take<char>(bytes(degree))) {}
 
-  // Returns how many tiles it can take at once.
-  BT_INLINE int start(const V* controls, int degree, int terms, bool has_adjoint) {
-    controls_ = controls, degree_ = degree, terms_ = terms, has_adjoint_ = has_adjoint;
+  // Returns how many tiles it can take at once. Their control points, and the sums, lie `spacing` apart or are shared.
+  BT_INLINE int start(int64_t spacing, int degree, int terms, bool has_adjoint) {
+    spacing_ = spacing, degree_ = degree, terms_ = terms, has_adjoint_ = has_adjoint;
     pitch_ = tile_bytes(degree, terms, has_adjoint);
     return 16 * pitch_ <= kBudget ? 16 : 8 * pitch_ <= kBudget ? 8 : 4 * pitch_ <= kBudget ? 4 : 2;
   }
 
   // Writes the point of tile i to `out + i * stride`.
-  BT_OUTLINE void descend(const V* t, V rate, int count, S* out, int64_t stride) const {
-    for (int tile = 0; tile < count; ++tile) series(tile).expand(variable<S>(t[tile], rate));
+  BT_OUTLINE void descend(const V* controls, const V* t, const V* rates, int count, S* out, int64_t stride) {
+    controls_ = controls;
+    for (int tile = 0; tile < count; ++tile) series(tile).expand(variable<S>(t[tile], rates[tile]));
     has_adjoint_ ? descend<true>(count, out, stride) : descend<false>(count, out, stride);
   }
 
@@ -45,7 +46,9 @@ class ShortLevels {
       spread(count, legs, lines<S>(points_at(first - legs - 1)), lines<Leg>(legs_at(first)), gradients, own);
       gradients = {own.first, own.stride};
     }
-    for (int leg = 0; leg < degree_; ++leg) spread_first(count, leg, gradients, sums + leg * D);
+    for (int tile = 0, alike = spacing_ ? 1 : count; tile < count; tile += alike) {
+      for (int leg = 0; leg < degree_; ++leg) spread_first(tile, tile + alike, leg, gradients, sums);
+    }
   }
 
  private:
@@ -87,13 +90,13 @@ class ShortLevels {
       Lines<S> to = legs == 1 ? Lines<S>{out, stride} : lines<S>(points_at(kKeeps ? first : 0));
       for (int leg = 0; leg < legs;) {
         auto blend = [&](auto many, auto ends) BT_INLINE_LAMBDA {
-          blend_legs<many, kKeeps>(count, decltype(ends){ends.first + leg * D, ends.stride},
-                                   lines<Leg>(legs_at(first + leg)), {to.first + leg * D, to.stride});
+          ends.first += leg * D;
+          blend_legs<many, kKeeps>(count, ends, lines<Leg>(legs_at(first + leg)), {to.first + leg * D, to.stride});
           leg += many;
         };
         constexpr bool kGroups = N == 0;  // Series have chains enough of their own.
         if (legs == degree_) {
-          Constants ends{controls_, 0};
+          Corners ends{{controls_, spacing_}};
           kGroups&& legs - leg >= 3 ? blend(Int<kGroups ? 3 : 1>(), ends) : blend(Int<1>(), ends);
         } else {
           kGroups&& legs - leg >= 2 ? blend(Int<kGroups ? 2 : 1>(), from) : blend(Int<1>(), from);
@@ -103,18 +106,13 @@ class ShortLevels {
     }
   }
 
-  // The control points, which all tiles share.
-  struct Constants {
-    const V* first;
-    int64_t stride;
-
-    BT_INLINE const V* operator[](int) const { return first; }
-  };
+  // The control points, as a type of their own.
+  struct Corners : Lines<const V> {};
 
   template <int kLegs, bool kKeeps, class Source>
   BT_INLINE void blend_legs(int count, const Source from, const Lines<Leg> kept, const Lines<S> to) const {
     using Z = Element<decltype(from[0])>;
-    constexpr bool kIsFirst = std::is_same_v<Source, Constants>;
+    constexpr bool kIsFirst = std::is_same_v<Source, Corners>;
     const G geometry(D);
     const Lines<Ends<S>> coefficients = lines<Ends<S>>(series_at());
     const int terms = terms_;
@@ -125,7 +123,7 @@ class ShortLevels {
     };
     if constexpr (kIsFirst) measure(from[0]);
     for (int tile = 0; tile < count; ++tile) {
-      if constexpr (!kIsFirst) measure(from[tile]);
+      if (!kIsFirst || (from.stride && tile > 0)) measure(from[tile]);
       Ends<S> weights[kLegs], slopes[kLegs];
       SlerpSeries<S>{coefficients[tile], terms}.template sum<kLegs, kKeeps>(versines, weights, slopes);
       repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA {
@@ -154,14 +152,15 @@ class ShortLevels {
     }
   }
 
-  // The leg is the same in all tiles, so the gradient in its versine is summed first.
-  BT_INLINE void spread_first(int count, int leg, const Lines<const S> gradients, V* sums) const {
-    const V *p = controls_ + leg * D, *q = p + D;
+  // The leg is the same in these tiles, so the gradient in its versine is summed first.
+  BT_INLINE void spread_first(int begin, int end, int leg, const Lines<const S> gradients, V* sums) const {
+    const V *p = controls_ + begin * spacing_ + leg * D, *q = p + D;
+    sums += begin * spacing_ + leg * D;
     const Lines<Leg> kept = lines<Leg>(legs_at(leg));
     auto to_p = Vector<V, D>::load(sums), to_q = Vector<V, D>::load(sums + D);
     V by_versine = 0;
     auto last = [](S series) BT_INLINE_LAMBDA { return term(series, N); };
-    for (int tile = 0; tile < count; ++tile) {
+    for (int tile = begin; tile < end; ++tile) {
       const S* gradient = gradients[tile] + leg * D;
       const Leg& own = *kept[tile];
       by_versine += last(dot(D, gradient, p) * own.slopes.p + dot(D, gradient, q) * own.slopes.q);
@@ -181,6 +180,7 @@ class ShortLevels {
   const V* controls_;
   int degree_, terms_;
   bool has_adjoint_;
+  int64_t spacing_;
   int64_t pitch_;  // in bytes
 };
 

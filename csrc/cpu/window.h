@@ -9,27 +9,41 @@ namespace bezier::BT_TARGET {
 template <class T>
 class Window {
  public:
-  static constexpr int kSize = 1024, W = Lanes<T>::kWidth;
+  static constexpr int kSize = 1024;
 
   struct Run {
     int64_t curve, segment;
-    int begin, end;
-    T rate;  // of the segment's own time
+    const int64_t* samples;  // or null if they are consecutive from `first`
+    int64_t first;
+    int count;
+    T rate;          // of the segment's own time
+    const T* times;  // within the segment
   };
 
-  // The samples, or null if they are consecutive from `first`; and their times within their segments.
-  const int64_t* samples;
-  int64_t first;
-  const T* times;
-  const Run* runs;
+  // The samples that are in no run.
+  struct Strays {
+    int count;
+    int64_t samples[kSize], curves[kSize], segments[kSize];
+    T times[kSize], rates[kSize];
+
+    BT_INLINE void swap(int i, int j) {
+      for (int64_t* array : {samples, curves, segments}) std::swap(array[i], array[j]);
+      for (T* array : {times, rates}) std::swap(array[i], array[j]);
+    }
+  };
+
+  Run runs[kSize];
   int run_count;
+  Strays strays;
+
+  // Runs below the length `shortest` are not worth a sheet.
+  explicit Window(int shortest) : shortest_(shortest) {}
 
   // `order` lists the sample at each position, or is null.
   void fill(const SplineCall& call, const int64_t* order, int64_t position, int count) {
-    samples = order ? order + position : nullptr;
-    first = position;
-    times = times_[0];
-    runs = runs_[0];
+    order_ = order ? order + position : nullptr;
+    first_ = position;
+    run_count = strays.count = 0;
     switch (call.times.type) {
       case TimeType::kFloat:
         cut<float>(call, count);
@@ -40,22 +54,23 @@ class Window {
       case TimeType::kInteger:
         cut<int64_t>(call, count);
     }
-    if (run_count > 2 + count / (2 * W)) sort(call.polygons.segments, count);
+    if (strays.count > shortest_ && (call.polygons.segments > 1 || call.times.index)) sort(call.polygons.segments);
   }
 
  private:
+  BT_INLINE int64_t sample(int i) const { return order_ ? order_[i] : first_ + i; }
+
   template <class Time>
   BT_OUTLINE void cut(const SplineCall& call, int count) {
     const Times given = call.times;
     const Polygons polygons = call.polygons;
     const Time* values = static_cast<const Time*>(given.values);
-    const int64_t* __restrict order = samples;
+    const int64_t* __restrict order = order_;
     bool is_bare = !given.knots && polygons.segments == 1 && !polygons.is_closed;
-    Run* next = runs_[0];
-    Sample at(given, order ? order[0] : first);
+    Sample at(given, sample(0));
+    if (is_bare && !given.index && given.per_curve < shortest_) return take_all(given, values, at, count);
     for (int begin = 0, end; begin < count; begin = end) {
       if (given.index) {
-        auto sample = [&](int i) { return order ? order[i] : first + i; };
         at = Sample(given, sample(begin));
         for (end = begin + 1; end < count && given.index[sample(end)] == at.curve;) ++end;
       } else {
@@ -72,78 +87,121 @@ class Window {
           for (int i = 0; i < end - begin; ++i) to[begin + i] = convert(from[i]);
         }
       };
-      if (is_bare) {
-        read(times_[0], [](Time time) { return T(time); });
-        *next++ = {at.curve, 0, begin, end, 1};
+      if (is_bare && end - begin >= shortest_) {
+        read(times_, [](Time time) { return T(time); });
+        add_run(at.curve, 0, begin, end, 1);
         continue;
       }
       const Clock clock(given, polygons, at.curve);
       read(since_, [&](Time time) { return clock.elapsed(time); });
       for (int i = begin; i < end && clock.is_closed(); ++i) since_[i] = clock.wrapped(since_[i]);
-      next = cut_curve(clock, at.curve, begin, end, next);
+      cut_curve(clock, at.curve, begin, end);
     }
-    run_count = int(next - runs_[0]);
   }
 
-  BT_INLINE Run* cut_curve(const Clock& clock, int64_t curve, int begin, int end, Run* next) {
-    using Wide = Lanes<double>;
-    for (int stop; begin < end; begin = stop) {
+  // Single segments with a few times each.
+  BT_INLINE void take_all(const Times& given, const auto* values, Sample at, int count) {
+    const int64_t first = first_;
+    for (int i = 0; i < count; ++i) strays.samples[i] = first + i, strays.segments[i] = 0, strays.rates[i] = 1;
+    for (int i = 0; i < count; ++i) {
+      strays.curves[i] = at.curve, strays.times[i] = T(values[at.offset(given)]);
+      if (++at.column == given.per_curve) ++at.curve, at.column = 0;
+    }
+    strays.count = count;
+  }
+
+  BT_INLINE void add_run(int64_t curve, int64_t segment, int begin, int end, T rate) {
+    runs[run_count++] = {curve, segment,       order_ ? order_ + begin : nullptr, first_ + begin, end - begin,
+                         rate,  times_ + begin};
+  }
+
+  BT_INLINE void cut_curve(const Clock& clock, int64_t curve, int begin, int end) {
+    // Looking for runs in unsorted times mispredicts branches, so each failure makes it wait for longer.
+    for (int stop, wait = shortest_; end - begin >= shortest_; begin = stop) {
       const Stretch stretch = clock.find(since_[begin]);
-      auto holds = [&](int i) { return !(since_[i] < stretch.low || since_[i] >= stretch.high); };
-      double rate = stretch.length == 1 ? 1 : 1 / stretch.length;
-      stop = begin + 1;
-      if (stop < end && holds(stop)) {
-        for (; stop + Wide::kWidth <= end; stop += Wide::kWidth) {
-          Wide since = load_vector(since_ + stop);
-          if (any((since < stretch.low) | (since >= stretch.high))) break;
-        }
-        while (stop < end && holds(stop)) ++stop;
-        // A product is as good as the quotient once it is rounded to float32.
-        if (Lanes<T>::kSingle || rate == 1) {
-          for (int i = begin; i < stop; ++i) times_[0][i] = T((since_[i] - stretch.start) * rate);
-        } else {
-          for (int i = begin; i < stop; ++i) times_[0][i] = T(stretch.local(since_[i]));
-        }
+      stop = end_of_run(stretch, begin, end);
+      if (stop - begin < shortest_) {
+        stop = lesser(begin + wait, end), wait *= 2;
+        add_strays(clock, curve, begin, stop);
+        continue;
+      }
+      double rate = 1 / stretch.length;
+      // A product is as good as the quotient once it is rounded to float32.
+      if (Lanes<T>::kSingle || rate == 1) {
+        for (int i = begin; i < stop; ++i) times_[i] = T((since_[i] - stretch.start) * rate);
       } else {
-        times_[0][begin] = T(rate == 1 ? since_[begin] - stretch.start : stretch.local(since_[begin]));
+        for (int i = begin; i < stop; ++i) times_[i] = T(stretch.local(since_[i]));
       }
-      *next++ = {curve, stretch.segment, begin, stop, T(rate)};
+      add_run(curve, stretch.segment, begin, stop, T(rate));
+      wait = shortest_;
     }
-    return next;
+    add_strays(clock, curve, begin, end);
   }
 
-  // Unsorted times make short runs. Where few segments are in play, a counting sort makes long ones of them.
-  BT_OUTLINE void sort(int64_t segments, int count) {
-    auto key = [&](int run) { return runs[run].curve * segments + runs[run].segment; };
-    int64_t least = key(0), most = least;
-    for (int i = 1; i < run_count; ++i) least = lesser(least, key(i)), most = greater(most, key(i));
-    int64_t keys = most - least + 1;
-    if (2 * keys > run_count || keys * W > count) return;
-
-    Run* joined = runs_[1];
-    for (int i = 0; i < keys; ++i) joined[i].end = 0;
-    for (int i = 0; i < run_count; ++i) joined[key(i) - least].end += runs[i].end - runs[i].begin;
-    for (int i = 0, taken = 0; i < keys; ++i) joined[i].begin = taken, taken += std::exchange(joined[i].end, taken);
-    for (int i = 0; i < run_count; ++i) {
-      Run& into = joined[key(i) - least];
-      into.curve = runs[i].curve, into.segment = runs[i].segment, into.rate = runs[i].rate;
-      BT_KEEP_LOOP
-      for (int j = runs[i].begin; j < runs[i].end; ++j, ++into.end) {
-        times_[1][into.end] = times[j];
-        sorted_[into.end] = samples ? samples[j] : first + j;
-      }
+  BT_INLINE int end_of_run(const Stretch& stretch, int begin, int end) const {
+    using Wide = Lanes<double>;
+    int stop = begin + 1;
+    for (; stop + Wide::kWidth <= end; stop += Wide::kWidth) {
+      Wide since = load_vector(since_ + stop);
+      if (any((since < stretch.low) | (since >= stretch.high))) break;
     }
-    run_count = 0;
-    for (int i = 0; i < keys; ++i) {
-      if (joined[i].end > joined[i].begin) joined[run_count++] = joined[i];
-    }
-    samples = sorted_, times = times_[1], runs = joined;
+    while (stop < end && !(since_[stop] < stretch.low || since_[stop] >= stretch.high)) ++stop;
+    return stop;
   }
 
+  BT_INLINE void add_strays(const Clock& clock, int64_t curve, int begin, int end) {
+    const int shift = strays.count - begin;
+    auto add = [&](int i, int64_t segment, double time, double rate) BT_INLINE_LAMBDA {
+      strays.curves[shift + i] = curve, strays.segments[shift + i] = segment;
+      strays.times[shift + i] = T(time), strays.rates[shift + i] = T(rate);
+    };
+    for (int i = begin; i < end; ++i) strays.samples[shift + i] = sample(i);
+    if (clock.has_knots()) {
+      for (int i = begin; i < end; ++i) {
+        const Stretch stretch = clock.find(since_[i]);
+        add(i, stretch.segment, stretch.local(since_[i]), 1 / stretch.length);
+      }
+    } else {
+      for (int i = begin; i < end; ++i) {
+        int segment = clock.whole_part(since_[i]);
+        add(i, segment, since_[i] - segment, 1);
+      }
+    }
+    strays.count += end - begin;
+  }
+
+  // Where few segments are in play, a counting sort makes runs of the strays.
+  BT_OUTLINE void sort(int64_t segments) {
+    const int count = strays.count;
+    auto key = [&](int i) { return strays.curves[i] * segments + strays.segments[i]; };
+    int64_t least = key(0), most = least, limit = count / (2 * shortest_ - 1);
+    for (int i = 1; i < count && most - least < limit; ++i) least = lesser(least, key(i)), most = greater(most, key(i));
+    if (most - least >= limit) return;
+
+    int keys = int(most - least + 1), ends[kSize], last[kSize];
+    for (int i = 0; i < keys; ++i) ends[i] = 0;
+    for (int i = 0; i < count; ++i) ++ends[key(i) - least], last[key(i) - least] = i;
+    for (int i = 0, taken = 0; i < keys; ++i) {
+      int size = std::exchange(ends[i], taken);
+      if (size == 0) continue;
+      int one = last[i];
+      runs[run_count++] = {strays.curves[one], strays.segments[one], sorted_ + taken, 0, size,
+                           strays.rates[one],  sorted_times_ + taken};
+      taken += size;
+    }
+    for (int i = 0; i < count; ++i) {
+      int place = ends[key(i) - least]++;
+      sorted_[place] = strays.samples[i], sorted_times_[place] = strays.times[i];
+    }
+    strays.count = 0;
+  }
+
+  const int shortest_;
+  const int64_t* order_;
+  int64_t first_;
   double since_[kSize];
-  T times_[2][kSize];
+  T times_[kSize], sorted_times_[kSize];
   int64_t sorted_[kSize];
-  Run runs_[2][kSize];
 };
 
 }  // namespace bezier::BT_TARGET

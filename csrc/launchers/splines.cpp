@@ -1,12 +1,15 @@
 #include "launchers/splines.h"
 
+#include "cpu/threads.h"
 #include "geometry/registry.h"
 
 namespace bezier::BT_TARGET {
 namespace {
 
-// Of the control points that are made at a time: on the CPU, what stays in the cache.
-constexpr int64_t kPolygonBytes = Lanes<float>::kWidth > 1 ? 1 << 20 : 1 << 28;
+constexpr bool kIsCpu = Lanes<float>::kWidth > 1;
+
+// Of the control points that are made at a time, by all threads or by one: on the CPU, what stays in the cache.
+constexpr int64_t kPolygonBytes = kIsCpu ? 1 << 20 : 1 << 28, kThreadBytes = 48 << 10;
 
 template <class Pointer>
 void skip(Pointer& array, int64_t bytes) {
@@ -36,13 +39,13 @@ int64_t bytes_of(const SplineCall& call, int64_t curves, int size) {
   return curves * call.group.copies * call.polygons.count * size * (call.is_double ? 8 : 4);
 }
 
-PolygonArrays allocate(const SplineCall& call, const Part& part, int64_t curves, Host& host) {
+PolygonArrays allocate(const SplineCall& call, const Part& part, Host& host) {
   PolygonArrays arrays;
   with_geometry(part.geometry, part.size, [&]<class G>(G geometry) {
     arrays.size = geometry.size;
     auto make = [&] {
       bool changes = call.pass == Pass::kPullback || call.pass == Pass::kPushforward;
-      int64_t bytes = bytes_of(call, curves, arrays.size);
+      int64_t bytes = bytes_of(call, call.polygons.curves, arrays.size);
       return Controls{host.allocate(bytes), changes ? host.allocate(bytes) : nullptr};
     };
     // Geodesics align their own ends, but the series does not, and a segment must start as the one before ended.
@@ -53,27 +56,37 @@ PolygonArrays allocate(const SplineCall& call, const Part& part, int64_t curves,
   return arrays;
 }
 
+void run_stages(const SplineCall& call, Host& host) {
+  const Group& group = call.group;
+  Scratch scratch(host);
+  PolygonArrays arrays[Group::kMaxParts];
+  for (int i = 0; i < group.count; ++i) {
+    arrays[i] = allocate(call, group.parts[i], host);
+    (call.pass == Pass::kPushforward ? push_polygons : make_polygons)(call, group.parts[i], arrays[i], host);
+    if (call.pass == Pass::kPullback)
+      zero(arrays[i].chained.changes, bytes_of(call, call.polygons.curves, arrays[i].size), host);
+  }
+  run_samples(call, arrays, host);
+  for (int i = 0; i < group.count && call.pass == Pass::kPullback; ++i)
+    pull_back_polygons(call, group.parts[i], arrays[i], host);
+}
+
 }  // namespace
 
-void launch(const SplineCall& whole, Host& host) {
-  const Group& group = whole.group;
-  int64_t curves = whole.polygons.curves, at_once = curves;
-  if (!whole.times.index) at_once = divide_up(curves, divide_up(bytes_of(whole, curves, group.cell), kPolygonBytes));
-  PolygonArrays arrays[Group::kMaxParts];
-  for (int i = 0; i < group.count; ++i) arrays[i] = allocate(whole, group.parts[i], at_once, host);
-
-  for (int64_t first = 0; first < curves; first += at_once) {
-    const SplineCall call = at_once == curves ? whole : some_curves(whole, first, lesser(at_once, curves - first));
-    Scratch scratch(host);
-    for (int i = 0; i < group.count; ++i) {
-      (call.pass == Pass::kPushforward ? push_polygons : make_polygons)(call, group.parts[i], arrays[i], host);
-      if (call.pass != Pass::kPullback) continue;
-      zero(arrays[i].chained.changes, bytes_of(call, call.polygons.curves, arrays[i].size), host);
-    }
-    run_samples(call, arrays, host);
-    for (int i = 0; i < group.count && call.pass == Pass::kPullback; ++i)
-      pull_back_polygons(call, group.parts[i], arrays[i], host);
+void launch(const SplineCall& call, Host& host) {
+  if (call.times.index) return run_stages(call, host);
+  int64_t curves = call.polygons.curves, bytes = bytes_of(call, 1, call.group.cell), at_once;
+  auto run_range = [&](int64_t range, Host& own) {
+    run_stages(some_curves(call, range * at_once, lesser(at_once, curves - range * at_once)), own);
+  };
+  if (kIsCpu && curves >= 256 && 16 * bytes <= kThreadBytes) {
+    // With many small curves, each thread takes its own through all stages.
+    int64_t worthwhile = divide_up(samples_worth_a_thread(call, call.group.copies), call.times.per_curve);
+    at_once = divide_up(lesser(greater(worthwhile, curves / 256), kThreadBytes / bytes), 16) * 16;
+    return for_each_serially(host, divide_up(curves, at_once), run_range);
   }
+  at_once = divide_up(curves, divide_up(curves * bytes, kPolygonBytes));
+  for (int64_t range = 0; range * at_once < curves; ++range) run_range(range, host);
 }
 
 }  // namespace bezier::BT_TARGET

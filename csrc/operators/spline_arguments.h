@@ -74,6 +74,7 @@ class SplineArguments {
     int64_t given = int64_t(layout.size()) - kDegrees, segments = given > 0 ? layout[kSegments] : 0;
     STD_TORCH_CHECK(segments > 0 && segments <= 2 * free + given && (given == 1 || given == segments),
                     "layout needs a segment, and one degree for all or for each.");
+    STD_TORCH_CHECK(segments <= INT32_MAX, "A spline may have at most ", INT32_MAX, " segments.");
     STD_TORCH_CHECK(layout[kContinuity] >= 0 && layout[kContinuity] <= 2, "The continuity must be 0, 1 or 2.");
     bool is_closed = layout[kClosed], has_joints = is_closed || segments > 1;
     int continuity = has_joints ? int(layout[kContinuity]) : 0;

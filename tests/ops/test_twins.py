@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from zoo import CURVED, KERNELS, PRODUCTS, QUATERNIONS, SPATIAL, SPHERE, Case, close, over
+from zoo import CURVED, KERNELS, PLANAR, POSES, PRODUCTS, QUATERNIONS, ROTATIONS, SPATIAL, SPHERE, Case, close, over
 
 import bezier_torch as bt
 from bezier_torch._ops.registry import kernel_number
@@ -214,6 +214,19 @@ def test_splines_of_any_shape(case, degrees, curves, count, kind, is_sorted, dty
         return bt.BezierSpline(case.manifold, points, degrees, continuity=0)(t, index=index)
 
     check_against_reference(evaluate, [points, t], dtype)
+
+
+@over([SPHERE, ROTATIONS, POSES, PLANAR])
+@pytest.mark.parametrize(("curves", "count", "degrees"), [(300, 1, 3), (70, 3, (2, 3)), (35, 19, 3), (19, 40, (3, 3))])
+def test_many_curves_at_a_few_times(case, dtype, curves, count, degrees):
+    """Their samples are pooled or go abreast. One wide leg takes its tile off the series."""
+    options = {"degrees": degrees, "continuity": 0}
+    spline = case.spline(batch=(curves,), **options)
+    spline.control_points[9, 1] = case.move(spline.control_points[9, 0], 2.0 if case is SPHERE else 0.6)
+    t = (torch.arange(count) + torch.rand(curves, count)) / count * spline.knots[-1]
+    inputs = [spline.control_points, t]
+    check_against_reference(lambda x, t: bt.BezierSpline(case.manifold, x, **options)(t), inputs, dtype)
+    check_gradients(everything(case.manifold, case.move(spline(t), 0.2), **options), inputs, dtype)
 
 
 @over(CURVED)
