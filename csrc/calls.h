@@ -95,15 +95,13 @@ enum class Map {
 };
 
 struct MapShape {
-  const char* name;     // of the twin's method
   int inputs, outputs;  // There are no outputs where the result is a number.
   bool gives_point;     // as its first output
 };
 
-inline constexpr MapShape kMapShapes[] = {{"project", 1, 1, true}, {"tangent", 2, 1, false},  {"gradient", 2, 1, false},
-                                          {"inner", 3, 0, false},  {"dist2", 2, 0, false},    {"log", 2, 1, false},
-                                          {"advance", 2, 1, true}, {"retract", 2, 1, true},   {"advance", 3, 2, true},
-                                          {"retract", 3, 2, true}, {"transport", 3, 1, false}};
+inline constexpr MapShape kMapShapes[] = {{1, 1, true},  {2, 1, false}, {2, 1, false}, {3, 0, false},
+                                          {2, 0, false}, {2, 1, false}, {2, 1, true},  {2, 1, true},
+                                          {3, 2, true},  {3, 2, true},  {3, 1, false}};
 
 // One of a manifold's own maps, or its pullback, on one group.
 struct MapCall {

@@ -31,8 +31,9 @@ class Cpu final : public HeapHost {
 
 }  // namespace
 
+// No argument is a string, since torch's stable ABI leaks each one that it passes.
 #define BT_SPLINE "Tensor points, Tensor times, Tensor? index, Tensor? knots, Tensor? origin, int[] space, int[] layout"
-#define BT_MAP "Tensor x, Tensor? second, Tensor? third, Tensor? weights, int[] space, float[] scales, str name"
+#define BT_MAP "Tensor x, Tensor? second, Tensor? third, Tensor? weights, int[] space, float[] scales, int kind"
 #define BT_FIT "int geometry, int[] degrees, int continuity, bool closed"
 #define BT_SASAKI "Tensor positions, Tensor velocities, Tensor lengths, int geometry, int steps"
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch import Tensor
 
+from .collector import Collector
 from .tracing import is_traced, is_tracked
 
 _BUDGET = 1 << 20  # numbers
@@ -19,10 +20,7 @@ def in_blocks(function: Callable[..., Sequence[Tensor]], *rows: Tensor, cost: fl
     """function(*rows), whose results have a row for each."""
     if is_traced() or is_tracked(*rows) or cost * rows[0].numel() <= _BUDGET:
         return function(*rows)
-    results: list[Tensor] = []
+    collector = Collector(len(rows[0]))
     for block in blocks(rows[0], cost):
-        parts = function(*(each[block] for each in rows))
-        results = results or [part.new_empty((len(rows[0]), *part.shape[1:])) for part in parts]
-        for result, part in zip(results, parts):
-            result[block] = part
-    return results
+        collector.add(block, function(*(each[block] for each in rows)))
+    return collector.joined()

@@ -1,5 +1,6 @@
 """Results that are computed in chunks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ class Collector:
         self._rows = rows
         self._columns: dict[int, Any] = {}
 
-    def add(self, rows: slice, values: tuple[Tensor | None, ...]) -> None:
+    def add(self, rows: slice, values: Sequence[Tensor | None]) -> None:
         for place, value in enumerate(values):
             if value is None:
                 self._columns[place] = None

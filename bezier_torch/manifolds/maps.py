@@ -12,11 +12,18 @@ from .._support.tracing import is_forward_mode, is_tracked
 from .geometry import Geometry, Jet
 from .native import LARGEST_TAPED, native_space, twin_space
 
+# Map in csrc/calls.h: each one's method, and its number of arguments.
+KINDS = (
+    *(("project", 1), ("tangent", 2), ("gradient", 2), ("inner", 3), ("dist2", 2), ("log", 2)),
+    *(("advance", 2), ("retract", 2), ("advance", 3), ("retract", 3), ("transport", 3)),
+)
+KIND_OF = {each: kind for kind, each in enumerate(KINDS)}
 _NUMBERS, _CARRIERS = ("inner", "dist2"), ("advance", "retract")
 _LARGEST = 8192  # coordinates of a part, beyond which torch's own operators are as fast, and need less room
 
 
-def _reference(x: Tensor, second: Any, third: Any, weights: Any, space: list[int], scales: Any, name: str) -> Jet:
+def _reference(x: Tensor, second: Any, third: Any, weights: Any, space: list[int], scales: Any, kind: int) -> Jet:
+    name = KINDS[kind][0]
     flat = [flatten_last(each, space[0]) for each in (x, second, third) if each is not None]
     results = getattr(twin_space(space, scales, weights), name)(*flat)
     if name in _NUMBERS:
@@ -30,10 +37,11 @@ def _reference_pullback(by_first: Tensor, by_second: Tensor | None, *arguments: 
     return tuple(gradient for gradient, need in zip(gradients, needs) if need)
 
 
-def _like_results(x: Tensor, _: Any, third: Tensor | None, __: Any, space: list[int], *settings: Any) -> list[Tensor]:
-    if settings[1] in _NUMBERS:
+def _like_results(x: Tensor, _: Any, __: Any, ___: Any, space: list[int], *settings: Any) -> list[Tensor]:
+    name, count = KINDS[settings[1]]
+    if name in _NUMBERS:
         return [x.new_empty(x.shape[: x.ndim - space[0]])]
-    return [x.new_empty(x.shape) for _ in range(2 if settings[1] in _CARRIERS and third is not None else 1)]
+    return [x.new_empty(x.shape) for _ in range(2 if name in _CARRIERS and count == 3 else 1)]
 
 
 def _like_arguments(_: Tensor, __: Any, x: Tensor, *others: Any) -> list[Tensor]:
@@ -82,7 +90,8 @@ def _run(name: str, space: Geometry, x: Tensor, *others: Tensor) -> Any:
                 return getattr(space, name)(x, *others)
             arguments = torch.broadcast_tensors(x, *others)
             break
-    results = _traced_value(*(*arguments, None, None)[:3], native.weights, native.space, native.scales, name)
+    kind = KIND_OF[name, len(arguments)]
+    results = _traced_value(*(*arguments, None, None)[:3], native.weights, native.space, native.scales, kind)
     return results if name in _CARRIERS else results[0]
 
 

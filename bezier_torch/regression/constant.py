@@ -41,10 +41,12 @@ def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
     space = problem.space
     if not space.can_average:
         return first_samples(problem, problem.y)
-    aligned = problem.y
-    if space.has_gauge:
-        (aligned,) = space.align(first_samples(problem, problem.y)[problem.index], aligned)
-    mean = problem.sum(scaled(shares, aligned))
+    firsts = first_samples(problem, problem.y) if space.has_gauge else None
+    mean = problem.y.new_zeros((problem.curves, *problem.y.shape[1:]))
+    for rows in blocks(problem.y):
+        index, y = problem.index[rows], problem.y[rows]
+        add_rows(mean, index, scaled(shares[rows], y if firsts is None else space.align(firsts[index], y)[0]))
+    mean = problem.ranks.sum(mean)
     # The offset moves symmetric data, such as a ring round the equator, off the saddle point.
     return mean if space.is_flat else space.project(mean + 1e-9 * generic(mean.shape[2:], mean))
 

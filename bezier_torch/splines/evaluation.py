@@ -95,11 +95,14 @@ def spline_kernel(space: Geometry, layout: Layout, points: Tensor) -> NativeSpac
     return None if native is None or (is_taped and native.largest > LARGEST_TAPED) else native
 
 
-def _splines(space: Geometry, points: Tensor, at: Samples) -> operators.Curves | None:
-    if (native := spline_kernel(space, at.layout, points)) is None:
-        return None
+def _on_even_knots(native: NativeSpace, points: Tensor, at: Samples) -> operators.Curves:
     numbers = operators.layout_numbers(at.layout, Clock())
     return operators.Curves(points, at.times, at.index, None, None, native.space, numbers)
+
+
+def _splines(space: Geometry, points: Tensor, at: Samples) -> operators.Curves | None:
+    native = spline_kernel(space, at.layout, points)
+    return None if native is None else _on_even_knots(native, points, at)
 
 
 def spline(
@@ -113,10 +116,9 @@ def spline(
 
 def spline_dist2(space: Geometry, points: Tensor, at: Samples, targets: Tensor) -> Tensor:
     """From `spline`, on even knots, to a target for each sample."""
-    native, splines = native_space(space, points), _splines(space, points, at)
-    if native is None or splines is None:
+    if (native := spline_kernel(space, at.layout, points)) is None:
         return maps.dist2(space, spline(space, points, at), targets)
-    return operators.spline_dist2(targets, native.weights, *splines, native.scales)
+    return operators.spline_dist2(targets, native.weights, *_on_even_knots(native, points, at), native.scales)
 
 
 def spline_change(space: Geometry, points: Tensor, at: Samples, moves: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._ops.operator import Arguments, Operator, pull_back, push_forward
 from .._support.tensors import flatten_last, merge_batch, scaled
 from ..manifolds.geometry import Jet
-from ..manifolds.maps import map_pullback
+from ..manifolds.maps import KIND_OF, map_pullback
 from ..manifolds.native import twin_space
 from . import reference
 from .batching import by_curves, sample_shape
@@ -141,7 +141,7 @@ class _Dist2(Operator):
         (targets, weights), curves, by_targets = arguments[:2], Curves(*arguments[2:9]), None
         if needs[0]:  # This gradient is as large as the points anyway.
             pair = (*_spline(*curves, 1), targets, None, weights, curves.space, arguments[9])
-            (by_targets,) = map_pullback(cotangents[0], None, *pair, "dist2", 2)
+            (by_targets,) = map_pullback(cotangents[0], None, *pair, KIND_OF["dist2", 2], 2)
         return [by_targets, None, *_both_gradients(_dist2_pullback, (cotangents[0], *arguments), curves, needs[2:])]
 
 

@@ -7,14 +7,13 @@ namespace bezier {
 
 class MapArguments {
  public:
-  MapArguments(Pass pass, const Tensor& x, const Maybe& second, const Maybe& third, const std::string& name,
-               const Shape& space, const std::vector<double>& scales, const Maybe& weights)
+  MapArguments(Pass pass, const Tensor& x, const Maybe& second, const Maybe& third, int64_t kind, const Shape& space,
+               const std::vector<double>& scales, const Maybe& weights)
       : like_(x), space_(space, x, 0, scales, weights), batch_(shape_of(x)) {
     int inputs = 1 + bool(second) + bool(third);
-    auto is_wanted = [&](const MapShape& each) { return each.name == name && each.inputs == inputs; };
-    const MapShape* found = std::find_if(std::begin(kMapShapes), std::end(kMapShapes), is_wanted);
-    STD_TORCH_CHECK(found != std::end(kMapShapes), "There is no map ", name, " of ", inputs, " arguments.");
-    call_ = {pass, Map(found - kMapShapes), *found, is_double(x, "x")};
+    bool exists = kind >= 0 && kind < std::ssize(kMapShapes) && kMapShapes[kind].inputs == inputs;
+    STD_TORCH_CHECK(exists, "There is no map ", kind, " of ", inputs, " arguments.");
+    call_ = {pass, Map(kind), kMapShapes[kind], is_double(x, "x")};
     call_.rows = x.numel() / space_.size;
     batch_.resize(batch_.size() - space_.dimensions);
     for (const Maybe& argument : {Maybe(x), second, third}) {
@@ -62,16 +61,16 @@ class MapArguments {
 
 template <class Device>
 std::vector<Tensor> map(Tensor x, Maybe second, Maybe third, Maybe weights, Shape space, std::vector<double> scales,
-                        std::string name) {
-  MapArguments arguments(Pass::kValue, x, second, third, name, space, scales, weights);
+                        int64_t kind) {
+  MapArguments arguments(Pass::kValue, x, second, third, kind, space, scales, weights);
   return arguments.run<Device>(arguments.shape().outputs, -1);
 }
 
 // The gradients in those arguments whose bits are set in `wanted`.
 template <class Device>
 std::vector<Tensor> map_pullback(Tensor by_first, Maybe by_second, Tensor x, Maybe second, Maybe third, Maybe weights,
-                                 Shape space, std::vector<double> scales, std::string name, int64_t wanted) {
-  MapArguments arguments(Pass::kPullback, x, second, third, name, space, scales, weights);
+                                 Shape space, std::vector<double> scales, int64_t kind, int64_t wanted) {
+  MapArguments arguments(Pass::kPullback, x, second, third, kind, space, scales, weights);
   STD_TORCH_CHECK(bool(by_second) == (arguments.shape().outputs == 2), "That map needs one cotangent for each result.");
   arguments.shape().outputs == 0 ? arguments.read_numbers(by_first) : arguments.read(by_first, "A cotangent");
   if (by_second) arguments.read(*by_second, "A cotangent");

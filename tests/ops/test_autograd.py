@@ -8,6 +8,7 @@ from torch.utils.checkpoint import checkpoint
 from zoo import BASES, CURVED, FOREIGN, MATRICES, MESHES, POSES, ROTATIONS, SPATIAL, SPHERE, close, over
 
 import bezier_torch as bt
+from bezier_torch.manifolds.maps import KIND_OF
 
 
 def state(case, rows):
@@ -169,8 +170,8 @@ def operator_calls():
         "spline_pullback": (y, None, None, *curves, False),
         "spline_dist2": (y, None, *curves, [2.0]),
         "spline_dist2_pullback": (torch.randn_like(t), y, None, *curves, [2.0], False),
-        "map": (*maps, "log"),
-        "map_pullback": (lengths, None, *maps, "dist2", 3),
+        "map": (*maps, KIND_OF["log", 2]),
+        "map_pullback": (lengths, None, *maps, KIND_OF["dist2", 2], 3),
         "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 1, 0.5),
         "step_fit": (*kept, torch.zeros(1, 1, 4), *chosen, torch.full((1, 1), 99.0), *layout, True),
         "sasaki_shoot": (x, 0.3 * u, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),
@@ -188,6 +189,13 @@ def operator_calls():
         "matrix_function": (torch.eye(3)[None], torch.zeros(1, 3), torch.eye(3)[None], torch.rand(1, 1, 3, 3), True),
         "least_squares": (*fit[:7], torch.zeros(1, 4), *fit[8:], [1], 0, False, 5, 1e-9, 0.0),
     }
+
+
+def test_no_operator_takes_a_string():
+    """Torch's stable ABI leaks them, and the small blocks then keep the heap's large ones from being reused."""
+    for name in operator_calls():
+        schema = getattr(torch.ops.bezier_torch, name).default._schema
+        assert "str" not in [str(argument.type) for argument in schema.arguments]
 
 
 @pytest.mark.parametrize("name", [op.split("::")[1] for op in torch._C._dispatch_get_all_op_names() if "bezier" in op])

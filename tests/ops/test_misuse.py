@@ -5,6 +5,8 @@ import random
 import pytest
 import torch
 
+from bezier_torch.manifolds.maps import KIND_OF, KINDS
+
 ops = torch.ops.bezier_torch
 SIZES = [3, 3, 4, 9, 8, 12, 5, 4, 9]  # coordinates that suit each geometry
 
@@ -38,15 +40,14 @@ def spline_call(rng, geometry):
 
 def map_call(rng, geometry):
     space, size, scales, weights = some_space(rng, geometry)
-    name, count = rng.choice(
-        [("project", 1), ("gradient", 2), ("dist2", 2), ("log", 2), ("inner", 3), ("retract", 3), ("transport", 3)]
-    )
+    name, count = rng.choice(KINDS)
     arguments = [*(torch.randn(count, 5, size) / 2), None, None][:3]
     call, like = (
-        [*arguments, weights, space, scales, name],
+        [*arguments, weights, space, scales, KIND_OF[name, count]],
         arguments[0][:, 0] if name in ("dist2", "inner") else arguments[0],
     )
-    return rng.choice([(ops.map, call), (ops.map_pullback, [like, like if name == "retract" else None, *call, 7])])
+    carried = like if name in ("advance", "retract") and count == 3 else None
+    return rng.choice([(ops.map, call), (ops.map_pullback, [like, carried, *call, 7])])
 
 
 def sasaki_call(rng, geometry):
