@@ -1,19 +1,21 @@
 """Builds the kernels with CMake and Ninja. docs/installation.md lists the environment variables."""
 
+import contextlib
 import importlib.util
 import os
-import re
+import runpy
 import shutil
 import subprocess
 import sys
-import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import pybind11
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).resolve().parent
+toolkit = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts/cuda_toolkit.py")))
 ADVICE = (
     "bezier-torch could not build its kernels. They need GCC 12 or later and the Python headers "
     "(on Debian or Ubuntu: apt install g++ python3-dev). "
@@ -21,20 +23,20 @@ ADVICE = (
 )
 
 
-def find_nvcc() -> str | None:
-    home = os.environ.get("CUDA_HOME", "/usr/local/cuda")
-    return shutil.which(os.environ.get("CUDACXX", "nvcc")) or shutil.which(f"{home}/bin/nvcc")
+def say(message: str) -> None:
+    """pip hides the output of a build that succeeds, so this also goes straight to the terminal."""
+    line = f"bezier-torch: {message}\n"
+    sys.stderr.write(line)
+    if not sys.stderr.isatty():
+        with contextlib.suppress(OSError):
+            Path("/dev/tty").write_text(line)
 
 
-def cuda_architectures() -> str:
-    """TORCH_CUDA_ARCH_LIST in CMake's spelling: "8.0 9.0+PTX" becomes "80-real;90"."""
-    names = []
-    for entry in re.split(r"[\s;,]+", os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or "8.0+PTX"):
-        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry)
-        if not match:
-            sys.exit(f"TORCH_CUDA_ARCH_LIST holds {entry!r}. Give numbers, as in '8.0 9.0+PTX'.")
-        names.append(match[1] + match[2] + ("" if match[3] else "-real"))
-    return ";".join(names)
+def torch_folder() -> Path:
+    torch = importlib.util.find_spec("torch")
+    if torch is None or torch.origin is None:
+        sys.exit("Building bezier-torch needs torch>=2.10. Install it, or let pip isolate the build.")
+    return Path(torch.origin).parent
 
 
 def instruction_sets() -> str:
@@ -52,29 +54,28 @@ class CMakeBuild(build_ext):
         except (OSError, subprocess.CalledProcessError):
             sys.exit(ADVICE)
 
-        wanted, nvcc = os.environ.get("BEZIER_TORCH_CUDA", ""), find_nvcc()
+        wanted, nvcc = os.environ.get("BEZIER_TORCH_CUDA", ""), toolkit.find_nvcc()
         if wanted == "1" and not nvcc:
             sys.exit("BEZIER_TORCH_CUDA=1 asks for the CUDA kernels, but nvcc was not found. Set CUDA_HOME.")
         if wanted == "0" or not nvcc:
             return
-        options = [f"-DCMAKE_CUDA_COMPILER={nvcc}", f"-DBEZIER_CUDA_ARCHITECTURES={cuda_architectures()}"]
+        for misgiving in toolkit.misgivings(nvcc, torch_folder()):
+            say(misgiving)
+        options = [f"-DCMAKE_CUDA_COMPILER={nvcc}", f"-DBEZIER_CUDA_ARCHITECTURES={toolkit.architectures(nvcc)}"]
         try:
             self.cmake("cuda", "_cuda", "lib_cuda.so", destination.parent, *options)
         except subprocess.CalledProcessError:
             if wanted == "1":
                 raise
-            warnings.warn("The CUDA kernels failed to build. Installing the CPU kernels alone.", stacklevel=1)
+            say("The CUDA kernels failed to build. Installing the CPU kernels alone.")
 
     def cmake(self, name: str, target: str, product: str, destination: Path, *options: str) -> None:
-        torch = importlib.util.find_spec("torch")
-        if torch is None or torch.origin is None:
-            sys.exit("Building bezier-torch needs torch>=2.10. Install it, or let pip isolate the build.")
         folder = Path(os.environ.get("BEZIER_TORCH_BUILD_DIR", self.build_temp)).resolve() / name
         # An isolated build has new paths each time, which a cache from the last one would contradict.
         configure = ["cmake", "-S", ROOT, "-B", folder, "-G", "Ninja", *options]
         configure += [] if "BEZIER_TORCH_BUILD_DIR" in os.environ else ["--fresh"]
         configure += [
-            f"-DBEZIER_TORCH_ROOT={Path(torch.origin).parent}",
+            f"-DBEZIER_TORCH_ROOT={torch_folder()}",
             f"-DBEZIER_PYBIND11_INCLUDE={pybind11.get_include()}",
             f"-DPython_EXECUTABLE={sys.executable}",
         ]

@@ -11,7 +11,7 @@ with _warnings.catch_warnings():
     _warnings.filterwarnings("ignore", ".*torch.jit.script", FutureWarning)
     import geoopt as _geoopt  # noqa: F401
 
-from . import _released, datasets, io, nn  # noqa: F401
+from . import _released, _trial, datasets, io, nn  # noqa: F401
 from ._ops.extension import BuildInfo, backend, build_info
 from ._support.reporting import ConvergenceWarning, UnderdeterminedWarning
 from .bezierfolds.integral_bezierfold import IntegralBezierfold

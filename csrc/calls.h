@@ -18,6 +18,7 @@ struct Part {
   int first;                 // where it starts once the cell's parts are packed end to end
   int offset, width, pitch;  // in the cell as it is stored: its start, and the length and spacing of its rows
   double scale;              // on its squared distances
+  int team_rows;             // 0, unless the group's copies are the members of a Team that shares so many rows
 };
 
 // A point of a product is groups end to end. A group is copies of one cell, and a cell is a few parts.
@@ -37,7 +38,7 @@ struct Polygons {
   int64_t curves, segments;
   int64_t free, count;    // independent points, and all points
   int degree;             // the highest
-  const int64_t* starts;  // (segments + 1): each segment's first point; null if all have one degree
+  const int64_t* starts;  // (segments + 1): each segment's first point, on the host; null if all have one degree
   int continuity;
   bool is_closed;
   bool is_chained;      // whether each point is already aligned with the one before
@@ -173,6 +174,15 @@ struct FitLayout {
   const int64_t* row_starts;     // (unknowns + 1): the running total of each unknown's distance to its reach, plus 1
   int64_t profile;               // the last of those
   const int64_t* by_kind;        // (segments): so ordered that those of one SegmentKind are neighbours
+  int64_t entries;               // of these tables, which lie end to end. A launcher is given them on the host.
+
+  void place(const int64_t* tables) {
+    windows = tables;
+    by_kind = tables + entries - segments;
+    row_starts = by_kind - unknowns - 1;
+    reach = row_starts - unknowns;
+    window_starts = reach - segments - 1;
+  }
 };
 
 // Segments that can share a vector.
@@ -206,7 +216,6 @@ struct LinearizeCall {
   int64_t kind_count;
 
   int64_t curves, copies, samples;
-  int64_t splits;                 // into how many pieces each segment's samples are cut
   const double *times, *weights;  // (samples), sorted by curve and time
   const double* targets;          // (samples, copies, size)
   const int64_t* starts;          // (curves * segments + 1): the first sample of each segment
@@ -217,6 +226,7 @@ struct LinearizeCall {
   double huber_scale;  // the distance beyond which the loss is linear, which may be infinite
 
   double* summary;  // (problems, kSummary); the miss is a squared distance
+  int64_t splits;   // into how many pieces the launcher cuts each segment's samples
 };
 
 // The fall in cost that the equations expect, and the longest move. Then, in units of the mean diagonal entry, the

@@ -36,21 +36,11 @@ class FitTables {
     layout.block_size = columns * (columns + 3) / 2;
     add_windows(degrees, closed);
     add_kinds(degrees, closed);
+    layout.entries = entries_.size();
+    layout.place(entries_.data());
   }
 
-  // All tables, end to end.
-  const std::vector<int64_t>& entries() const { return entries_; }
-
-  // The layout for a copy of the entries on the call's device.
-  FitLayout at(const int64_t* entries) const {
-    FitLayout placed = layout;
-    placed.windows = entries;
-    placed.window_starts = entries + windows_;
-    placed.reach = placed.window_starts + layout.segments + 1;
-    placed.row_starts = placed.reach + layout.unknowns;
-    placed.by_kind = placed.row_starts + layout.unknowns + 1;
-    return placed;
-  }
+  FitTables(const FitTables&) = delete;  // The layout points into it.
 
  private:
   void add_windows(const std::vector<int64_t>& degrees, bool closed) {
@@ -67,7 +57,6 @@ class FitTables {
     }
     for (int64_t i = 0; i < layout.unknowns; ++i) rows.push_back(rows.back() + i - reach[i] + 1);
     layout.profile = rows.back();
-    windows_ = entries_.size();
     for (const auto* table : {&starts, &reach, &rows}) entries_.insert(entries_.end(), table->begin(), table->end());
   }
 
@@ -86,8 +75,7 @@ class FitTables {
     entries_.insert(entries_.end(), order.begin(), order.end());
   }
 
-  std::vector<int64_t> entries_;
-  int64_t windows_;
+  std::vector<int64_t> entries_;  // all tables, end to end
 };
 
 }  // namespace bezier

@@ -2,6 +2,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "cuda/emulator.h"
 #include "instruction_sets.h"
 #include "kernel_list.h"
 
@@ -21,4 +22,13 @@ PYBIND11_MODULE(_C, module) {
     }
     return rows;
   });
+#ifdef BT_HAS_EMULATED_CUDA
+  module.def("record_launches", [](bool is_on) {
+    pybind11::list rows;
+    for (const auto& [kernel, blocks, threads, has_worked] : bezier::emulator::record(is_on)) {
+      rows.append(pybind11::make_tuple(kernel, blocks, threads, has_worked));
+    }
+    return rows;
+  });
+#endif
 }

@@ -24,8 +24,6 @@ class Cpu final : public HeapHost {
     if (failure) std::rethrow_exception(failure);
   }
 
-  const int64_t* upload(const std::vector<int64_t>& table) { return table.data(); }
-
   void launch(const auto& call) { instruction_set().launch(call, *this); }
 };
 
@@ -62,7 +60,7 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
   library.def(
       "linearize_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) summary, Tensor chosen, Tensor sides, Tensor "
       "times, Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule, " BT_FIT
-      ", int splits, float huber_scale) -> ()");
+      ", float huber_scale) -> ()");
   library.def(
       "step_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor "
       "damping, " BT_FIT ", bool checks_rank) -> ()");

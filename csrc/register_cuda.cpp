@@ -25,16 +25,6 @@ class Cuda final : public Host {
     return current;
   }
 
-  const int64_t* upload(const std::vector<int64_t>& table) {
-    int64_t count = table.size();
-    Tensor on_host =
-        torch::stable::from_blob(const_cast<int64_t*>(table.data()), {count}, {1},
-                                 torch::stable::Device(torch::headeronly::DeviceType::CPU), ScalarType::Long);
-    Tensor& on_device = held_.emplace_back(torch::stable::new_empty(like_, {count}, ScalarType::Long));
-    torch::stable::copy_(on_device, on_host);
-    return data_of<int64_t>(on_device);
-  }
-
   void launch(const auto& call) { cuda::launch(call, *this); }
 
  private:

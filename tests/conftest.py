@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import bezier_torch as bt
 
+collect_ignore = ["emulated"]  # `make check-sanitizers` builds the grid that those need, and names them.
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=15, suppress_health_check=list(HealthCheck)

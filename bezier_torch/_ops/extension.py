@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .probation import probation
+
 _CUDA_LIBRARY = Path(__file__).parents[1] / "lib_cuda.so"
 
 
@@ -41,7 +43,7 @@ def _load_cuda() -> str | None:
 
 module, _cpu_error = _load_cpu()
 _cuda_error = _load_cuda()
-_has_warned_of_cuda = False
+_TRUSTED, _ON_PROBATION = ("cpu", "meta"), ("cuda",)
 
 
 class _Choice(threading.local):
@@ -52,18 +54,20 @@ class _Choice(threading.local):
 _choice = _Choice()
 
 
+@torch.compiler.assume_constant_result
+def _passes(device: str) -> bool:
+    return probation.passes(device, _cuda_error if device.startswith("cuda") else None)
+
+
+def has_kernels(tensor: Tensor) -> bool:
+    """Whether the tensor's device has kernels that work."""
+    device = tensor.device
+    return device.type in _TRUSTED or (device.type in _ON_PROBATION and _passes(str(device)))
+
+
 def is_native(tensor: Tensor) -> bool:
     """Whether the kernels serve this tensor."""
-    global _has_warned_of_cuda
-    if not _choice.is_native:
-        return False
-    if not tensor.is_cuda:
-        return tensor.is_cpu or tensor.is_meta
-    if _cuda_error and not _has_warned_of_cuda and not torch.compiler.is_compiling():
-        _has_warned_of_cuda = True
-        message = f"bezier_torch runs CUDA tensors on the reference path, without its kernels: {_cuda_error}."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return _cuda_error is None
+    return _choice.is_native and has_kernels(tensor)
 
 
 @contextlib.contextmanager
@@ -103,7 +107,7 @@ class BuildInfo:
         compiler: What built the kernels.
         cuda: Whether the CUDA kernels are loaded.
         cpu_error: Why the CPU kernels are not loaded, or None.
-        cuda_error: The same for CUDA.
+        cuda_error: The same for CUDA, or why they have failed their trial on a GPU.
     """
 
     backend: str
@@ -124,5 +128,5 @@ def build_info() -> BuildInfo:
         compiler=module and module.compiler,
         cuda=_cuda_error is None,
         cpu_error=_cpu_error,
-        cuda_error=_cuda_error,
+        cuda_error=_cuda_error or next(filter(None, probation.faults.values()), None),
     )

@@ -148,10 +148,10 @@ class Operator(_Twin):
     def __init__(self, name: str, reference: Callable[..., Any], *rules: Callable[..., Any]) -> None:
         """`rules` are those of `register`. Without them, this is another way to differentiate a registered operator."""
         super().__init__(reference)
-        self._twin = _Twin(reference)
+        self._name, self._twin = name, _Twin(reference)
         self._operator = register(name, *rules) if rules else _overload(name)
         if rules and self._operator is not None:
-            _library.impl(name, self.run, "Autograd")  # for exported programs, which call it directly
+            _library.impl(name, self._as_exported, "Autograd")
 
     def compute(self, *arguments: Any) -> Any:
         with below_autograd():
@@ -159,8 +159,17 @@ class Operator(_Twin):
         return tuple(result) if type(result) is list else result
 
     def __call__(self, *arguments: Any) -> Any:
-        tensor = arguments[0] if arguments[0] is not None else next(each for each in arguments if each is not None)
+        tensor = _first_tensor(arguments)
         return (self if extension.is_native(tensor) and not is_batched_gradient(tensor) else self._twin).run(*arguments)
+
+    def _as_exported(self, *arguments: Any) -> Any:
+        """Exported programs call the operator directly."""
+        has_kernel = self._name in _composite or extension.has_kernels(_first_tensor(arguments))
+        return (self if has_kernel else self._twin).run(*arguments)
+
+
+def _first_tensor(arguments: Arguments) -> Tensor:
+    return arguments[0] if arguments[0] is not None else next(each for each in arguments if each is not None)
 
 
 class _Call:

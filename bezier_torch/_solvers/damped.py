@@ -26,6 +26,9 @@ class Model(Protocol):
     # stiffness along it in the damping's units, and the model's own
     sides: Tensor  # A problem's trial becomes current when its entry is flipped.
 
+    def attend(self, chosen: Tensor) -> None:
+        """Until the next call of this, no other problems will be chosen."""
+
     def linearize(self, chosen: Tensor) -> None:
         """At the points on trial."""
 
@@ -56,8 +59,10 @@ class _Watch:
 class Descent:
     """Steers a model. On the CPU the few numbers that it needs for that are NumPy's, which has less overhead."""
 
+    numpy_devices: tuple[str, ...] = ("cpu",)
+
     def __init__(self, model: Model) -> None:
-        self.model, self._is_numpy = model, model.sides.is_cpu
+        self.model, self._is_numpy = model, model.sides.device.type in self.numpy_devices
         self._arrays: Any = np if self._is_numpy else torch
         self._sides, self._order, self._tried = map(self._array, (model.sides, model.order, model.summary))
         self._report = [self._array(model.report)[..., column] for column in range(3)]
@@ -90,7 +95,8 @@ class Descent:
         """Evaluates the current points, at first or after the objective has changed. A mask limits it."""
         mask = self._mask(problems)
         self._sides ^= mask
-        self.model.linearize(self.model.order if problems is None else self._listed(mask))
+        self.model.attend(chosen := self.model.order if problems is None else self._listed(mask))
+        self.model.linearize(chosen)
         self._take(mask)
 
     @np.errstate(all="ignore")
@@ -103,6 +109,7 @@ class Descent:
         damping = self._arrays.zeros_like(gain)
         last_step, last_plain_step, chosen = damping + np.inf, damping, self._listed(is_running)
         watch = _Watch()
+        model.attend(chosen)
         self._is_solved &= ~is_running
         for done in range(iterations):
             model.step(chosen, self._tensor(damping))

@@ -23,8 +23,22 @@ def is_traced() -> bool:
     """Whether values are out of reach of Python's control flow."""
     if torch.compiler.is_compiling():
         return True
-    is_faked = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
-    return is_faked or _levels(torch._C._functorch.TransformType.Vmap) > 0
+    return _is_faked() or _levels(torch._C._functorch.TransformType.Vmap) > 0
+
+
+def _is_faked() -> bool:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def is_capturing() -> bool:
+    """Whether a CUDA graph is being recorded, which forbids reading values."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def is_recording() -> bool:
+    """Whether a graph is being recorded by a means that another thread's work would disturb."""
+    is_proxied = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    return torch.compiler.is_exporting() or _is_faked() or is_proxied or is_capturing()
 
 
 def _levels(transform: object) -> int:

@@ -147,12 +147,14 @@ class Geometry:
         size, x = math.prod(shape), x.unsqueeze(len(batch))
         axes = self.tangent(x, torch.eye(size, dtype=x.dtype, device=x.device).reshape((size, *shape)))
         axes = axes.expand(*batch, size, *shape)
-        rows = flatten_last(axes, self.ndim)
-        values, vectors = torch.linalg.eigh(
-            (rows @ flatten_last(self.lower(x, axes), self.ndim).mT).nan_to_num(0, 0, 0)
-        )
-        kept = slice(size - self.dimension(shape), size)
-        return ((vectors[..., kept] * values[..., None, kept].rsqrt()).mT @ rows).reshape(*batch, -1, *shape)
+        # Gram and Schmidt's method, longest first. An eigensolver would make the host wait for a GPU.
+        both = torch.cat([flatten_last(each, self.ndim) for each in (axes, self.lower(x, axes))], -1)
+        found = [both[..., :0, :]]
+        for _ in range(self.dimension(shape)):
+            square, place = (both[..., :size] * both[..., size:]).sum(-1, keepdim=True).max(-2, keepdim=True)
+            found.append(both.take_along_dim(place, -2) * square.rsqrt())
+            both = both - (both[..., :size] @ found[-1][..., size:].mT) * found[-1]
+        return torch.cat(found, -2)[..., :size].reshape(*batch, len(found) - 1, *shape)
 
     def fixed_direction(self, size: int, like: Tensor) -> Tensor:
         """A unit vector. With `has_spans`, all orthogonal maps of a point's first axis that keep it are isometries."""

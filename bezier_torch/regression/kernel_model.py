@@ -11,8 +11,6 @@ from .normal_matrix import MAX_EXPLICIT_DIMENSION, RANK_TOLERANCE
 from .problem import Problem
 from .solution import Solution
 
-_SAMPLES_PER_PIECE, _ENOUGH_PIECES = 32, 256
-
 
 def fit_kernel(problem: Problem) -> int | None:
     is_simple = problem.layout.is_banded and not problem.ranks.are_many
@@ -29,14 +27,10 @@ class KernelModel(FitModel):
         self._state = self._points.flatten(4), start.new_empty((2, *start.shape[:2], layout.segments, size))
         self._samples = problem.times, problem.weights, problem.y.flatten(2), starts, problem.lengths
         self._layout = number, layout.degrees, layout.continuity * layout.has_joints, layout.closed
-        # Few long segments are cut into pieces, so that there is work for all lanes.
-        segments = problem.curves * layout.segments
-        affordable = problem.times.shape[0] // (segments * _SAMPLES_PER_PIECE)
-        self._splits = max(min(affordable, _ENOUGH_PIECES // (segments * copies)), 1)
 
     def linearize(self, chosen: Tensor) -> None:
         objective = *self._samples, self.problem.penalties, self.problem.rule
-        settings = *self._layout, self._splits, self.problem.huber_scale
+        settings = *self._layout, self.problem.huber_scale
         native.linearize_fit(*self._state, self.summary, chosen, self.sides, *objective, *settings)
 
     def _longest_legs(self, summary: Tensor) -> PerCopy:

@@ -24,6 +24,9 @@ class FitModel:
     def points(self) -> Polygons:
         return choose(self.sides, self._points[1], self._points[0])
 
+    def attend(self, chosen: Tensor) -> None:
+        pass
+
     def linearize(self, chosen: Tensor) -> None:
         raise NotImplementedError
 

@@ -73,25 +73,24 @@ class _Blocks:
         return diagonal, zeros.index_add(2, self.earlier, parts[:, :, segments, earlier, later])
 
 
-def _add_products(total: Tensor, keys: Tensor, left: Tensor, right: Tensor) -> None:
-    """Adds left @ rightᵀ, both (rows, copies, columns, D), to total[keys]. Equal keys must be neighbours.
+class _Tiles:
+    """Pads runs of equal keys to tiles, so that one matrix product serves many rows."""
 
-    Runs are padded to tiles, so that one matrix product serves many rows.
-    """
-    distinct, run, counts = keys.unique_consecutive(return_inverse=True, return_counts=True)
-    height = max(min(len(keys) // len(distinct), 128), 1)
-    tiles = (counts + height - 1) // height
-    places = (
-        torch.arange(len(keys), device=keys.device)
-        + ((tiles.cumsum(0) - tiles) * height - counts.cumsum(0) + counts)[run]
-    )
-    owners = distinct.repeat_interleave(tiles)
+    def __init__(self, keys: Tensor) -> None:
+        distinct, run, counts = keys.unique_consecutive(return_inverse=True, return_counts=True)
+        self._height = max(min(len(keys) // len(distinct), 128), 1)
+        tiles = (counts + self._height - 1) // self._height
+        shifts = (tiles.cumsum(0) - tiles) * self._height - counts.cumsum(0) + counts
+        self._places = torch.arange(len(keys), device=keys.device) + shifts[run]
+        self._owners = distinct.repeat_interleave(tiles)
 
-    def tiled(rows: Tensor) -> Tensor:
-        padded = rows.new_zeros((len(owners) * height, *rows.shape[1:])).index_copy_(0, places, rows)
-        return padded.unflatten(0, (-1, height)).movedim(1, 3).flatten(3)
+    def _tiled(self, rows: Tensor) -> Tensor:
+        padded = rows.new_zeros((len(self._owners) * self._height, *rows.shape[1:])).index_copy_(0, self._places, rows)
+        return padded.unflatten(0, (-1, self._height)).movedim(1, 3).flatten(3)
 
-    total.index_add_(0, owners, tiled(left) @ tiled(right).mT)
+    def add_products(self, total: Tensor, left: Tensor, right: Tensor) -> None:
+        """Adds left @ rightᵀ, both (rows, copies, columns, D), to total[keys]."""
+        total.index_add_(0, self._owners, self._tiled(left) @ self._tiled(right).mT)
 
 
 class NormalMatrix:
@@ -100,16 +99,15 @@ class NormalMatrix:
     is_exact = True
 
     def __init__(self, problem: Problem, points: Polygons, spacing: float) -> None:
-        space, blocks = problem.space, _Blocks(problem.layout, points.device)
+        space, blocks = problem.space, problem.kept("blocks", lambda: _Blocks(problem.layout, points.device))
         self._space, self._points, self._blocks, self._basis = space, points, blocks, space.basis(points)
         curves, copies, _, dimension = self._basis.shape[:4]
         columns, size = blocks.colours * blocks.size * dimension, math.prod(points.shape[3:])
 
-        is_moved = torch.nn.functional.one_hot(
-            blocks.colour[blocks.owner] * blocks.size + blocks.slot, columns // dimension
-        )
+        places = torch.arange(columns // dimension, device=points.device).unsqueeze(1)
+        is_moved = places == blocks.colour[blocks.owner] * blocks.size + blocks.slot
         moves = scaled(
-            spacing * is_moved.T[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2)
+            spacing * is_moved[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2)
         )
         moves = torch.stack([moves, -moves], 2).flatten(2, 4)
         moved = torch.cat([points.unsqueeze(2), space.exp(points.unsqueeze(2), moves)], 2).flatten(1, 2)
@@ -118,17 +116,20 @@ class NormalMatrix:
         totals = points.new_zeros((curves * groups, copies, columns, columns))
         slab = max(_BUDGET // (copies * columns * size), 1)
 
-        def add(total: Tensor, keys: Tensor, weights: Tensor, base: Tensor, values: Tensor) -> None:
+        def tiles_of(kind: str, keys: Tensor, start: int) -> _Tiles:
+            return problem.kept((kind, start, slab), lambda: _Tiles(keys * groups // problem.layout.segments))
+
+        def add(total: Tensor, tiles: _Tiles, weights: Tensor, base: Tensor, values: Tensor) -> None:
             x, values = (each.unflatten(1, (copies, -1)) for each in (base, values))
             x = x[:, :, :1]
             rates = space.tangent(x, (values[:, :, 1 : columns + 1] - values[:, :, columns + 1 :]) / (2 * spacing))
             rows = (flatten_last(each, space.ndim) for each in (scaled(weights, rates), space.lower(x, rates)))
-            _add_products(total, keys * groups // problem.layout.segments, *rows)
+            tiles.add_products(total, *rows)
 
         for start in range(0, len(problem.times), slab):
             rows = slice(start, start + slab)
             x = problem.at(moved, problem.times[rows], problem.index[rows])
-            add(totals, problem.keys[rows], problem.weights[rows], x, x)
+            add(totals, tiles_of("samples", problem.keys[rows], start), problem.weights[rows], x, x)
         totals = problem.ranks.sum(totals)
         if problem.is_penalised:
             (times, index), weights = problem.nodes, problem.node_weights(MATRIX_BENDING)
@@ -137,7 +138,7 @@ class NormalMatrix:
                 rows = slice(start, start + slab)
                 x, *rates = problem.motion(moved, times[rows], index[rows])
                 for weight, rate in zip(weights, rates):
-                    add(totals, keys[rows], weight[rows], x, rate)
+                    add(totals, tiles_of("nodes", keys[rows], start), weight[rows], x, rate)
 
         diagonal, self._upper = blocks.fold(totals.unflatten(0, (curves, groups)).transpose(1, 2))
         self.scale = diagonal.diagonal(dim1=3, dim2=4).sum((2, 3)) / (problem.layout.count * dimension)

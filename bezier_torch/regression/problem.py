@@ -3,7 +3,9 @@
 import copy
 import functools
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from ..splines.evaluation import expand, spline, spline_dist2
 from ..splines.layout import Layout
 from .axes import PerCopy, Points, Polygons, as_curves, as_leaf, as_polygons
 
+_Kept = TypeVar("_Kept")
 # Five-point stencils for the second and the first derivative, without their centres.
 _OFFSETS = (-2.0, -1.0, 1.0, 2.0)
 _STENCILS = ((-1 / 12, 16 / 12, 16 / 12, -1 / 12), (1 / 12, -8 / 12, 8 / 12, -1 / 12))
@@ -51,6 +54,13 @@ class Problem:
     @property
     def is_tracked(self) -> bool:
         return torch.is_grad_enabled() and (self.weights.requires_grad or self.y.requires_grad)
+
+    def kept(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
+        """What follows from the layout and the times, and would make the host wait for a GPU in each round."""
+        made = vars(self).setdefault("_kept", {})
+        if key not in made:
+            made[key] = make()
+        return made[key]
 
     def weigh(self, values: Tensor) -> Tensor:
         """The weighted sum over the copies, on the last axis."""

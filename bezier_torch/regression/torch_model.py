@@ -33,10 +33,14 @@ class _Focus:
     is_included: PerCurve
     curves: Tensor
     problem: Problem  # theirs alone
+    chosen: int  # how many problems were open when it was last looked at
+    is_stiff: bool
     matrix: NormalMatrix | None = None
     is_undamped: bool = False  # whether the matrix is factored so
     history: History | None = None
     last: tuple[Tensor, Tensor] | None = None  # the last step as it was solved, and as it was taken
+    is_near: Tensor | None = None  # whether that step was so short that the matrix is as good as new
+    is_slow: Tensor | None = None  # whether mixing has made too little headway
 
 
 class TorchModel(FitModel):
@@ -48,7 +52,7 @@ class TorchModel(FitModel):
         super().__init__(problem, start)
         self.rounding = max(self.rounding, problem.space.precision / 4)
         self.order, self._descents = torch.arange(self.sides.numel(), device=start.device), 0 * self._points
-        self._focus = self._focus_on(~self.sides[:, 0])
+        self._focus = self._focus_on(~self.sides[:, 0], len(self.order))
         space = problem.space
         is_round = space.has_plain_metric and not space.is_flat
         self._is_compact = is_round and bool(
@@ -57,17 +61,29 @@ class TorchModel(FitModel):
         self._has_own_matrix = not has_only_flat_matrix(space, start.shape[3:])
         self._is_hard = self._has_own_matrix and not self._is_compact
 
-    def _focus_on(self, is_included: PerCurve) -> _Focus:
-        return _Focus(self.problem, is_included, is_included.nonzero().squeeze(1), self.problem.select(is_included))
+    def _focus_on(self, is_included: PerCurve, chosen: int) -> _Focus:
+        whole, curves = self.problem, is_included.nonzero().squeeze(1)
+        is_stiff_now = whole.is_penalised and is_stiff(whole)
+        return _Focus(whole, is_included, curves, whole.select(is_included), chosen, is_stiff_now)
 
-    def _focused(self, chosen: Tensor) -> _Focus:
-        """On the curves of some problems, and on others for as long as those are few."""
+    def attend(self, chosen: Tensor) -> None:
+        """The focus is on their curves, and on others for as long as those are few."""
         is_wanted = torch.zeros_like(self.sides[:, 0]).index_fill_(0, chosen // self.problem.copies, True)
         focus = self._focus
-        is_wasteful = 3 * int(is_wanted.sum()) < 2 * len(focus.curves)
-        if focus.whole is not self.problem or is_wasteful or (is_wanted & ~focus.is_included).any():
-            self._focus = self._focus_on(is_wanted)
+        wanted, outside = torch.stack([is_wanted, is_wanted & ~focus.is_included]).sum(1).tolist()
+        focus.chosen = len(chosen)
+        if focus.whole is not self.problem or 3 * wanted < 2 * len(focus.curves) or outside:
+            self._focus = self._focus_on(is_wanted, len(chosen))
+
+    def _focused(self, chosen: Tensor) -> _Focus:
+        if 3 * len(chosen) < 2 * self._focus.chosen:
+            self.attend(chosen)
         return self._focus
+
+    def _answers(self, *questions: Tensor | None) -> list[bool]:
+        """In one look at the device."""
+        no = self.sides.new_zeros(())
+        return torch.stack([no if each is None else each for each in questions]).tolist()
 
     def _rows(self, *, on_trial: bool) -> Tensor:
         """Of the problems in focus, among those of both sides."""
@@ -81,7 +97,8 @@ class TorchModel(FitModel):
         pair.flatten(0, 2).index_copy_(0, self._rows(on_trial=True), as_curves(values))
 
     def is_deficient(self) -> PerCurve:
-        focus = self._focused(self.order)
+        self.attend(self.order)
+        focus = self._focus
         matrix = FlatMatrix(focus.problem, focus.problem.y)
         focus.matrix, focus.is_undamped = matrix, False
         return matrix.is_rank_deficient()
@@ -99,10 +116,14 @@ class TorchModel(FitModel):
         is_chosen = torch.zeros_like(self.sides).flatten().index_fill_(0, chosen, True).view_as(self.sides)
         is_chosen, damping = is_chosen[focus.curves], (damping * is_chosen)[focus.curves]
         points, descent = (self._read(each, on_trial=False) for each in (self._points, self._descents))
-        is_damped = bool((damping > 0).any())
-        self._is_hard |= is_damped or (self.problem.is_penalised and (self._has_own_matrix or is_stiff(self.problem)))
-        step = None if self._is_hard or space.is_flat else self._mixed_step(points, descent, is_chosen)
-        if step is None:
+        is_damped, is_near, is_slow = self._answers((damping > 0).any(), focus.is_near, focus.is_slow)
+        self._is_hard |= is_damped or is_slow or focus.is_stiff or (self.problem.is_penalised and self._has_own_matrix)
+        # Near the optimum the matrix hardly changes, so one that has its own basis is merely projected along.
+        if not isinstance(focus.matrix, FlatMatrix) and not is_near:
+            focus.matrix = None
+        if not self._is_hard and not space.is_flat:
+            step = self._mixed_step(points, descent, is_chosen)
+        else:
             matrix = self._factored(points, damping if is_damped else None)
             if matrix.is_exact:
                 step = maps.tangent(space, points, matrix.solve(descent))
@@ -113,9 +134,7 @@ class TorchModel(FitModel):
         gain, squares = maps.inner(space, points, descent, step).sum(2), maps.inner(space, points, step, step)
         length, stiffness = root(squares.amax(2)), gain / squares.sum(2) / focus.matrix.scale
         self.report[focus.curves, :, : native.STIFFNESS + 1] = torch.stack([gain, length, stiffness], 2)
-        # Near the optimum the matrix hardly changes, so one that has its own basis is merely projected along.
-        if not isinstance(focus.matrix, FlatMatrix) and not length[is_chosen].max() <= 1e-5:
-            focus.matrix = None
+        focus.is_near = ((length <= 1e-5) | ~is_chosen).all()
         trial = maps.retract(space, points, choose(length.isfinite(), step, torch.zeros_like(step)))[0]
         self._write_trial(self._points, trial)
 
@@ -128,8 +147,7 @@ class TorchModel(FitModel):
             focus.is_undamped = damping is None
         return focus.matrix.moved_to(points) if isinstance(focus.matrix, FlatMatrix) else focus.matrix
 
-    def _mixed_step(self, points: Polygons, descent: Polygons, is_chosen: PerCopy) -> Polygons | None:
-        """None once the problem has turned out to be hard."""
+    def _mixed_step(self, points: Polygons, descent: Polygons, is_chosen: PerCopy) -> Polygons:
         focus, space = self._focus, self.problem.space
         # The flat matrix would magnify the differences between the points' tangent spaces.
         shared = maps.tangent(space, _middle(points), descent) if self._is_compact else descent
@@ -140,9 +158,7 @@ class TorchModel(FitModel):
         else:
             (before, taken), sizes = focus.last, rows.norm(dim=1)
             is_slow = ~(sizes <= _SLOW * before.norm(dim=1)) & ~(sizes <= 1e3 * self.rounding)
-            if (is_slow & is_chosen.flatten()).any():
-                self._is_hard = True
-                return None
+            focus.is_slow = (is_slow & is_chosen.flatten()).any()
             focus.history.add(taken, rows - before)
             step = focus.history.step(rows).view_as(plain)
         focus.last = rows, step.reshape(rows.shape)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.masks import split_mask
 from .._support.tensors import as_tensor, broadcast_batches, first_true, merge_batch, name_entry
-from .._support.tracing import is_traced
+from .._support.tracing import is_capturing, is_traced
 
 _SECOND = 1e9
 NOT_A_TIME = torch.iinfo(torch.int64).min
@@ -23,7 +23,7 @@ def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool =
     """
     is_dated = False
     if isinstance(value, float | int):
-        times = torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else torch.int64, device=device)
+        times = torch.full((), value, dtype=torch.float64 if isinstance(value, float) else torch.int64, device=device)
     elif isinstance(value, Tensor):
         times = as_tensor(value, name)
         if times.device != device and times.ndim > 0 and not times.is_cpu:
@@ -77,7 +77,7 @@ class Clock(NamedTuple):
         knots, is_dated = read_times(given, "knots", device)
         if knots.ndim == 0 or knots.shape[-1] != segments + 1:
             raise ValueError(f"knots has the shape {tuple(knots.shape)}, but {segments} segments need {segments + 1}.")
-        if not is_traced() and not knots.is_meta:
+        if not (is_traced() or knots.is_meta or is_capturing()):
             is_bad = ~((knots[..., 1:] > knots[..., :-1]) & knots[..., 1:].isfinite() & knots[..., :-1].isfinite())
             if (bad := first_true(is_bad)) is not None:
                 raise ValueError(

@@ -6,12 +6,12 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._ops.registry import MAX_DEGREE
 from .._support.tensors import check_count, pad
+from .._support.tracing import is_traced, is_transformed
 from ..manifolds.geometry import Geometry, Jet
 
 Degrees = int | Sequence[int]
@@ -19,17 +19,23 @@ _Node = tuple[int, int]  # a segment, and a point within it
 
 
 class _Table:
-    """Numbers that become a new tensor at each use: a cached one would be tied to one device and grad mode."""
+    """Numbers that become a tensor once on each device. It must not be written to."""
 
     def __init__(self, values: Iterable[Any]) -> None:
         self.values = tuple(values)
-        self._array = None if torch.compiler.is_compiling() else np.array(self.values)
+        self._tensors: dict[torch.device, Tensor] = {}
+
+    def _made(self, device: torch.device) -> Tensor:
+        dtype = torch.float64 if isinstance(self.values[0], float) else torch.int64
+        return torch.tensor(self.values, dtype=dtype, device=device)
 
     def on(self, like: Tensor) -> Tensor:
-        if torch.compiler.is_compiling() or self._array is None:  # Dynamo would make the array an input.
-            dtype = torch.float64 if isinstance(self.values[0], float) else torch.int64
-            return torch.tensor(self.values, dtype=dtype, device=like.device)
-        return torch.from_numpy(self._array).to(like.device)
+        if is_traced() or is_transformed():  # Their tensors must not outlive them.
+            return self._made(like.device)
+        if like.device not in self._tensors:
+            with torch.inference_mode(False):
+                self._tensors[like.device] = self._made(like.device)
+        return self._tensors[like.device]
 
 
 class _Wave(NamedTuple):
@@ -82,9 +88,9 @@ class Layout:
         self.starts = [0]
         for degree in degrees:
             self.starts.append(self.starts[-1] + degree)
-        self._offsets = _Table(self.starts) if min(degrees) < self.degree else None
+        self._starts, self._is_mixed = _Table(self.starts), min(degrees) < self.degree
         # For the operators, which need only one degree if all are alike.
-        self.counts = [self.segments, *(degrees[:1] if self._offsets is None else degrees)]
+        self.counts = [self.segments, *(degrees if self._is_mixed else degrees[:1])]
         self._abscissae = _Table([segment + point / max(degrees[segment], 1) for segment, point in self.nodes])
         self._plan()
 
@@ -139,7 +145,7 @@ class Layout:
 
     def offsets(self, like: Tensor) -> Tensor | None:
         """Each segment's first point, and the last point; or None if all have one degree."""
-        return None if self._offsets is None else self._offsets.on(like)
+        return self._starts.on(like) if self._is_mixed else None
 
     def abscissae(self, like: Tensor) -> Tensor:
         """The time in [0, L] at which each independent point pulls hardest."""
@@ -178,7 +184,7 @@ class Layout:
         legs = space.dist(expanded[:, :-1], expanded[:, 1:])
         reaches = [legs, legs.new_zeros(len(legs), 1)]
         for wave in self._waves:
-            joints = torch.tensor(self.starts, device=legs.device)[wave.segments.on(legs)]
+            joints = self._starts.on(legs)[wave.segments.on(legs)]
             reaches.append(legs[:, joints - 1] * self._ratios(wave, lengths, legs)[0])
         return torch.cat(reaches, 1).amax(1)
 

@@ -46,12 +46,6 @@ struct DeCasteljau {
     return depth == 0 ? controls : triangle + start(depth);
   }
 
-  BT_INLINE void descend(const auto& blend, auto controls, auto triangle) const {
-    repeat<kFixed>(degree, [&](int done) BT_INLINE_LAMBDA {
-      blend_level(blend, degree - done, level(controls, triangle, done), triangle + start(done + 1));
-    });
-  }
-
   // Turns the gradient in the curve's point, at the front of `gradients`, into those in all control points.
   BT_INLINE void ascend(const auto& blend, auto controls, auto triangle, auto gradients) const {
     repeat<kFixed>(degree, [&](int done) BT_INLINE_LAMBDA {

@@ -11,13 +11,16 @@ class FitPieces {
   using V = Lanes<double>;
   static constexpr int W = V::kWidth;
 
-  // The pieces of a kind are numbered by segment, then by split, then by problem.
+  // The pieces of a kind are numbered by segment, then by split, then by problem. On a grid, neighbouring threads
+  // take neighbouring copies or, if there are none, a segment's samples in turn.
   BT_DEVICE FitPieces(const LinearizeCall& call, const SegmentKind& kind, const Rows& items)
       : call_(call), count_(items.count) {
     for (int lane = 0; lane < W; ++lane) {
-      int64_t item = items.first + lesser(lane, items.count - 1), piece = quotient(item, call.state.active);
-      int64_t place = quotient(piece, call.splits), split = piece - place * call.splits;
-      int64_t active = item - piece * call.state.active;
+      int64_t item = items.first + lesser(lane, items.count - 1),
+              place = quotient(item, call.state.active * call.splits);
+      item -= place * call.state.active * call.splits;
+      int64_t split = quotient(item, call.state.active), active = item - split * call.state.active;
+      if (kIsGrid && call.copies == 1) active = quotient(item, call.splits), split = item - active * call.splits;
       FitPlace own(call.state, active);
       trials_[lane] = own.trial;
       segments_[lane] = call.layout.by_kind[kind.first + place];
@@ -27,8 +30,8 @@ class FitPieces {
       copies_[lane] = own.problem - curves_[lane] * call.copies;
       const int64_t* bounds = call.starts + curves_[lane] * call.layout.segments + segments_[lane];
       int64_t begin = clamped(bounds[0], 0, call.samples), end = clamped(bounds[1], begin, call.samples);
-      int64_t share = quotient(end - begin + call.splits - 1, call.splits);
-      begins_[lane] = lesser(begin + split * share, end);
+      int64_t share = quotient(end - begin + call.splits - 1 - (kIsGrid ? split : 0), call.splits);
+      begins_[lane] = lesser(begin + split * (kIsGrid ? 1 : share), end);
       counts_[lane] = lesser(share, end - begins_[lane]);
     }
   }
@@ -68,13 +71,13 @@ class FitPieces {
   // Calls body(t, weight, load_target) for each sample, with t from 0 to 1 over the segment. In a lane that has run
   // out the weight is 0, and load_target(size, fallback, to) gives the fallback.
   BT_INLINE void for_each_sample(auto body) const {
-    int64_t most = 0;
+    int64_t most = 0, step = kIsGrid ? call_.splits : 1;
     for (int lane = 0; lane < W; ++lane) most = greater(most, counts_[lane]);
     V counts = gather([&](int lane) { return double(counts_[lane]); });
     V starts = gather([&](int lane) { return double(segments_[lane]); });
     for (int64_t i = 0; i < most; ++i) {
       int64_t samples[W];
-      for (int lane = 0; lane < W; ++lane) samples[lane] = i < counts_[lane] ? begins_[lane] + i : 0;
+      for (int lane = 0; lane < W; ++lane) samples[lane] = i < counts_[lane] ? begins_[lane] + i * step : 0;
       auto is_sample = V(i) < counts;
       V t = select(is_sample, gather([&](int lane) { return call_.times[samples[lane]]; }) - starts, V(0));
       V weight = select(is_sample, gather([&](int lane) { return call_.weights[samples[lane]]; }), V(0));

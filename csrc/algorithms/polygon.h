@@ -34,9 +34,9 @@ struct EnterPoints {
       if (is_dense) rows.load(static_cast<const T*>(call.points), geometry.stored, raw + 0);
     }
     const Controls given{const_cast<void*>(call.points), const_cast<void*>(call.point_tangents)};
-    for (int i = 0; i * part.width < part.size && !is_dense; ++i) {
-      outer.load(given, i * part.pitch, part.width, raw + i * part.width, plain + 0);
-    }
+    int lines = is_dense ? 0 : geometry.team.held(int(quotient(part.size, part.width)));
+    for (int i = 0; i < lines; ++i) outer.load(given, i * part.pitch, part.width, raw + i * part.width, plain + 0);
+    if (geometry.team.is_on()) clear(part.size - lines * part.width, raw + lines * part.width);
     if constexpr (!kAdjoint) {
       geometry.enter(raw + 0, point + 0);
       if constexpr (kIsPlain<S>) {
@@ -53,8 +53,7 @@ struct EnterPoints {
         geometry.enter_adjoint(raw + 0, point + 0, plain + 0);
       }
       if (is_dense) return rows.store(static_cast<T*>(call.gradients), geometry.stored, raw + 0);
-      for (int i = 0; i * part.width < part.size; ++i)
-        outer.store(call.gradients, i * part.pitch, part.width, raw + i * part.width);
+      for (int i = 0; i < lines; ++i) outer.store(call.gradients, i * part.pitch, part.width, raw + i * part.width);
     }
   }
 
@@ -62,12 +61,13 @@ struct EnterPoints {
   BT_INLINE void place(const Rows& rows, Places<V>& outer, Places<V>& inner) const {
     const Polygons& polygons = call.polygons;
     const Group& group = call.group;
-    outer.count = inner.count = rows.count;
+    const PolygonOrder order(call, geometry.size);
+    outer.count = inner.count = rows.count, inner.stride = order.stride();
     int64_t line = quotient(rows.first, group.copies), copy = rows.first - line * group.copies;
     int64_t curve = quotient(line, polygons.free), point = line - curve * polygons.free, at = place_of(point);
     for (int lane = 0; lane < V::kWidth; ++lane) {
       outer.offsets[lane] = line * group.point_size + group.offset + copy * group.cell + part.offset;
-      inner.offsets[lane] = ((curve * group.copies + copy) * polygons.count + at) * geometry.size;
+      inner.offsets[lane] = order.at(curve, copy, at);
       if (lane + 1 >= rows.count || ++copy < group.copies) continue;
       copy = 0, ++line;
       if (++point == polygons.free) point = 0, ++curve;
@@ -88,7 +88,7 @@ struct EnterPoints {
   }
 };
 
-// Its rows are (curves * copies, joints), where a row takes all joints in turn if they depend on each other.
+// Its rows are (curves, joints, copies), where a row takes all joints in turn if they depend on each other.
 template <class G, class S, bool kAdjoint, int kContinuity>
 struct ContinueJoints {
   using V = typename S::Plain;
@@ -115,24 +115,26 @@ struct ContinueJoints {
 
   BT_DEVICE void run(const Rows& rows, Arena arena) const {
     const Polygons& polygons = call.polygons;
+    const PolygonOrder order(call, geometry.size);
     int64_t turns = polygons.first_joint < 0 ? 1 : joints();
     for (int64_t turn = 0; turn < turns; ++turn) {
       Places<V> sources, start;
       V before = 0, after = 0, stretch = 0, later = 0;
       for (int lane = 0; lane < W; ++lane) {
-        int64_t row = rows.first + lesser(lane, rows.count - 1), polygon = quotient(row, rows_each());
-        int64_t segment = row - polygon * rows_each() + !polygons.is_closed;
+        int64_t row = rows.first + lesser(lane, rows.count - 1), line = quotient(row, order.copies);
+        int64_t copy = row - line * order.copies, curve = quotient(line, rows_each());
+        int64_t segment = line - curve * rows_each() + !polygons.is_closed;
         if (polygons.first_joint >= 0)
           segment = (polygons.first_joint + (kAdjoint ? turns - 1 - turn : turn)) % polygons.segments;
         int64_t previous = (segment > 0 ? segment : polygons.segments) - 1, joint = first_point(polygons, previous + 1);
-        sources.offsets[lane] = (polygon * polygons.count + joint - polygons.continuity) * geometry.size;
-        start.offsets[lane] = (polygon * polygons.count + first_point(polygons, segment)) * geometry.size;
+        sources.offsets[lane] = order.at(curve, copy, joint - polygons.continuity);
+        start.offsets[lane] = order.at(curve, copy, first_point(polygons, segment));
         later.set(lane, segment > 0);
         before.set(lane, degree_of(polygons, previous));
         after.set(lane, degree_of(polygons, segment));
-        stretch.set(lane, Clock(call.times, polygons, quotient(polygon, call.group.copies)).stretch(segment));
+        stretch.set(lane, Clock(call.times, polygons, curve).stretch(segment));
       }
-      sources.count = start.count = rows.count;
+      sources.count = start.count = rows.count, sources.stride = start.stride = order.stride();
       join(sources, start, JointRatios<V>::of(before, after, stretch), later < 1, arena);
     }
   }
@@ -181,16 +183,19 @@ struct AlignChains {
   static constexpr int D = kInnerSize<G>, kAtOnce = D > 0 && V::kWidth > 1 ? 4 : 1;
 
   G geometry;
-  int64_t count;
+  PolygonOrder order;
   PolygonArrays arrays;
 
   BT_INLINE int64_t bytes() const { return 3 * Buffer<S, D>::bytes(int64_t(kAtOnce + 1) * geometry.size); }
 
   BT_DEVICE void run(const Rows& rows, Arena arena) const {
     auto size = geometry.size;
-    Places<V> at{{}, rows.count};
-    for (int lane = 0; lane < V::kWidth; ++lane)
-      at.offsets[lane] = (rows.first + lesser(lane, rows.count - 1)) * count * size;
+    const int64_t count = order.count;
+    Places<V> at{{}, rows.count, order.stride()};
+    for (int lane = 0; lane < V::kWidth; ++lane) {
+      int64_t row = rows.first + lesser(lane, rows.count - 1), curve = kIsGrid ? quotient(row, order.copies) : 0;
+      at.offsets[lane] = order.at(curve, row - curve * order.copies, 0);
+    }
     Buffer<S, (kAtOnce + 1) * D> points(arena, (kAtOnce + 1) * size);  // after the one that they are aligned with
     Buffer<V, (kAtOnce + 1) * D> plain(arena, (kAtOnce + 1) * size);
     if constexpr (!kAdjoint) {
@@ -244,7 +249,7 @@ void run_polygon_stages(G geometry, const SplineCall& call, const Part& part, co
       run_rows<V>(program, count * polygons.free, divide_up(1024, part.size * (G::kConverts ? 2 : 1)), host);
     } else if (stage == 2) {
       if constexpr (G::kHasGauge) {
-        AlignChains<Core<G>, S, kAdjoint> program{core_of(geometry), polygons.count, arrays};
+        AlignChains<Core<G>, S, kAdjoint> program{core_of(geometry), {call, arrays.size}, arrays};
         if (arrays.chained.values != arrays.entered.values)
           run_rows<V>(program, count, divide_up(1024, polygons.count * arrays.size), host);
       }

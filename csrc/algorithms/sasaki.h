@@ -101,23 +101,36 @@ struct SasakiValue : SasakiSteps<G, V> {
   }
 };
 
+// The pushforward. On a grid it also serves a pullback, with a thread for each number among each row's arguments.
 template <class G, class V>
-struct SasakiPushforward : SasakiSteps<G, V> {
-  BT_INLINE int64_t bytes() const { return this->template state_bytes<V>() + this->template state_bytes<Dual<V>>(); }
+struct SasakiTangents : SasakiSteps<G, V> {
+  using T = typename V::Real;
 
-  BT_DEVICE void run(const auto& rows, Arena arena) const {
-    int64_t size = this->raw_at(4);
+  BT_INLINE int64_t bytes() const { return this->template state_bytes<V>() + this->template state_bytes<Dual<V>>(); }
+  BT_INLINE int64_t directions() const { return this->call.pass == Pass::kPullback ? this->raw_at(4) + 1 : 1; }
+
+  BT_DEVICE void run(Rows rows, Arena arena) const {
+    const SasakiCall& call = this->call;
+    bool is_pullback = kIsGrid && call.pass == Pass::kPullback;
+    int64_t size = this->raw_at(4), direction = is_pullback ? rows.first % directions() : 0;
+    if (is_pullback) rows.first /= directions();
     typename SasakiSteps<G, V>::template RawState<V> plain(arena, size);
     typename SasakiSteps<G, V>::template RawState<Dual<V>> raw(arena, size);
-    this->load(rows, this->call.inputs, plain + 0);
+    this->load(rows, call.inputs, plain + 0);
     for (int64_t i = 0; i < size; ++i) raw[i][0] = plain[i];
-    this->load(rows, this->call.tangents, plain + 0);
-    for (int64_t i = 0; i < size; ++i) raw[i][1] = plain[i];
-    Dual<V> length(this->load_length(rows));
-    rows.load(static_cast<const typename V::Real*>(this->call.tangents[2]), Int<1>(), &length[1]);
+    this->load(rows, call.tangents, plain + 0);
+    for (int64_t i = 0; i < size; ++i) raw[i][1] = is_pullback ? V(i == direction) : plain[i];
+    Dual<V> length(this->load_length(rows), V(direction == size));
+    if (!is_pullback) rows.load(static_cast<const T*>(call.tangents[2]), Int<1>(), &length[1]);
     this->integrate(raw + 0, length, arena);
-    for (int64_t i = 0; i < size; ++i) plain[i] = raw[i][1];
-    this->store(rows, plain + 0);
+    if (is_pullback) {
+      V slope = total(size, [&](int i) BT_INLINE_LAMBDA { return plain[i] * raw[i][1]; });
+      int64_t half = size / 2, place = direction == size ? rows.first : rows.first * half + direction % half;
+      static_cast<T*>(call.out[direction / half])[place] = slope[0];
+    } else {
+      for (int64_t i = 0; i < size; ++i) plain[i] = raw[i][1];
+      this->store(rows, plain + 0);
+    }
   }
 };
 
@@ -170,11 +183,11 @@ struct SasakiPullback : SasakiSteps<G, V> {
   }
 };
 
-template <template <class, class> class Program>
-void run_sasaki(const SasakiCall& call, int64_t grain, Host& host) {
-  with_lanes(call.is_double, [&]<class V>(V) {
+// Calls visit(geometry, a lane).
+void with_sasaki(const SasakiCall& call, auto visit) {
+  with_lanes(call.is_double, [&](auto lane) {
     with_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
-      if constexpr (G::kHasSasaki) run_rows<V>(Program<G, V>{{geometry, call}}, call.rows, grain, host);
+      if constexpr (G::kHasSasaki) visit(geometry, lane);
     });
   });
 }

@@ -210,7 +210,7 @@ class CurveWorker final : public PartWorker<V> {
 template <int N, class V>
 WorkerKind<V> worker_kind(const SplineCall& call, const Part& part) {
   WorkerKind<V> kind;
-  with_geometry(part.geometry, part.size, [&]<class G>(G geometry) {
+  with_geometry(part, [&]<class G>(G geometry) {
     kind = {CurveWorker<G, V, N>::bytes(call, geometry), &CurveWorker<G, V, N>::make};
   });
   return kind;

@@ -58,6 +58,7 @@ struct Rows {
 };
 
 inline void zero(void* memory, int64_t bytes, Host&) { __builtin_memset(memory, 0, bytes); }
+inline const int64_t* upload(const int64_t* table, int64_t, Host&) { return table; }
 
 // A thread that is free takes the next `grain` vectors, which evens out rows of unlike cost.
 template <class V>

@@ -14,38 +14,58 @@ struct AnyTriangle : Jets<G, V, N> {
   BT_INLINE void descend(V t, V rate, bool, const auto* jet) { Jets<G, V, N>::descend(t, rate, 0, jet); }
 };
 
-// That for the points of degree K, in registers.
+// That for the points of any degree up to K, in registers. Its loops are unrolled, and skip the legs that are not
+// there.
 template <class G, class V, int K>
 class FixedTriangle {
  public:
   static BT_INLINE int64_t bytes(const G&, int, bool) { return 0; }
 
-  BT_INLINE FixedTriangle(const G& geometry, int, bool, Arena&) : algorithm_(geometry, K), blend_(V(0)) {}
+  BT_INLINE FixedTriangle(const G& geometry, int, bool, Arena&) : geometry_(geometry), blend_(V(0)) {}
 
-  BT_INLINE V* controls(int) { return controls_; }
+  BT_INLINE V* controls(int degree) {
+    degree_ = degree;
+    return points_;
+  }
 
   BT_INLINE void descend(V t, V, bool, V* const* jet) {
     blend_ = Blend<V>(t);
-    algorithm_.descend(blend_, controls_ + 0, triangle_ + 0);
-    if (jet) copy(D, algorithm_.level(controls_ + 0, triangle_ + 0, K), *jet);
+    repeat<true>(K + 1, [&](int depth) BT_INLINE_LAMBDA {
+      if (jet && depth == degree_) copy(D, point(depth, 0), *jet);
+      repeat<true>(K - depth, [&](int i) BT_INLINE_LAMBDA {
+        if (depth + i < degree_) geometry_.geodesic(blend_, point(depth, i), point(depth, i + 1), point(depth + 1, i));
+      });
+    });
   }
 
   BT_INLINE void ascend(const V* by_point, auto sums) {
     V gradients[(K + 1) * D];
-    copy(D, by_point, gradients + 0);
-    algorithm_.ascend(blend_, controls_ + 0, triangle_ + 0, gradients + 0);
-    repeat<true>((K + 1) * D, [&](int i) BT_INLINE_LAMBDA { sums[i] = gradients[i]; });
+    repeat<true>((K + 1) * D, [&](int i) BT_INLINE_LAMBDA { gradients[i] = i < D ? by_point[i] : V(0); });
+    repeat<true>(K, [&](int done) BT_INLINE_LAMBDA {
+      repeat<true>(done + 1, [&](int from_last) BT_INLINE_LAMBDA {
+        int depth = K - 1 - done, i = done - from_last;
+        if (depth + i >= degree_) return;
+        geometry_.geodesic_adjoint(blend_, point(depth, i), point(depth, i + 1), gradients + i * D,
+                                   gradients + (i + 1) * D);
+      });
+    });
+    repeat<true>((K + 1) * D, [&](int i) BT_INLINE_LAMBDA {
+      if (i / D <= degree_) sums[i] = gradients[i];
+    });
   }
 
  private:
   static constexpr int D = kInnerSize<G>;
 
-  DeCasteljau<G, K> algorithm_;
+  BT_INLINE V* point(int depth, int i) { return points_ + (depth * (2 * K + 3 - depth) / 2 + i) * D; }
+
+  G geometry_;
   Blend<V> blend_;
-  V controls_[(K + 1) * D], triangle_[K * (K + 1) / 2 * D];
+  int degree_;
+  V points_[(K + 1) * (K + 2) / 2 * D];
 };
 
-// K is the degree, or 0 if only the call knows it. With a degree, each kernel serves one direction.
+// K is the highest degree, or 0 for any. With a bound, each kernel serves one direction.
 template <class G, class V, int N, int K, bool kPullsBack>
 struct CurveKernel {
   using T = typename V::Real;
@@ -97,10 +117,8 @@ struct CurveKernel {
       for (int64_t i = 0; i < exchanger.request.fields * stored; ++i) own[i] = NAN;
       return NAN;
     }
-    Clock clock(call.times, polygons, sample.curve);
-    double since = clock.since(call.times, sample.offset(call.times));
-    Stretch stretch = clock.find(since);
-    int degree = K > 0 ? K : degree_of(polygons, stretch.segment);
+    Moment<T> moment(call.times, polygons, sample);
+    int degree = degree_of(polygons, moment.segment);
 
     Exchanger<G, V> known = exchanger;
     if constexpr (K > 0) known.request.pass = kPullsBack ? Pass::kPullback : Pass::kValue;
@@ -109,20 +127,23 @@ struct CurveKernel {
     SamplePass<G, V, N> pass(known, arena);
     auto size = known.geometry.size;
     auto points = triangle.controls(degree);
-    int64_t first =
-        ((sample.curve * call.group.copies + copy) * polygons.count + first_point(polygons, stretch.segment)) * size;
-    repeat<(K > 0)>((degree + 1) * size, [&](int i) BT_INLINE_LAMBDA {
-      points[i] = Series<V, N>(V(static_cast<const T*>(controls.values)[first + i]));
+    const PolygonOrder order(call, size);
+    int64_t start = first_point(polygons, moment.segment), first = order.at(sample.curve, copy, start);
+    repeat<(K > 0)>(((K > 0 ? K : degree) + 1) * size, [&](int i) BT_INLINE_LAMBDA {
+      if (K > 0 && i / size > degree) return;
+      int64_t at = first + i * order.stride();
+      points[i] = Series<V, N>(V(static_cast<const T*>(controls.values)[at]));
       if constexpr (N == 1) {
-        if (call.pass == Pass::kPushforward) points[i][1] = static_cast<const T*>(controls.changes)[first + i];
+        if (call.pass == Pass::kPushforward) points[i][1] = static_cast<const T*>(controls.changes)[at];
       }
     });
 
     Span<V> gradients = own + known.request.fields * stored;
-    if (K == 0 && is_pullback()) clear(sums.width, gradients);
+    if (is_pullback()) clear(sums.width, gradients);
+    if (sums.order.pieces == 1) gradients = gradients + start * size;
     V seed = call.seeds ? static_cast<const T*>(call.seeds)[row] : 0;
-    V t = stretch.length == 1 ? since - stretch.start : stretch.local(since), rate = N > 0 ? 1 / stretch.length : 1;
-    return pass.run(triangle, t, rate, false, {own, stored, stage.weight(copy), seed}, gradients);
+    return pass.run(triangle, V(moment.time), V(moment.rate), false, {own, stored, stage.weight(copy), seed},
+                    gradients);
   }
 };
 
@@ -132,21 +153,15 @@ static void run_kernel(G geometry, const SplineCall& call, int part, const Polyg
   using Kernel = CurveKernel<G, V, N, K, kPullsBack>;
   using T = typename V::Real;
   bool is_pullback = call.pass == Pass::kPullback;
-  int64_t width = is_pullback ? int64_t(call.polygons.degree + 1) * geometry.size : 0, copies = call.group.copies;
+  int64_t width = is_pullback ? order.points(call.polygons) * geometry.size : 0, copies = call.group.copies;
   int64_t bytes = Kernel::Triangle::bytes(core_of(geometry), call.polygons.degree, is_pullback) +
                   SamplePass<G, V, N>::bytes(geometry);
   Request request(call);
   Stage<V> stage(call.group, part, order.count, int64_t(request.fields) * geometry.stored + width, bytes, call.results,
                  host);
-  auto allocate = [&](int64_t rows) {
-    return is_pullback ? static_cast<T*>(host.allocate(rows * copies * width * sizeof(T))) : nullptr;
-  };
-  SegmentSums<T> sums{order,
-                      copies,
-                      width,
-                      stage.rows_each(),
-                      allocate(order.key_count),
-                      allocate(divide_up(order.count, stage.rows_each()))};
+  auto rows_of = [&](int64_t rows) { return is_pullback ? allocate<T>(rows * copies * width, host) : nullptr; };
+  int64_t chunks = divide_up(order.count, stage.rows_each());
+  SegmentSums<T> sums{order, copies, width, stage.rows_each(), rows_of(order.key_count), rows_of(chunks)};
   run_grid(Kernel{{geometry, request}, call, arrays.chained, stage, sums}, stage.grid(), host);
   if (is_pullback) add_segments(call, sums, arrays, host);
 }
@@ -154,13 +169,14 @@ static void run_kernel(G geometry, const SplineCall& call, int part, const Polyg
 template <int N>
 void run_part(const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order, Host& host) {
   with_lanes(call.is_double, [&]<class V>(V) {
-    with_geometry(call.group.parts[part].geometry, call.group.parts[part].size, [&]<class G>(G geometry) {
+    with_geometry(call.group.parts[part], [&]<class G>(G geometry) {
       if constexpr (N == 0 && V::kSingle && kInnerSize<G> > 0) {
-        if (call.polygons.degree == 3 && !call.polygons.starts) {
-          if (call.pass == Pass::kPullback)
-            return run_kernel<G, V, 0, 3, true>(geometry, call, part, arrays, order, host);
-          return run_kernel<G, V, 0, 3, false>(geometry, call, part, arrays, order, host);
-        }
+        auto in_registers = [&]<int K>(Int<K>) {
+          auto run = call.pass == Pass::kPullback ? run_kernel<G, V, 0, K, true> : run_kernel<G, V, 0, K, false>;
+          run(geometry, call, part, arrays, order, host);
+        };
+        if (call.polygons.degree <= 3) return in_registers(Int<3>());
+        if (call.polygons.degree <= 5) return in_registers(Int<5>());
       }
       run_kernel<G, V, N, 0, false>(geometry, call, part, arrays, order, host);
     });

@@ -50,7 +50,11 @@ struct RowBody {
 
 template <class V, class Program>
 void run_rows(const Program& program, int64_t rows, int64_t /* grain */, Host& host) {
-  for_each(RowBody<Program>{program}, rows, program.bytes(), host);
+  bool has_teams = false;
+  if constexpr (requires { program.geometry.team; }) has_teams = program.geometry.team.is_on();
+  for_each(RowBody<Program>{program}, rows, program.bytes(), host, has_teams);
 }
+
+const int64_t* upload(const int64_t* table, int64_t count, Host& host);
 
 }  // namespace bezier::BT_TARGET

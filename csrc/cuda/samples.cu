@@ -7,60 +7,93 @@ namespace bezier::BT_TARGET {
 struct WriteKeys {
   Times times;
   Polygons polygons;
+  int64_t pieces;
   Pairs pairs;
 
   BT_INLINE void operator()(int64_t index, Arena) const {
     Sample sample(times, index);
-    int64_t key = polygons.curves * polygons.segments;
+    int64_t key = polygons.curves * pieces;
     if (sample.curve >= 0 && sample.curve < polygons.curves) {
-      Clock clock(times, polygons, sample.curve);
-      key = sample.curve * polygons.segments + clock.find(clock.since(times, sample.offset(times))).segment;
+      key = sample.curve * pieces + (pieces > 1 ? Moment<float>(times, polygons, sample).segment : 0);
     }
     pairs.keys[index] = key;
     pairs.values[index] = index;
   }
 };
 
-static SampleOrder order_by_segment(const SplineCall& call, Host& host) {
-  SampleOrder order{nullptr, nullptr, call.times.samples, call.times.per_curve,
-                    call.polygons.curves * call.polygons.segments};
-  if (call.pass != Pass::kPullback || (!call.times.index && call.polygons.segments == 1)) return order;
+// A small spline is one piece, so its times need no order.
+static SampleOrder order_samples(const SplineCall& call, const PolygonArrays* arrays, Host& host) {
+  constexpr int64_t kSmall = 64;
+  int64_t pieces = 1;
+  for (int i = 0; i < call.group.count; ++i) {
+    if (call.polygons.count * arrays[i].size > kSmall) pieces = call.polygons.segments;
+  }
+  SampleOrder order{nullptr, nullptr, call.times.samples, call.times.per_curve, pieces, call.polygons.curves * pieces};
+  if (call.pass != Pass::kPullback || (!call.times.index && pieces == 1)) return order;
   Pairs pairs(order.count, host);
-  for_each(WriteKeys{call.times, call.polygons, pairs}, order.count, 0, host);
-  pairs = sorted(pairs, order.count, order.key_count, host);
+  for_each(WriteKeys{call.times, call.polygons, pieces, pairs}, order.count, 0, host);
+  sort(pairs, order.count, order.key_count, host);
   order.keys = pairs.keys, order.samples = pairs.values;
   return order;
 }
+
+// One level of the tree that adds a run's tails into its first. Those of the level below lie `stride` chunks apart.
+template <class T>
+struct FoldTails {
+  static constexpr int kFanIn = 16;
+
+  SegmentSums<T> sums;
+  int64_t stride;
+
+  BT_INLINE void operator()(int64_t item, Arena) const {
+    const SampleOrder& order = sums.order;
+    int64_t line = sums.copies * sums.width, chunk = quotient(item, line), position = chunk * sums.rows_each;
+    int64_t key = order.key_at(position),
+            place = chunk - quotient(order.lower_bound(key, 0, position), sums.rows_each) - 1;
+    if (key == order.key_count || place < 0 || place % (kFanIn * stride)) return;
+    T total = sums.tails[item];
+    for (int i = 1; i < kFanIn; ++i) {
+      position += stride * sums.rows_each;
+      if (position < order.count && order.key_at(position) == key) total += sums.tails[item + i * stride * line];
+    }
+    sums.tails[item] = total;
+  }
+};
 
 // Neighbouring segments share a control point, so even and odd ones take turns.
 template <class T>
 struct AddSegments {
   SegmentSums<T> sums;
   Polygons polygons;
+  PolygonOrder places;
   T* gradients;
-  int size, parity;
+  int parity;
 
   BT_INLINE void operator()(int64_t item, Arena) const {
-    int64_t line = sums.copies * sums.width, key = item / line, copy = item % line / sums.width,
-            column = item % sums.width;
-    int64_t curve = key / polygons.segments, segment = key % polygons.segments;
-    if (segment % 2 != parity || column >= int64_t(degree_of(polygons, segment) + 1) * size) return;
-    int64_t begin = sums.order.lower_bound(key, 0, sums.order.count),
-            end = sums.order.lower_bound(key + 1, begin, sums.order.count);
-    if (begin == end) return;
-    T total = sums.heads[item];
-    for (int64_t chunk = begin / sums.rows_each + 1; chunk * sums.rows_each < end; ++chunk)
-      total += sums.tails[chunk * line + item % line];
-    gradients[((curve * sums.copies + copy) * polygons.count + first_point(polygons, segment)) * size + column] +=
-        total;
+    const SampleOrder& order = sums.order;
+    int64_t line = sums.copies * sums.width, key = quotient(item, line), entry = item - key * line;
+    int64_t curve = quotient(key, order.pieces), piece = key - curve * order.pieces;
+    int64_t points = order.pieces > 1 ? degree_of(polygons, piece) + 1 : polygons.count;
+    if (piece % 2 != parity || entry >= points * places.size * sums.copies) return;
+    int64_t begin = order.lower_bound(key, 0, order.count), tail = quotient(begin, sums.rows_each) + 1;
+    auto holds = [&](int64_t position) { return position < order.count && order.key_at(position) == key; };
+    if (!holds(begin)) return;
+    T total = sums.heads[item] + (holds(tail * sums.rows_each) ? sums.tails[tail * line + entry] : 0);
+    gradients[places.at(curve, 0, first_point(polygons, piece)) + entry] += total;
   }
 };
 
 template <class T>
 static void add(const SplineCall& call, const SegmentSums<T>& sums, const PolygonArrays& arrays, Host& host) {
-  for (int parity = 0; parity < lesser(call.polygons.segments, int64_t(2)); ++parity) {
-    AddSegments<T> body{sums, call.polygons, static_cast<T*>(arrays.chained.changes), arrays.size, parity};
-    for_each(body, sums.order.key_count * sums.copies * sums.width, 0, host);
+  const SampleOrder& order = sums.order;
+  int64_t line = sums.copies * sums.width, chunks = divide_up(order.count, sums.rows_each);
+  int64_t most_tails = lesser(divide_up(order.per_curve - 1, sums.rows_each), chunks - 1);
+  for (int64_t stride = 1; stride < most_tails; stride *= FoldTails<T>::kFanIn) {
+    for_each(FoldTails<T>{sums, stride}, chunks * line, 0, host);
+  }
+  for (int parity = 0; parity < lesser(order.pieces, int64_t(2)); ++parity) {
+    AddSegments<T> body{sums, call.polygons, {call, arrays.size}, static_cast<T*>(arrays.chained.changes), parity};
+    for_each(body, order.key_count * line, 0, host);
   }
 }
 
@@ -73,7 +106,7 @@ void add_segments(const SplineCall& call, const SegmentSums<double>& sums, const
 
 void run_samples(const SplineCall& call, const PolygonArrays* arrays, Host& host) {
   constexpr decltype(&run_part<0>) kByOrder[] = {run_part<0>, run_part<1>, run_part<2>, run_part<3>};
-  SampleOrder order = order_by_segment(call, host);
+  SampleOrder order = order_samples(call, arrays, host);
   for (int i = 0; i < call.group.count; ++i) {
     Scratch scratch(host);
     kByOrder[Request(call).series_order()](call, i, arrays[i], order, host);

@@ -1,5 +1,5 @@
-// Gradients without atomics. Samples are sorted by segment, each block sums the runs in its chunk of them as a
-// tree, and a last kernel adds up each segment's sums in order.
+// Gradients without atomics. Samples are put in order of their segments, each block sums the runs in its chunk of them
+// as a tree, and further trees add up the chunks of each run.
 #pragma once
 
 #include "algorithms/locate.h"
@@ -8,10 +8,36 @@
 
 namespace bezier::BT_TARGET {
 
-// A sample's key is curve * segments + segment. One whose index is out of range gets the key after all others.
+// A sample's segment, its time within that, and the rate of this time.
+template <class T>
+struct Moment {
+  int64_t segment;
+  T time, rate = 1;
+
+  BT_INLINE Moment(const Times& times, const Polygons& polygons, const Sample& sample) {
+    // Most GPUs take 32 times as long over float64, which plain float32 times do not need.
+    if (times.type == TimeType::kFloat && !times.knots && !polygons.is_closed && polygons.segments < 1 << 24) {
+      float given = static_cast<const float*>(times.values)[sample.offset(times)];
+      int whole = int(lesser(greater(0.0f, given), float(int(polygons.segments) - 1)));
+      segment = whole, time = T(given) - T(whole);
+      return;
+    }
+    Clock clock(times, polygons, sample.curve);
+    double since = clock.since(times, sample.offset(times));
+    Stretch stretch = clock.find(since);
+    segment = stretch.segment, time = T(since - stretch.start);
+    if (stretch.length != 1) time = T(stretch.local(since)), rate = T(1 / stretch.length);
+  }
+};
+
+// A sample's key is curve * pieces + piece, where a piece is a segment or a whole curve. One whose index is out of
+// range gets the key after all others.
 struct SampleOrder {
   const int64_t *keys, *samples;  // null if the samples are in order as they stand
-  int64_t count, per_curve, key_count;
+  int64_t count, per_curve, pieces, key_count;
+
+  // The control points of one piece, at most.
+  BT_INLINE int64_t points(const Polygons& polygons) const { return pieces > 1 ? polygons.degree + 1 : polygons.count; }
 
   BT_INLINE int64_t key_at(int64_t position) const { return keys ? keys[position] : quotient(position, per_curve); }
 
@@ -25,9 +51,10 @@ struct SampleOrder {
 template <class T>
 struct SegmentSums {
   SampleOrder order;
-  int64_t copies, width;  // the latter counts the numbers in one segment's gradient
+  int64_t copies, width;  // the latter counts the numbers in one piece's gradient
   int rows_each;          // of a chunk
-  T *heads, *tails;       // by key, from the chunk where its run starts; by chunk, for a run that continues into it
+  // (..., width, copies): by key, from the chunk where its run starts; by chunk, for a run that continues into it
+  T *heads, *tails;
 
   // The threads' gradients start at entry `slot` of the stage.
   template <class V>
@@ -50,14 +77,14 @@ struct SegmentSums {
     }
     block.phase([&](int thread) BT_INLINE_LAMBDA {
       for (int64_t next = thread; next < chunk.items() * width; next += block.threads) {
-        int item = int(quotient(next, width));
+        int64_t line = quotient(next, chunk.copies), row = quotient(line, width), column = line - row * width;
+        int item = int(next - (line - row) * chunk.copies);
         if (place_in_run(item) > 0) continue;
         int64_t key = order.key_at(chunk.position(item));
         if (key == order.key_count) continue;
         bool continues = item < chunk.copies && chunk.first > 0 && order.key_at(chunk.first - 1) == key;
-        T* out = (continues ? tails + chunk.first / rows_each * copies * width : heads + key * copies * width) +
-                 chunk.copy(item) * width;
-        out[next - item * width] = stage.of(block, item)[slot + next - item * width][0];
+        T* out = continues ? tails + chunk.first / rows_each * copies * width : heads + key * copies * width;
+        out[column * copies + chunk.copy(item)] = stage.of(block, item)[slot + column][0];
       }
     });
   }

@@ -38,14 +38,14 @@ class Stage {
         weights_(group.weights ? group.weights + number : nullptr),
         is_last_(group.is_homogeneous && number == 1),
         adds_(group.offset > 0 || number > 0),
-        grid_(rows * copies_, bytes, (entries + 1) * sizeof(T)) {
+        grid_(rows * copies_, bytes, (entries + 1) * sizeof(T), part_.team_rows > 0) {
     copies_each_ = int(lesser(copies_, int64_t(grid_.threads)));
     rows_each_ = grid_.threads / copies_each_;
     ranges_ = sums_copies ? 1 : divide_up(copies_, copies_each_);
     grid_.fit(divide_up(rows, rows_each_) * ranges_);
     int64_t tile = tile_size() * sizeof(T);
     grid_.shared_bytes = tile <= kSharedLimit ? tile : 0;
-    spilled_ = tile <= kSharedLimit ? nullptr : static_cast<V*>(host.allocate(tile * grid_.blocks));
+    spilled_ = tile <= kSharedLimit ? nullptr : static_cast<V*>(host.allocate(tile * grid_.launched()));
   }
 
   const Grid& grid() const { return grid_; }
@@ -75,19 +75,18 @@ class Stage {
   // These are for one thread of a phase.
   BT_INLINE void load(Block block, int thread, const Chunk& chunk, const void* array, bool is_shared,
                       int64_t slot) const {
-    for (int64_t i = thread; i < int64_t(chunk.items()) * part_.size; i += block.threads) {
-      int item = int(quotient(i, part_.size)), entry = int(i - int64_t(item) * part_.size);
-      of(block, item)[slot + entry] = static_cast<const T*>(array)[cell_at(chunk, item, is_shared) + place_of(entry)];
-    }
+    for_each_entry(block, thread, chunk, [&](int item, int entry, bool is_padding) BT_INLINE_LAMBDA {
+      of(block, item)[slot + entry] =
+          is_padding ? 0 : static_cast<const T*>(array)[cell_at(chunk, item, is_shared) + place_of(entry)];
+    });
   }
 
   // A homogeneous cell gets `corner` as its last entry.
   BT_INLINE void store(Block block, int thread, const Chunk& chunk, void* array, int64_t slot, T corner) const {
     T* to = static_cast<T*>(array);
-    for (int64_t i = thread; i < int64_t(chunk.items()) * part_.size; i += block.threads) {
-      int item = int(quotient(i, part_.size)), entry = int(i - int64_t(item) * part_.size);
-      to[cell_at(chunk, item, false) + place_of(entry)] = of(block, item)[slot + entry][0];
-    }
+    for_each_entry(block, thread, chunk, [&](int item, int entry, bool is_padding) BT_INLINE_LAMBDA {
+      if (!is_padding) to[cell_at(chunk, item, false) + place_of(entry)] = of(block, item)[slot + entry][0];
+    });
     for (int i = thread; i < 4 * chunk.items() && is_last_; i += block.threads) {
       to[cell_at(chunk, i / 4, false) + 12 + i % 4] = i % 4 == 3 ? corner : 0;
     }
@@ -105,6 +104,19 @@ class Stage {
   static constexpr int64_t kSharedLimit = 46 << 10;
 
   BT_INLINE int64_t tile_size() const { return (entries_ + 1) * (grid_.threads + 1); }
+
+  // In the order of the caller's arrays, where the members of a team have their rows in turn.
+  BT_INLINE void for_each_entry(Block block, int thread, const Chunk& chunk, auto body) const {
+    for (int64_t i = thread; i < int64_t(chunk.items()) * part_.size; i += block.threads) {
+      int item = int(quotient(i, part_.size)), entry = int(i - int64_t(item) * part_.size), row = 0;
+      if (part_.team_rows > 0) {
+        int within = item % kTeamSize * part_.size + entry;
+        row = within / part_.width;
+        item += row % kTeamSize - item % kTeamSize, entry = row / kTeamSize * part_.width + within % part_.width;
+      }
+      body(item, entry, row > 0 && row >= part_.team_rows);
+    }
+  }
 
   BT_INLINE int64_t cell_at(const Chunk& chunk, int item, bool is_shared) const {
     return (is_shared ? 0 : chunk.row(item) * point_size_) + offset_ + chunk.copy(item) * cell_;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "math/slerp.h"
+#include "math/team.h"
 
 namespace bezier::BT_TARGET {
 
@@ -19,10 +20,13 @@ struct Flat {
   static constexpr bool kConverts = false;
   // Whether it has what Quadric has for Sasaki steps, and for fits.
   static constexpr bool kHasSasaki = false, kHasFrames = false;
+  // Whether all its sums over coordinates go through `team`.
+  static constexpr bool kHasTeams = false;
   // The metric's factor on `dist2`; and on the coordinates' dot product, or 0 if it needs `inner` and `gradient`.
   static constexpr double kMetricScale = 1, kDotScale = 1;
 
-  Count<D> size, stored;  // coordinates of a point in here, and in the caller's arrays
+  Count<D> size, stored;         // coordinates of a point in here, and in the caller's arrays
+  Team<kIsGrid && D == 0> team;  // See `kHasTeams`.
 
   BT_INLINE explicit Flat(int coordinates) : size(count_of<D>(coordinates)), stored(size) {}
 

@@ -10,7 +10,7 @@ namespace bezier::BT_TARGET {
 template <int M>
 struct Kendall : Sphere<0> {
   static constexpr int kColumns = M, kLeastSize = 2 * M;
-  static constexpr bool kHasSeries = false, kHasFrames = false, kHasGauge = true;
+  static constexpr bool kHasSeries = false, kHasFrames = false, kHasGauge = true, kHasTeams = true;
   int landmarks;
 
   BT_INLINE explicit Kendall(int coordinates) : Sphere<0>(coordinates), landmarks(coordinates / M) {}
@@ -44,7 +44,7 @@ struct Kendall : Sphere<0> {
 
   BT_OUTLINE auto dist2(auto p, auto q) const {
     auto squares = chord_and_span(p, q, alignment(p, q).rotation);
-    return squared_angle(squares.difference, squares.sum);
+    return team.share(squared_angle(squares.difference, squares.sum));
   }
 
   // The alignment is optimal, so its own change adds nothing.
@@ -179,7 +179,7 @@ struct Kendall : Sphere<0> {
   // a^T b
   template <class P>
   BT_OUTLINE Matrix<Element<P>, M> moments(P a, P b) const {
-    return cross_moments<M>(landmarks, a, b);
+    return team.sum(cross_moments<M>(landmarks, a, b));
   }
 
   template <class P>
@@ -199,7 +199,7 @@ struct Kendall : Sphere<0> {
       squares.sum += dot(M, sum.at, sum.at);
       squares.difference += dot(M, difference.at, difference.at);
     }
-    return squares;
+    return {team.sum(squares.sum), team.sum(squares.difference)};
   }
 
   // Makes a centred vector horizontal, and returns the spin by which it turned p.
@@ -241,8 +241,10 @@ struct Kendall : Sphere<0> {
     using Row = Vector<Element<decltype(to)>, M>;
     Row mean = Row::zero();
     for (int i = 0; i < size; i += M) mean = mean + Row::load(from + i);
-    mean = mean * (1.0 / landmarks);
-    for (int i = 0; i < size; i += M) (Row::load(from + i) - mean).store(to + i);
+    mean = team.sum(mean) * (1.0 / team.all(landmarks));
+    int held = team.held(landmarks) * M;
+    for (int i = 0; i < held; i += M) (Row::load(from + i) - mean).store(to + i);
+    for (int i = held; i < size && team.is_on(); i += M) Row::zero().store(to + i);
   }
 
   template <class P>
@@ -253,7 +255,7 @@ struct Kendall : Sphere<0> {
   // The spin of a^T b - b^T a.
   template <class P>
   BT_OUTLINE Spin<Element<P>, M> twist(P a, P b) const {
-    return spin_of<M>(cross_moments<M>(landmarks, a, b));
+    return team.sum(spin_of<M>(cross_moments<M>(landmarks, a, b)));
   }
 
   template <class P>
@@ -293,7 +295,7 @@ struct Kendall : Sphere<0> {
     for (int i = 0; i < size; i += M) {
       repeat<true>(M, [&](int column) BT_INLINE_LAMBDA { sums[column] += a[i + column] * b[i + column]; });
     }
-    return M == 2 ? sums[0] + sums[1] : sums[0] + sums[1] + sums[M - 1];
+    return team.sum(M == 2 ? sums[0] + sums[1] : sums[0] + sums[1] + sums[M - 1]);
   }
 };
 

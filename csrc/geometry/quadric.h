@@ -27,6 +27,7 @@ template <int D, class Self>
 struct Quadric : Flat<D> {
   using Flat<D>::Flat;
   using Flat<D>::size;
+  using Flat<D>::team;
   static constexpr int kLeastSize = 2;
   static constexpr bool kHasSeries = true, kHasSasaki = true, kHasFrames = true;
 
@@ -75,7 +76,7 @@ struct Quadric : Flat<D> {
   BT_INLINE void motion_adjoint(int order, auto jet, auto gradients) const {
     if (order < 2) return;
     auto bend = jet + 2 * size, by_bend = gradients + 2 * size;
-    auto share = radial(jet, bend), by_share = dot(size, by_bend, jet);
+    auto share = radial(jet, bend), by_share = team.sum(dot(size, by_bend, jet));
     for (int i = 0; i < size; ++i) {
       auto by_product = with_sign(Self::kCurvature * Self::sign(i), by_share);
       gradients[i] -= share * by_bend[i] + by_product * bend[i];
@@ -96,7 +97,7 @@ struct Quadric : Flat<D> {
   BT_INLINE auto radial(auto p, auto v) const {
     auto sum = with_sign(Self::sign(0), v[0]) * p[0];
     for (int i = 1; i < size; ++i) sum += with_sign(Self::sign(i), v[i]) * p[i];
-    return with_sign(Self::kCurvature, sum);
+    return with_sign(Self::kCurvature, team.sum(sum));
   }
 
   BT_INLINE void enter_tangent(auto point, auto raw, auto tangent) const {

@@ -21,18 +21,19 @@ template <int D>
 struct Sphere : Quadric<D, Sphere<D>> {
   using Quadric<D, Sphere>::Quadric;
   using Flat<D>::size;
+  using Flat<D>::team;
   static constexpr int kCurvature = 1;
   static constexpr double kInjectivityRadius = 3.141592653589793;
 
   static BT_INLINE constexpr int sign(int) { return 1; }
 
   BT_INLINE void enter(auto raw, auto point) const {
-    auto scale = inverse_root(dot(size, raw, raw));
+    auto scale = inverse_root(team.sum(dot(size, raw, raw)));
     for (int i = 0; i < size; ++i) point[i] = raw[i] * scale;
   }
 
   BT_INLINE void enter_adjoint(auto raw, auto point, auto gradient) const {
-    auto scale = 1 / dot(size, raw, point), radial = dot(size, gradient, point);
+    auto scale = 1 / team.sum(dot(size, raw, point)), radial = team.sum(dot(size, gradient, point));
     for (int i = 0; i < size; ++i) raw[i] = (gradient[i] - radial * point[i]) * scale;
   }
 
@@ -47,13 +48,13 @@ struct Sphere : Quadric<D, Sphere<D>> {
   BT_INLINE auto chord(auto p, auto q) const {
     auto sum = (q[0] - p[0]) * (q[0] - p[0]);
     for (int i = 1; i < size; ++i) sum += (q[i] - p[i]) * (q[i] - p[i]);
-    return sum;
+    return team.sum(sum);
   }
 
   BT_INLINE auto span(auto p, auto q) const {
     auto sum = (q[0] + p[0]) * (q[0] + p[0]);
     for (int i = 1; i < size; ++i) sum += (q[i] + p[i]) * (q[i] + p[i]);
-    return sum;
+    return team.sum(sum);
   }
 
   BT_INLINE auto dist2(auto p, auto q) const { return squared_angle(chord(p, q), span(p, q)); }

@@ -36,7 +36,22 @@ void linearize(G geometry, const LinearizeCall& call, const SegmentKind& kind, d
   run(DeCasteljau<G, 0>(geometry, kind.degree));
 }
 
-void launch(const LinearizeCall& call, Host& host) {
+// Few long segments are cut into pieces, so that there is work for all lanes or threads.
+static int64_t splits_for(const LinearizeCall& call) {
+  int64_t segments = call.curves * call.layout.segments, least_samples = kIsGrid ? 4 : 32;
+  int64_t enough = kIsGrid ? lesser(int64_t(1) << 17, (int64_t(1) << 23) / call.layout.block_size) : 256;
+  return greater(lesser(call.samples / (segments * least_samples), enough / (segments * call.copies)), int64_t(1));
+}
+
+template <class Call>
+static Call with_tables(Call call, Host& host) {
+  call.layout.place(upload(call.layout.windows, call.layout.entries, host));
+  return call;
+}
+
+void launch(const LinearizeCall& given, Host& host) {
+  LinearizeCall call = with_tables(given, host);
+  call.splits = splits_for(call);
   const FitLayout& layout = call.layout;
   int64_t active = call.state.active, pieces = layout.segments * call.splits, size = layout.block_size;
   auto allocate = [&](int64_t width) {
@@ -54,7 +69,8 @@ void launch(const LinearizeCall& call, Host& host) {
                host);
 }
 
-void launch(const StepCall& call, Host& host) {
+void launch(const StepCall& given, Host& host) {
+  const StepCall call = with_tables(given, host);
   const FitLayout& layout = call.layout;
   int64_t grain = divide_up(4096, layout.segments * layout.block_size);
   with_geometry(layout.geometry, layout.size, [&]<class G>(G geometry) {

@@ -4,12 +4,15 @@
 
 namespace bezier::BT_TARGET {
 
-void launch(const MapCall& call, Host& host) {
+void launch(const MapCall& given, Host& host) {
+  MapCall call = given;
+  bool may_be_taped = call.pass != Pass::kValue && call.shape.outputs > 0;
+  if (!may_be_taped) call.group = shared_out(call.group);
   with_lanes(call.is_double, [&]<class V>(V) {
     MapRunner<V> runner(call, host);
     for (int i = 0; i < call.group.count; ++i) {
       const Part& part = call.group.parts[i];
-      with_geometry(part.geometry, part.size, [&]<class G>(G geometry) {
+      with_geometry(part, [&]<class G>(G geometry) {
         if constexpr (G::kConverts) {
           if (call.kind == Map::kDist2) return runner.add(i, ChartDistance<G, V>{geometry});
         }

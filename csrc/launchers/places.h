@@ -17,17 +17,27 @@ struct Places {
 
   int64_t offsets[W];
   int count;
+  int64_t stride = 1;  // of a row's numbers; only a grid has another
 
   BT_INLINE void load(const void* array, int64_t shift, int64_t size, auto to) const {
-    gather_rows(static_cast<const T*>(array) + shift, offsets, size, to);
+    if constexpr (kIsGrid) {
+      for (int64_t i = 0; i < size; ++i) to[i] = static_cast<const T*>(array)[offsets[0] + (shift + i) * stride];
+    } else {
+      gather_rows(static_cast<const T*>(array) + shift, offsets, size, to);
+    }
   }
 
   template <bool kAdd = false>
   BT_INLINE void store(void* array, int64_t shift, int64_t size, auto from) const {
-    T* rows[W];
-    for (int lane = 0; lane < W; ++lane)
-      rows[lane] = lane < count ? static_cast<T*>(array) + shift + offsets[lane] : nullptr;
-    scatter_rows<kAdd>(rows, size, from);
+    if constexpr (kIsGrid) {
+      T* to = static_cast<T*>(array) + offsets[0] + shift * stride;
+      for (int64_t i = 0; i < size; ++i) to[i * stride] = kAdd ? to[i * stride] + from[i][0] : from[i][0];
+    } else {
+      T* rows[W];
+      for (int lane = 0; lane < W; ++lane)
+        rows[lane] = lane < count ? static_cast<T*>(array) + shift + offsets[lane] : nullptr;
+      scatter_rows<kAdd>(rows, size, from);
+    }
   }
 
   // Numbers that may carry tangents. `scratch` has room for as many plain ones.

@@ -6,7 +6,7 @@ namespace bezier::BT_TARGET {
 template <bool kAdjoint>
 static void run_plain(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Host& host) {
   with_lanes(call.is_double, [&]<class V>(V) {
-    with_geometry(part.geometry, part.size, [&](auto geometry) {
+    with_geometry(part, [&](auto geometry) {
       auto twice = [&] { continue_twice(call, part, arrays, kAdjoint, host); };
       run_polygon_stages<V, kAdjoint>(geometry, call, part, arrays, host, twice);
     });

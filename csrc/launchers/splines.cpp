@@ -6,10 +6,8 @@
 namespace bezier::BT_TARGET {
 namespace {
 
-constexpr bool kIsCpu = Lanes<float>::kWidth > 1;
-
 // Of the control points that are made at a time, by all threads or by one: on the CPU, what stays in the cache.
-constexpr int64_t kPolygonBytes = kIsCpu ? 1 << 20 : 1 << 28, kThreadBytes = 48 << 10;
+constexpr int64_t kPolygonBytes = kIsGrid ? 1 << 28 : 1 << 20, kThreadBytes = 48 << 10;
 
 template <class Pointer>
 void skip(Pointer& array, int64_t bytes) {
@@ -41,7 +39,7 @@ int64_t bytes_of(const SplineCall& call, int64_t curves, int size) {
 
 PolygonArrays allocate(const SplineCall& call, const Part& part, Host& host) {
   PolygonArrays arrays;
-  with_geometry(part.geometry, part.size, [&]<class G>(G geometry) {
+  with_geometry(part, [&]<class G>(G geometry) {
     arrays.size = geometry.size;
     auto make = [&] {
       bool changes = call.pass == Pass::kPullback || call.pass == Pass::kPushforward;
@@ -56,9 +54,13 @@ PolygonArrays allocate(const SplineCall& call, const Part& part, Host& host) {
   return arrays;
 }
 
-void run_stages(const SplineCall& call, Host& host) {
+void run_stages(SplineCall call, Host& host) {
   const Group& group = call.group;
+  Polygons& polygons = call.polygons;
   Scratch scratch(host);
+  if (polygons.starts) polygons.starts = upload(polygons.starts, polygons.segments + 1, host);
+  bool is_taped = polygons.continuity == 2 && call.pass == Pass::kPullback;
+  if (!is_taped) call.group = shared_out(group);
   PolygonArrays arrays[Group::kMaxParts];
   for (int i = 0; i < group.count; ++i) {
     arrays[i] = allocate(call, group.parts[i], host);
@@ -79,7 +81,7 @@ void launch(const SplineCall& call, Host& host) {
   auto run_range = [&](int64_t range, Host& own) {
     run_stages(some_curves(call, range * at_once, lesser(at_once, curves - range * at_once)), own);
   };
-  if (kIsCpu && curves >= 256 && 16 * bytes <= kThreadBytes) {
+  if (!kIsGrid && curves >= 256 && 16 * bytes <= kThreadBytes) {
     // With many small curves, each thread takes its own through all stages.
     int64_t worthwhile = divide_up(samples_worth_a_thread(call, call.group.copies), call.times.per_curve);
     at_once = divide_up(lesser(greater(worthwhile, curves / 256), kThreadBytes / bytes), 16) * 16;

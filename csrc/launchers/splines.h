@@ -6,7 +6,22 @@
 
 namespace bezier::BT_TARGET {
 
-// One part's control points (curves, copies, count, size) in its core's coordinates.
+// The control points of one part are (curves, copies, count, size). On a grid the copies come last instead, since
+// neighbouring threads take them.
+struct PolygonOrder {
+  int64_t copies, count, size;
+
+  BT_INLINE PolygonOrder(const SplineCall& call, int size)
+      : copies(call.group.copies), count(call.polygons.count), size(size) {}
+
+  BT_INLINE int64_t stride() const { return kIsGrid ? copies : 1; }
+
+  BT_INLINE int64_t at(int64_t curve, int64_t copy, int64_t point) const {
+    return kIsGrid ? (curve * count + point) * size * copies + copy : ((curve * copies + copy) * count + point) * size;
+  }
+};
+
+// One part's control points, in its core's coordinates.
 struct PolygonArrays {
   Controls entered, chained;  // the same, where nothing needs aligning
   int size;

@@ -34,6 +34,12 @@
 
 namespace bezier::BT_TARGET {
 
+#ifdef BT_SCALAR
+inline constexpr bool kIsGrid = true;
+#else
+inline constexpr bool kIsGrid = false;
+#endif
+
 // A count known at compile time. Code that takes `auto count` serves both this and a plain int.
 template <int N>
 struct Int {

@@ -3,6 +3,10 @@
 
 #include "math/config.h"
 
+#ifdef BT_EMULATED
+#include "cuda/emulator.h"
+#endif
+
 namespace bezier::BT_TARGET {
 
 #if defined(BT_SCALAR)
@@ -24,6 +28,9 @@ using Span = S*;
 struct Arena {
   char* next;
   int64_t threads = 1, thread = 0;
+  // Interleaved arrays of two types overlap between threads. So where plain and other numbers may take the same
+  // room in turn, the others lie so many bytes further on.
+  int64_t apart = 0;
 
   template <class S>
   static BT_INLINE int64_t bytes(int64_t count) {
@@ -32,8 +39,12 @@ struct Arena {
 
   template <class S>
   BT_INLINE Span<S> take(int64_t count) {
-    S* start = reinterpret_cast<S*>(next);
+    constexpr bool kIsApart = kIsGrid && !requires { S::kWidth; };
+    S* start = reinterpret_cast<S*>(next + (kIsApart ? apart : 0));
     next += bytes<S>(count) * threads;
+#if defined(BT_EMULATED)
+    emulator::claim(start + thread, sizeof(S), threads, count, thread);
+#endif
 #if defined(BT_SCALAR)
     return {start + thread, threads};
 #else

@@ -6,7 +6,7 @@
 
 namespace bezier {
 
-inline constexpr int64_t kMaxFitDimension = 64, kMaxSplits = 1 << 20;
+inline constexpr int64_t kMaxFitDimension = 64;
 
 // A checked layout and state.
 struct FitArguments {
@@ -34,10 +34,9 @@ struct FitArguments {
   }
 
   template <class Device>
-  void run(auto call) const {
+  void run(const auto& call) const {
     if (state.active == 0) return;
     Device device(points);
-    call.layout = tables.at(device.upload(tables.entries()));
     device.launch(call);
   }
 
@@ -55,18 +54,16 @@ struct FitArguments {
 template <class Device>
 void linearize_fit(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, Tensor sides, Tensor times,
                    Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule,
-                   int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, int64_t splits,
+                   int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed,
                    double huber_scale) {
   FitArguments fit(points, blocks, chosen, sides, geometry, degrees, continuity, closed);
   const FitLayout& layout = fit.tables.layout;
   STD_TORCH_CHECK(rule.numel() > 0 && rule.numel() <= 1024, "rule must have from 1 to 512 nodes.");
-  STD_TORCH_CHECK(splits > 0 && splits <= kMaxSplits, "splits must be from 1 to ", kMaxSplits, ".");
   STD_TORCH_CHECK(times.numel() > 0, "There are no samples.");
   LinearizeCall call{layout, fit.state, fit.tables.kinds.data(), int64_t(fit.tables.kinds.size())};
   call.curves = points.size(1);
   call.copies = points.size(2);
   call.samples = times.numel();
-  call.splits = splits;
   call.huber_scale = huber_scale;
   call.nodes = int(rule.numel() / 2);
   call.times = checked_data<double>(times, {call.samples}, points, "times");

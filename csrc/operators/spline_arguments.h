@@ -53,7 +53,7 @@ class SplineArguments {
   void run() {
     if (call.times.samples == 0 || call.polygons.curves == 0) return;
     Device device(points_);
-    if (!starts_.empty()) call.polygons.starts = device.upload(starts_);
+    if (!starts_.empty()) call.polygons.starts = starts_.data();
     for (const Group& group : space.groups) {
       call.group = group;
       device.launch(call);

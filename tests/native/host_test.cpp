@@ -181,11 +181,11 @@ void check_fit() {
   int64_t starts[] = {0, 4}, problem = 0;
   bool side = true;
   FitTables tables(kSphere, 3, 2, {1}, 0, false);
-  FitLayout layout = tables.at(tables.entries().data());
+  FitLayout layout = tables.layout;
   Numbers blocks(2 * layout.block_size);
   points.resize(12);
   FitState state{1, 1, &problem, &side, points.data(), blocks.data()};
-  LinearizeCall call{layout, state, tables.kinds.data(), 1, 1, 1, 4, 2};
+  LinearizeCall call{layout, state, tables.kinds.data(), 1, 1, 1, 4};
   call.times = times.data(), call.targets = targets.data(), call.starts = starts, call.summary = summary.data();
   call.weights = call.lengths = ones.data(), call.penalties = zeros.data(), call.huber_scale = INFINITY;
   for (int round = 0; round < 20; ++round) {

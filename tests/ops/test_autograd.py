@@ -172,7 +172,7 @@ def operator_calls():
         "spline_dist2_pullback": (torch.randn_like(t), y, None, *curves, [2.0], False),
         "map": (*maps, KIND_OF["log", 2]),
         "map_pullback": (lengths, None, *maps, KIND_OF["dist2", 2], 3),
-        "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 1, 0.5),
+        "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 0.5),
         "step_fit": (*kept, torch.zeros(1, 1, 4), *chosen, torch.full((1, 1), 99.0), *layout, True),
         "sasaki_shoot": (x, 0.3 * u, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),
         "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),

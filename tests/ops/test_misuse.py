@@ -75,7 +75,7 @@ def fit_call(rng, _):
     data = [segments * torch.rand(30), torch.ones(30), torch.randn(30, 1, size), starts]
     data += [torch.ones(2, segments), torch.rand(2, segments, 4), torch.rand(2, 5)]
     step = [*state, torch.zeros(2, 1, 4), *chosen, torch.rand(2, 1), *layout, True]
-    linearize = [*state, torch.zeros(2, 1, 4), *chosen, *data, *layout, rng.choice([1, 2]), rng.choice([0.5, 1e9])]
+    linearize = [*state, torch.zeros(2, 1, 4), *chosen, *data, *layout, rng.choice([0.5, 1e9])]
     return rng.choice([(ops.linearize_fit, linearize), (ops.step_fit, step)])
 
 

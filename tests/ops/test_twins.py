@@ -44,7 +44,7 @@ def check_against_reference(function, inputs, dtype):
 
 
 @over(KERNELS + PRODUCTS)
-@pytest.mark.parametrize(("degree", "step"), [(0, 0.3), (1, 0.3), (3, 0.0), (3, 0.2), (3, 0.9), (6, 0.3)])
+@pytest.mark.parametrize(("degree", "step"), [(0, 0.3), (1, 0.3), (3, 0.0), (3, 0.2), (3, 0.9), (4, 0.3), (6, 0.3)])
 def test_curves(case, dtype, degree, step):
     # Few landmarks in space, far apart, have alignments so nearly ambiguous that float32 cannot resolve them.
     points = case.walk(3, degree + 1, step=min(step, 0.6) if case is SPATIAL and dtype == torch.float32 else step)
@@ -111,6 +111,16 @@ def test_many_landmarks_at_many_times(dtype, shape, degrees, step):
     check_gradients(everything(bt.Kendall(), case.move(spline(t), 0.2), degrees=degrees, continuity=0), inputs, dtype)
 
 
+@pytest.mark.parametrize(("shape", "dtype"), [((131, 2), torch.float32), ((97, 3), torch.float64)])
+@pytest.mark.parametrize("options", [{"degrees": (3, 2), "closed": True}, {"degrees": (5, 5), "continuity": 2}])
+def test_shapes_that_a_team_of_threads_shares(shape, dtype, options):
+    case = Case("", bt.Kendall(), shape)
+    spline, t = case.spline(batch=(2,), step=0.1, **options), torch.tensor([0.3, 1.2, 1.9])
+    inputs = [1.2 * spline.control_points + 0.1, t]
+    check_against_reference(lambda x, t: bt.BezierSpline(case.manifold, x, **options)(t), inputs, dtype)
+    check_gradients(everything(case.manifold, case.move(spline(t), 0.2), **options), inputs, dtype)
+
+
 @over(KERNELS + PRODUCTS)
 @pytest.mark.parametrize(
     "options", [{"degrees": (3, 2), "knots": [0, 0.8, 2]}, {"degrees": (5,), "continuity": 2, "closed": True}]
@@ -136,7 +146,7 @@ MAPS = {
 }
 
 
-@over(CURVED + PRODUCTS)
+@over([*CURVED, *PRODUCTS, Case("kendall97", bt.Kendall(), (97, 3))])
 @pytest.mark.parametrize("length", [0.0, 0.7])
 def test_maps(case, dtype, length):
     """Gradients are compared in all directions, also in those that leave the manifold."""

@@ -26,6 +26,9 @@ class Decays:
         growth = (b * self.t).exp()
         return torch.stack([growth, a * self.t * growth], -1), self.y - a * growth
 
+    def attend(self, chosen):
+        pass
+
     def linearize(self, chosen):
         residuals = self.equations(self.points(on_trial=True))[1]
         self.summary[:] = torch.stack([residuals, self.y], -1).square().sum(-2)

@@ -1,0 +1,50 @@
+"""A device's kernels are used only once they have passed a trial, which its first use sets off."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+from .._support.tracing import is_recording
+
+
+class Probation:
+    trial: Callable[[torch.device], None]  # It raises unless the kernels are right. The package's top sets it.
+
+    def __init__(self) -> None:
+        self.faults: dict[str, str | None] = {}  # by device, once it has been tried
+        self._lock, self._thread = threading.Lock(), threading.local()
+
+    def passes(self, device: str, known_fault: str | None = None) -> bool:
+        """While no trial can run, kernels without a known fault are trusted."""
+        if device not in self.faults:
+            if hasattr(self._thread, "is_trial") or is_recording():
+                return known_fault is None
+            self._judge(device, known_fault)
+        return self.faults[device] is None
+
+    def _judge(self, device: str, known_fault: str | None) -> None:
+        with self._lock:
+            if device in self.faults:
+                return
+            # A new thread knows nothing of the caller's tracer, transforms, autocast, grad mode or default device.
+            with ThreadPoolExecutor(1) as pool:
+                self.faults[device] = fault = known_fault or pool.submit(self._fault_of, device).result()
+        if fault is not None:
+            message = f"bezier_torch runs tensors on {device} on the slow reference path, without its kernels: {fault}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _fault_of(self, device: str) -> str | None:
+        self._thread.is_trial = True
+        try:
+            # Autograd would hand the backward pass to a thread of its own, which would wait for this trial.
+            with torch.autograd.set_multithreading_enabled(False):
+                self.trial(torch.device(device))
+        except Exception as error:
+            return str(error) or type(error).__name__
+        return None
+
+
+probation = Probation()
