@@ -1,5 +1,6 @@
 # Every target does its own set-up, into .venv.
 PYTHON ?= python3
+DEVICE := cuda
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 SOURCES := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 NATIVE_CODE = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
@@ -8,7 +9,7 @@ OLDEST_TORCH := 2.10.0
 NEWEST_TORCH := 2.14.1
 FIRST_RELEASE := b5faaf0
 
-.PHONY: demo test build bench docs lint format check-cuda check-oldest-torch check-sanitizers check-arm check-install clean
+.PHONY: demo test build bench docs lint format check-gpu check-cuda check-oldest-torch check-sanitizers check-arm check-install clean
 
 demo: build
 	.venv/bin/python examples/demo.py
@@ -32,6 +33,9 @@ format: .venv/.tools
 	.venv/bin/ruff format .
 	.venv/bin/ruff check --fix .
 	.venv/bin/clang-format -i $(NATIVE_CODE)
+
+check-gpu: build
+	.venv/bin/python scripts/check_gpu.py --device $(DEVICE)
 
 check-cuda: build .venv-torch-$(OLDEST_TORCH)/.ready .venv-torch-$(NEWEST_TORCH)/.ready
 	.venv/bin/python scripts/check_kernels.py cuda $(patsubst %/.ready,%/bin/python,$(filter %/.ready,$^))

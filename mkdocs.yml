@@ -9,6 +9,7 @@ nav:
   - statistics.md
   - deep-learning.md
   - scale.md
+  - gpu.md
   - examples.md
   - performance.md
   - api.md

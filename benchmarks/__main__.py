@@ -8,7 +8,7 @@ import torch
 
 import bezier_torch as bt
 
-from . import curves, fits, report, sasaki, scale, steps, studies
+from . import bandwidth, curves, fits, report, sasaki, scale, steps, studies
 from .harness import Line
 
 GROUPS = {
@@ -16,7 +16,7 @@ GROUPS = {
     for group in (
         *(steps.losses, steps.jobs, steps.geometries),
         *(curves.sphere, curves.sphere_variants, curves.rotations, curves.interpolation, curves.shapes),
-        *(curves.layouts, curves.latency, sasaki.sasaki, fits.storms, fits.heart),
+        *(curves.layouts, curves.latency, bandwidth.bandwidth, sasaki.sasaki, fits.storms, fits.heart),
         *(studies.studies, studies.cohort_sizes),
         *(scale.many_tracks, scale.long_recording, scale.memory, scale.threads),
     )

@@ -1,6 +1,7 @@
 """Checks that peers agree with us, then times them in turn."""
 
 import math
+import os
 import re
 import statistics
 import time
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+DEVICE = torch.device(os.environ.get("BEZIER_TORCH_DEVICE") or ("cuda" if torch.cuda.is_available() else "cpu"))
 _BURST, _ROUNDS, _SLOW_ROUNDS = 0.05, 9, 3
 
 

@@ -1,12 +1,12 @@
 """Builds and checks the kernels for what this machine cannot run as it is: `cuda`, `sanitizers` or `arm`."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import kernel_report
 import pybind11
 import torch
 
@@ -16,12 +16,6 @@ TORCH = [
     f"-DBEZIER_PYBIND11_INCLUDE={pybind11.get_include()}",
     f"-DPython_EXECUTABLE={sys.executable}",
 ]
-ARCHITECTURES = ("80", "90", "120")
-KERNEL_REPORT = re.compile(
-    r"Compiling entry function '(\w+)' for 'sm_(\d+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads"
-    r".*?Used (\d+) registers",
-    re.DOTALL,
-)
 CUDA_PROOF = """
 import os, torch, bezier_torch as bt
 assert bt.__file__.startswith(os.getcwd()), bt.__file__
@@ -57,31 +51,23 @@ def installed(folder: Path, *libraries: Path) -> Path:
     return package.parent
 
 
-def check_spills(log: str) -> None:
-    seen = set()
-    for symbol, architecture, stores, loads, registers in KERNEL_REPORT.findall(log):
-        name = output("c++filt", symbol).replace("bezier::cuda::", "")
-        if cubic := re.search(r"entry<CurveKernel<([\w<>]+, Lanes<float>, 0, 3, \w+)>", name):
-            print(f"sm_{architecture} {cubic[1]}: {registers} registers")
-            seen.add((architecture, cubic[1]))
-            if int(stores) or int(loads):
-                sys.exit("That kernel spills registers.")
-    if len(seen) != 14 * len(ARCHITECTURES):  # seven geometries of a fixed size, forward and backward
-        sys.exit(f"ptxas reported on {len(seen)} cubic kernels only.")
-
-
 def cuda(*pythons: str) -> None:
-    """Compiles for three architectures and forbids spills in the float32 cubics. Then each of the interpreters,
+    """Compiles for three architectures and reports on the float32 kernels. Then each of the interpreters,
     which have CUDA builds of torch, must load the library.
     """
     if not pythons:
         sys.exit("Name an interpreter that has a CUDA build of torch.")
     shutil.rmtree(ROOT / "build/cuda", ignore_errors=True)  # Only a full build reports on every kernel.
     # The kernels hold nothing specific to one architecture, so one PTX serves all, which saves most of the time.
-    targets = " ".join(f"-gencode=arch=compute_80,code=sm_{each}" for each in ARCHITECTURES)
-    options = ["-DBEZIER_CUDA_ARCHITECTURES=80-virtual", f"-DCMAKE_CUDA_FLAGS=-Xptxas=-v {targets}"]
+    targets = " ".join(f"-gencode=arch=compute_75,code=sm_{each}" for each in kernel_report.RESIDENT_THREADS)
+    options = ["-DBEZIER_CUDA_ARCHITECTURES=75-virtual", f"-DCMAKE_CUDA_FLAGS=-Xptxas=-v {targets}"]
     folder, log = build("cuda", "_cuda", *TORCH, *options)
-    check_spills(log)
+    kernels = kernel_report.float32_kernels(log)
+    (folder / "kernels.md").write_text(kernel_report.table(kernels))
+    print(kernel_report.table([each for each in kernels if each.architecture == "80"]))
+    print(f"{folder.relative_to(ROOT)}/kernels.md has all three architectures.")
+    if faults := kernel_report.faults(kernels):
+        sys.exit("\n".join(faults))
     site = installed(folder, folder / "lib_cuda.so", *ROOT.glob("bezier_torch/_C.*.so"))
     for python in pythons:
         subprocess.run([ROOT / python, "-c", CUDA_PROOF], cwd=site, check=True)
@@ -100,7 +86,7 @@ def sanitizers() -> None:
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
         "PYTHONPATH": str(site),
     }
-    tests = [ROOT / "tests/ops" / name for name in ("test_twins.py", "test_misuse.py")]
+    tests = [ROOT / "tests" / name for name in ("ops/test_twins.py", "ops/test_misuse.py", "emulated")]
     proof = "import bezier_torch as bt; assert 'emulated-cuda' in bt.build_info().instruction_sets"
     for arguments in (["-c", proof], ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", *tests]):
         subprocess.run([sys.executable, *arguments], env=environment, cwd=site, check=True)

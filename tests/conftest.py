@@ -18,7 +18,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ["OMP_NUM_THREADS"] = os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"
 
 
-@pytest.fixture(autouse=True, params=["cpu", *["cuda"] * torch.cuda.is_available()])
+DEVICES = os.environ.get("BEZIER_TORCH_DEVICE", "").split() or ["cpu", *["cuda"] * torch.cuda.is_available()]
+
+
+@pytest.fixture(autouse=True, params=DEVICES)
 def device(request):
     """Every test runs on every device present, seeded, with float64 as the default dtype."""
     torch.manual_seed(0)

@@ -48,20 +48,19 @@ class Jets {
     return controls_;
   }
 
-  // `terms` is for Blend. A pullback that needs no jet passes null.
-  template <class Pointer>
-  BT_OUTLINE void descend(const V t, const V rate, int terms, const Pointer* jet) {
+  // `terms` is for Blend.
+  BT_OUTLINE void descend(const V t, const V rate, int terms, auto jet, bool needs_jet) {
     const DeCasteljau<G, 0> algorithm = algorithm_;
     const Blend<S> blend = blend_ = Blend<S>(variable<S>(t, rate), terms, coefficients_);
     Span<S> point = algorithm.level(controls_, triangle_, has_adjoint_ ? algorithm.degree : algorithm.degree > 0);
     // Without an adjoint, each level overwrites the one before.
     Span<S> from = controls_, to = triangle_;
-    for (int legs = algorithm.degree; legs > (jet ? 0 : 1); --legs) {
+    for (int legs = algorithm.degree; legs > (needs_jet ? 0 : 1); --legs) {
       algorithm.blend_level(blend, legs, from, to);
       from = to;
       if (has_adjoint_) to = to + algorithm.at(legs);
     }
-    if (jet) to_jet(algorithm.geometry.size, point, *jet);
+    if (needs_jet) to_jet(algorithm.geometry.size, point, jet);
   }
 
   // After `descend`: adds to the sums the gradients in the control points, from those in the jet.

@@ -23,7 +23,7 @@ class SamplePass {
     const Request& request = exchanger_.request;
     auto jet = jet_ + 0, by_jet = by_jet_ + 0;
     if (N == 1 && request.pass == Pass::kPushforward) rate *= io.seed;
-    triangle.descend(t, rate, is_inside, request.pass != Pass::kPullback || exchanger_.needs_jet() ? &jet : nullptr);
+    triangle.descend(t, rate, is_inside, jet, request.pass != Pass::kPullback || exchanger_.needs_jet());
     if constexpr (N == 0) {
       if (request.pass == Pass::kValue && request.is_distance) return exchanger_.distance(jet, io);
     } else if (request.pass == Pass::kTimePullback) {

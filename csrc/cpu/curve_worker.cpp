@@ -92,12 +92,12 @@ class CurveWorker final : public PartWorker<V> {
     CurveWorker& worker;
     S* point;
 
-    BT_INLINE void descend(V t, V rate, bool is_inside, V* const* jet) const {
-      if (kHasLevels && point) return jet ? to_jet(Int<D>(), point, *jet) : void();
+    BT_INLINE void descend(V t, V rate, bool is_inside, V* jet, bool needs_jet) const {
+      if (kHasLevels && point) return needs_jet ? to_jet(Int<D>(), point, jet) : void();
       if constexpr (kHasShapes) {
-        if (worker.way_ == Way::kShapes) return worker.shapes_.descend(t, rate, is_inside, jet ? *jet : nullptr);
+        if (worker.way_ == Way::kShapes) return worker.shapes_.descend(t, rate, is_inside, needs_jet ? jet : nullptr);
       }
-      worker.jets_.descend(t, rate, is_inside ? worker.terms_ : 0, jet);
+      worker.jets_.descend(t, rate, is_inside ? worker.terms_ : 0, jet, needs_jet);
     }
 
     BT_INLINE void ascend(V* by_jet, V* sums) const {

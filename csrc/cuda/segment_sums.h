@@ -66,16 +66,19 @@ struct SegmentSums {
       if (thread < chunk.items()) stage.result(block, thread) = T(chunk.position(thread) - run_start(thread));
     });
     auto place_in_run = [&](int item) { return int(stage.result(block, item)[0]); };
+    BT_KEEP_LOOP
     for (int stride = 1; stride < chunk.rows; stride *= 2) {
       block.phase([&](int thread) BT_INLINE_LAMBDA {
         int other = thread + stride * chunk.copies;
         if (other >= chunk.items() || place_in_run(thread) % (2 * stride) ||
             place_in_run(other) != place_in_run(thread) + stride)
           return;
+        BT_KEEP_LOOP
         for (int64_t i = slot; i < slot + width; ++i) stage.of(block, thread)[i] += stage.of(block, other)[i];
       });
     }
     block.phase([&](int thread) BT_INLINE_LAMBDA {
+      BT_KEEP_LOOP
       for (int64_t next = thread; next < chunk.items() * width; next += block.threads) {
         int64_t line = quotient(next, chunk.copies), row = quotient(line, width), column = line - row * width;
         int item = int(next - (line - row) * chunk.copies);

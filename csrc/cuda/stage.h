@@ -87,6 +87,7 @@ class Stage {
     for_each_entry(block, thread, chunk, [&](int item, int entry, bool is_padding) BT_INLINE_LAMBDA {
       if (!is_padding) to[cell_at(chunk, item, false) + place_of(entry)] = of(block, item)[slot + entry][0];
     });
+    BT_KEEP_LOOP
     for (int i = thread; i < 4 * chunk.items() && is_last_; i += block.threads) {
       to[cell_at(chunk, i / 4, false) + 12 + i % 4] = i % 4 == 3 ? corner : 0;
     }
@@ -96,6 +97,7 @@ class Stage {
     if (thread >= chunk.rows) return;
     T& place = static_cast<T*>(array)[chunk.row(thread * chunk.copies)];
     V sum = adds_ || chunk.first_copy > 0 ? place : 0;
+    BT_KEEP_LOOP
     for (int i = 0; i < chunk.copies; ++i) sum += result(block, thread * chunk.copies + i);
     place = sum[0];
   }
@@ -107,6 +109,7 @@ class Stage {
 
   // In the order of the caller's arrays, where the members of a team have their rows in turn.
   BT_INLINE void for_each_entry(Block block, int thread, const Chunk& chunk, auto body) const {
+    BT_KEEP_LOOP
     for (int64_t i = thread; i < int64_t(chunk.items()) * part_.size; i += block.threads) {
       int item = int(quotient(i, part_.size)), entry = int(i - int64_t(item) * part_.size), row = 0;
       if (part_.team_rows > 0) {

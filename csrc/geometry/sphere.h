@@ -141,14 +141,19 @@ struct Sphere : Quadric<D, Sphere<D>> {
   }
 
   BT_INLINE void combine_wide(auto p, auto q, auto out, auto weigh) const {
-    if constexpr (D > 0) {  // copies, so that the call does not pin the originals to memory
+    if constexpr (D > 0) {
       using Point = Vector<Element<decltype(out)>, D>;
-      Point from = Point::load(p), to = Point::load(q);
-      combine_near_antipodes(from.at + 0, to.at + 0, from.at + 0, weigh);
-      from.store(out);
+      combine_copies(Point::load(p), Point::load(q), weigh).store(out);
     } else {
       combine_near_antipodes(p, q, out, weigh);
     }
+  }
+
+  // By value, so that the call pins nothing of the caller's to memory.
+  template <class Point>
+  static BT_OUTLINE Point combine_copies(Point from, Point to, auto weigh) {
+    Sphere(D).combine_near_antipodes(from.at + 0, to.at + 0, from.at + 0, weigh);
+    return from;
   }
 
   // Near antipodes p + q is mostly rounding error, so it is made orthogonal to q - p again. At antipodes it is

@@ -12,7 +12,7 @@ from bezier_torch._solvers.damped import Descent
 UPLOADS = {"lift_fresh", "lift_fresh_copy"}
 READS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "unique_consecutive", "bincount"}
 READS |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_matrix_exp", "repeat_interleave"}
-CASES = [*KERNELS, *PRODUCTS, Case("kendall200", bt.Kendall(), (200, 3))]
+CASES = [*KERNELS, *PRODUCTS, Case("kendall200", bt.Kendall(), (200, 3)), Case("spd5", bt.SPD(), (5, 5))]
 LAYOUTS = [{"degrees": (3, 4, 3), "knots": [0, 1, 2.5, 3]}, {"degrees": (5, 5), "continuity": 2, "closed": True}]
 
 

@@ -1,0 +1,128 @@
+// The samples of one part, with a thread for each copy of each, on series of the order N.
+#pragma once
+
+#include "algorithms/jets.h"
+#include "algorithms/sample.h"
+#include "cuda/fixed_triangle.h"
+#include "cuda/segment_sums.h"
+#include "geometry/registry.h"
+
+namespace bezier::BT_TARGET {
+
+// The way through the triangle for any degree and order, in the workspace.
+template <class G, class V, int N>
+struct AnyTriangle : Jets<G, V, N> {
+  using Jets<G, V, N>::Jets;
+
+  BT_INLINE void descend(V t, V rate, bool, auto jet, bool needs_jet) {
+    Jets<G, V, N>::descend(t, rate, 0, jet, needs_jet);
+  }
+};
+
+// A Triangle in registers has a highest degree K, and each of its kernels serves one direction. Otherwise K is 0.
+template <class G, class V, int N, int K, bool kPullsBack>
+struct CurveKernel {
+  using T = typename V::Real;
+  using Triangle = std::conditional_t<K == 0, AnyTriangle<Core<G>, V, N>, FixedTriangle<Core<G>, V, K>>;
+
+  Exchanger<G, V> exchanger;
+  SplineCall call;
+  Controls controls;
+  Stage<V> stage;
+  SegmentSums<T> sums;
+
+  BT_INLINE bool is_pullback() const { return K > 0 ? kPullsBack : call.pass == Pass::kPullback; }
+
+  BT_INLINE void operator()(Block block) const {
+    const Request& request = exchanger.request;
+    int64_t size = exchanger.geometry.stored;
+    stage.for_each_chunk(block, sums.order.samples, [&](const Chunk& chunk) BT_INLINE_LAMBDA {
+      auto for_each_field = [&](auto body) BT_INLINE_LAMBDA {
+        BT_KEEP_LOOP
+        for (int k = 0; k < 3; ++k) {
+          if (call.fields[k]) body(k, request.places[k] * size);
+        }
+      };
+      block.phase([&](int thread) BT_INLINE_LAMBDA {
+        if (request.is_distance) stage.load(block, thread, chunk, call.targets, call.shares_target, 0);
+        if (request.reads_fields())
+          for_each_field([&](int k, int64_t slot) { stage.load(block, thread, chunk, call.fields[k], false, slot); });
+      });
+      block.phase([&](int thread) BT_INLINE_LAMBDA {
+        if (thread < chunk.items())
+          stage.result(block, thread) = compute(chunk, thread, stage.of(block, thread), block.arena(thread));
+      });
+      if (is_pullback()) return sums.add(block, chunk, stage, request.fields * size);
+      block.phase([&](int thread) BT_INLINE_LAMBDA {
+        if (call.results) return stage.store_results(block, thread, chunk, call.results);
+        for_each_field([&](int k, int64_t slot) {
+          stage.store(block, thread, chunk, call.fields[k], slot, k == 0 && call.pass == Pass::kValue);
+        });
+      });
+    });
+  }
+
+ private:
+  BT_INLINE V compute(const Chunk& chunk, int item, Span<V> own, Arena arena) const {
+    const Polygons& polygons = call.polygons;
+    int64_t row = chunk.row(item), copy = chunk.copy(item), stored = exchanger.geometry.stored;
+    Sample sample(call.times, row);
+    if (sample.curve < 0 || sample.curve >= polygons.curves) {  // The host could not check that without waiting.
+      for (int64_t i = 0; i < exchanger.request.fields * stored; ++i) own[i] = NAN;
+      return NAN;
+    }
+    Moment<T> moment(call.times, polygons, sample);
+    int degree = degree_of(polygons, moment.segment);
+
+    Exchanger<G, V> known = exchanger;
+    if constexpr (K > 0) known.request.pass = kPullsBack ? Pass::kPullback : Pass::kValue;
+    // Interleaved arrays must be laid out alike in all threads, hence the sizes of the highest degree.
+    Triangle triangle(core_of(known.geometry), polygons.degree, is_pullback(), arena);
+    SamplePass<G, V, N> pass(known, arena);
+    auto size = known.geometry.size;
+    auto points = triangle.controls(degree);
+    const PolygonOrder order(call, size);
+    int64_t start = first_point(polygons, moment.segment), first = order.at(sample.curve, copy, start);
+    repeat<(K > 0)>(((K > 0 ? K : degree) + 1) * size, [&](int i) BT_INLINE_LAMBDA {
+      if (K > 0 && i / size > degree) return;
+      int64_t at = first + i * order.stride();
+      points[i] = Series<V, N>(V(static_cast<const T*>(controls.values)[at]));
+      if constexpr (N == 1) {
+        if (call.pass == Pass::kPushforward) points[i][1] = static_cast<const T*>(controls.changes)[at];
+      }
+    });
+
+    Span<V> gradients = own + known.request.fields * stored;
+    BT_KEEP_LOOP
+    for (int i = 0; i < sums.width && is_pullback(); ++i) gradients[i] = 0;
+    if (sums.order.pieces == 1) gradients = gradients + start * size;
+    V seed = call.seeds ? static_cast<const T*>(call.seeds)[row] : 0;
+    return pass.run(triangle, V(moment.time), V(moment.rate), false, {own, stored, stage.weight(copy), seed},
+                    gradients);
+  }
+};
+
+template <class G, class V, int N, int K, bool kPullsBack>
+void run_kernel(G geometry, const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order,
+                Host& host) {
+  using Kernel = CurveKernel<G, V, N, K, kPullsBack>;
+  using T = typename V::Real;
+  bool is_pullback = call.pass == Pass::kPullback;
+  int64_t width = is_pullback ? order.points(call.polygons) * geometry.size : 0, copies = call.group.copies;
+  int64_t bytes = Kernel::Triangle::bytes(core_of(geometry), call.polygons.degree, is_pullback) +
+                  SamplePass<G, V, N>::bytes(geometry);
+  Request request(call);
+  Stage<V> stage(call.group, part, order.count, int64_t(request.fields) * geometry.stored + width, bytes, call.results,
+                 host);
+  auto rows_of = [&](int64_t rows) { return is_pullback ? allocate<T>(rows * copies * width, host) : nullptr; };
+  int64_t chunks = divide_up(order.count, stage.rows_each());
+  SegmentSums<T> sums{order, copies, width, stage.rows_each(), rows_of(order.key_count), rows_of(chunks)};
+  run_grid(Kernel{{geometry, request}, call, arrays.chained, stage, sums}, stage.grid(), host);
+  if (is_pullback) add_segments(call, sums, arrays, host);
+}
+
+// For points and their gradients in float32, on small geometries and low degrees. Returns whether it serves the call.
+bool run_in_registers(const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order,
+                      Host& host);
+
+}  // namespace bezier::BT_TARGET
