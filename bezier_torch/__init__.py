@@ -11,7 +11,7 @@ with _warnings.catch_warnings():
     _warnings.filterwarnings("ignore", ".*torch.jit.script", FutureWarning)
     import geoopt as _geoopt  # noqa: F401
 
-from . import _released, _trial, datasets, io, nn  # noqa: F401
+from . import _released, _trial, datasets, io, motion, nn  # noqa: F401
 from ._ops.extension import BuildInfo, backend, build_info
 from ._support.reporting import ConvergenceWarning, UnderdeterminedWarning
 from .bezierfolds.integral_bezierfold import IntegralBezierfold
@@ -22,7 +22,9 @@ from .manifolds.euclidean import Euclidean
 from .manifolds.hyperbolic import Hyperbolic
 from .manifolds.kendall import Kendall
 from .manifolds.manifold import Manifold
+from .manifolds.poses import Poses
 from .manifolds.power import Power
+from .manifolds.product import Product
 from .manifolds.quaternions import UnitQuaternions
 from .manifolds.se3 import SE3
 from .manifolds.so3 import SO3
@@ -30,6 +32,7 @@ from .manifolds.spd import SPD
 from .manifolds.sphere import Sphere
 from .regression.cross_validate import cross_validate
 from .regression.fit import fit
+from .regression.hermite import hermite
 from .regression.interpolate import interpolate
 from .regression.mean import frechet_mean
 from .regression.normalize import normalize
@@ -56,7 +59,9 @@ __all__ = [
     "Kendall",
     "Manifold",
     "PGAResult",
+    "Poses",
     "Power",
+    "Product",
     "SasakiBezierfold",
     "Sphere",
     "SplineFitResult",
@@ -72,8 +77,10 @@ __all__ = [
     "fit",
     "fit_hierarchical",
     "frechet_mean",
+    "hermite",
     "interpolate",
     "io",
+    "motion",
     "nn",
     "normalize",
     "pga",

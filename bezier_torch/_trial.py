@@ -10,6 +10,7 @@ from ._ops.probation import probation
 from ._support.tensors import generic
 from .bezierfolds.tangent_bundle import TangentBundle
 from .manifolds.kendall import Kendall
+from .manifolds.log_euclidean import logarithm
 from .manifolds.rotations import nearest_rotation
 from .manifolds.spd import SPD
 from .manifolds.sphere import Sphere
@@ -60,7 +61,7 @@ def _sasaki(like: Tensor) -> Sequence[Tensor]:
 
 def _matrices(like: Tensor) -> Sequence[Tensor]:
     x = _near(torch.eye(3, dtype=like.dtype, device=like.device), 2)
-    return nearest_rotation(x), SPD.geometry.project(x), SPD.geometry.split(x)[0][0]
+    return nearest_rotation(x), SPD.geometry.project(x), *logarithm(x)
 
 
 def _fits(like: Tensor) -> Sequence[Tensor]:
@@ -83,6 +84,8 @@ def run_trial(device: torch.device) -> None:
             expected = case(torch.zeros((), dtype=torch.float64, device="cpu"))
         try:
             results = [each.cpu() for each in case(torch.zeros((), dtype=torch.float32, device=device))]
+        except torch.OutOfMemoryError:
+            raise
         except RuntimeError as error:
             raise RuntimeError(f"those for {family} failed with: {error}") from error
         for ours, theirs in zip(results, expected):

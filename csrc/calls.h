@@ -239,6 +239,7 @@ struct StepCall {
   FitState state;
   const double* damping;  // (problems), in units of the mean diagonal entry
   bool checks_rank;       // whether to find the smallest eigenvalue
+  int64_t pinned[2];      // how many of the first and of the last unknowns stay where they are
   double* report;         // (problems, kStepReport)
 };
 

@@ -63,7 +63,7 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
       ", float huber_scale) -> ()");
   library.def(
       "step_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor "
-      "damping, " BT_FIT ", bool checks_rank) -> ()");
+      "damping, " BT_FIT ", bool checks_rank, int pinned_first, int pinned_last) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(bezier_torch, CPU, library) { implement_operators<Cpu>(library); }

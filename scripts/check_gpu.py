@@ -24,7 +24,7 @@ if sys.argv[1] == "cuda" and bt.build_info().cuda_error:
     sys.exit(bt.build_info().cuda_error)
 run_trial(torch.device(sys.argv[1]))
 """
-_KEPT_LINES = 150
+_KEPT_LINES, PATIENCE = 80, 2 * 3600  # at each end of a log; seconds for one step
 
 
 class Outcome(NamedTuple):
@@ -34,15 +34,22 @@ class Outcome(NamedTuple):
     text: str
 
 
-def run(title: str, device: str, *arguments: str, prints_table: bool = False) -> Outcome:
+def run(title: str, device: str, log: Path, arguments: list[str], prints_table: bool) -> Outcome:
     """In a process of its own, since a fault of the GPU spoils all that follows it."""
-    print(f"{title} ...", flush=True)
+    print(f"{title}, logged in {log} ...", flush=True)
     start, environment = time.monotonic(), {**os.environ, "BEZIER_TORCH_DEVICE": device}
-    result = subprocess.run([sys.executable, *arguments], cwd=ROOT, env=environment, capture_output=True, text=True)
-    has_passed = result.returncode == 0
-    log = (result.stdout + result.stderr).splitlines()[-_KEPT_LINES:]
-    text = result.stdout.strip() if has_passed and prints_table else "\n".join(["```", *log, "```"])
-    return Outcome(title, has_passed, (time.monotonic() - start) / 60, text)
+    command = [sys.executable, "-u", *arguments]
+    with log.open("w", encoding="utf-8") as file:
+        try:
+            code = subprocess.run(
+                command, cwd=ROOT, env=environment, stdout=file, stderr=file, timeout=PATIENCE
+            ).returncode
+        except subprocess.TimeoutExpired:
+            code = file.write(f"\nStopped after {PATIENCE} s.\n")
+    lines = log.read_text(encoding="utf-8", errors="replace").splitlines()
+    shown = lines if len(lines) <= 2 * _KEPT_LINES else [*lines[:_KEPT_LINES], "...", *lines[-_KEPT_LINES:]]
+    shown = [line for line in lines if line.startswith("|")] if prints_table and code == 0 else ["```", *shown, "```"]
+    return Outcome(title, code == 0, (time.monotonic() - start) / 60, "\n".join(shown))
 
 
 def machine(device: str) -> str:
@@ -74,14 +81,19 @@ def main(arguments: list[str]) -> None:
     if device == "cuda" and not torch.cuda.is_available():
         sys.exit(f"torch {torch.__version__} finds no GPU. To rehearse on the CPU: make check-gpu DEVICE=cpu")
 
-    outcomes = [run("The kernels' trial", device, "-c", _TRIAL, device)]
-    if outcomes[0].has_passed:  # Otherwise the rest would only try the reference path.
-        outcomes.append(run("Tests", device, "-m", "pytest", "-q", "--tb=short", "-n", "2", *options.tests))
-        outcomes.append(run("A captured training step", device, "scripts/captured_steps.py", device, prints_table=True))
-        benchmarks = "-m", "benchmarks", "--output", str(folder), *options.groups
-        outcomes.append(run("Benchmarks", device, *benchmarks, prints_table=True))
+    steps = [
+        ("The kernels' trial", ["-c", _TRIAL, device], False),
+        ("Tests", ["-m", "pytest", "-q", "--tb=short", "--maxfail=30", "-n", "2", *options.tests], False),
+        ("A captured training step", ["scripts/captured_steps.py", device], True),
+        ("Benchmarks", ["-m", "benchmarks", "--output", str(folder), *options.groups], True),
+    ]
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "gpu.md").write_text(report(device, outcomes), encoding="utf-8")
+    outcomes: list[Outcome] = []
+    for number, (title, command, prints_table) in enumerate(steps, 1):
+        outcomes.append(run(title, device, folder / f"gpu-{number}.log", command, prints_table))
+        (folder / "gpu.md").write_text(report(device, outcomes), encoding="utf-8")
+        if not outcomes[0].has_passed:  # The rest would only try the reference path.
+            break
     print(f"The report is in {folder / 'gpu.md'}.")
     if failed := [each.title for each in outcomes if not each.has_passed]:
         sys.exit(f"Failed: {', '.join(failed)}.")

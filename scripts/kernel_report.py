@@ -50,7 +50,10 @@ def float32_kernels(log: str) -> list[Kernel]:
 
 
 def table(kernels: list[Kernel]) -> str:
-    head = ["| kernel | GPU | registers | local bytes | spilled bytes | occupancy |", "|---|---|--:|--:|--:|--:|"]
+    head = [
+        "| kernel | GPU | registers | local bytes | spilled bytes | occupancy, as registers limit it |",
+        "|---|---|--:|--:|--:|--:|",
+    ]
     rows = ["| `{}` | sm_{} | {} | {} | {} | {:.0%} |".format(*each, each.occupancy) for each in kernels]
     return "\n".join([*head, *rows, ""])
 

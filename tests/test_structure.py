@@ -14,6 +14,7 @@ ORDER = [
     "manifolds",
     "_solvers",
     "splines",
+    "motion",
     "regression",
     "bezierfolds",
     "stats",

@@ -67,16 +67,25 @@ POSES = Case("se3", bt.SE3(rotation_weight=2.0), (4, 4))
 MATRICES = Case("spd", bt.SPD(), (3, 3))
 MESHES = Case("meshes", bt.DifferentialCoordinates(VERTICES, FACES, stretch_weight=0.5), (4, 2, 3, 3))
 SKELETON = Case("skeleton", bt.Power(bt.UnitQuaternions(), 3, [1.0, 2.0, 0.5]), (3, 4))
+AFFINE = Case("affine3", bt.SPD(metric="affine"), (3, 3))
+SEVENS = Case("poses", bt.Poses(rotation_weight=2.0), (7,))
+_FACTORS = (bt.SO3(), (3, 3)), (bt.Sphere(), (2, 3)), (bt.SE3(), (4, 4)), (bt.Euclidean(), 1)
+MIXED = Case("product", bt.Product(*_FACTORS, weights=[2.0, 0.5, 1.0, 3.0]), (32,))
 
 CURVED = [SPHERE, Case("sphere7", bt.Sphere(), (7,)), QUATERNIONS, ROTATIONS, PLANAR, SPATIAL]
 CURVED += [Case("hyperbolic", bt.Hyperbolic(), (3,)), Case("hyperbolic6", bt.Hyperbolic(), (6,))]
 KERNELS = [*CURVED, Case("circle", bt.Sphere(), (2,)), FLAT, Case("flat19", bt.Euclidean(), (19,))]
 PRODUCTS = [POSES, MESHES, SKELETON, MATRICES, Case("spd2", bt.SPD(), (2, 2))]
 PRODUCTS += [
+    SEVENS,
+    MIXED,
+    AFFINE,  # no product, but like them without a kernel for Sasaki steps
+    Case("affine2", bt.SPD(metric="affine"), (2, 2)),
     Case("crowd", bt.Power(bt.Sphere(), 31, torch.linspace(0.5, 2, 31)), (31, 3)),  # whose copies fill the lanes
     Case("fleet", bt.Power(bt.Power(bt.SE3(rotation_weight=0.5), 2, [1.0, 3.0]), 4), (4, 2, 4, 4)),
 ]
-BASES = [*CURVED, FLAT, POSES, MATRICES, MESHES, SKELETON]
+BASES = [*CURVED, FLAT, POSES, MATRICES, MESHES, SKELETON, SEVENS, MIXED, AFFINE]
+BASES += [Case("affine4", bt.SPD(metric="affine"), (4, 4))]
 FOREIGN = [
     Case("poincare", geoopt.PoincareBall(torch.tensor(1.0, dtype=torch.float64)), (3,)),
     Case("lorentz", geoopt.Lorentz(torch.tensor(1.0, dtype=torch.float64)), (3,)),

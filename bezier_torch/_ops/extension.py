@@ -37,7 +37,7 @@ def _load_cuda() -> str | None:
     try:
         torch.ops.load_library(str(_CUDA_LIBRARY))
     except OSError as error:
-        return str(error.__cause__ or error) if _CUDA_LIBRARY.exists() else "they were not built, for lack of nvcc"
+        return str(error.__cause__ or error) if _CUDA_LIBRARY.exists() else "nvcc was absent or failed at the install"
     return None
 
 

@@ -143,16 +143,18 @@ def plain_function(x: Tensor, *, is_logarithm: bool) -> Tensor | None:
     return _plain(as_rows(x), is_logarithm).reshape(x.shape)
 
 
-def matrix_function(x: Tensor, logs: Tensor, axes: Tensor, *vectors: Tensor, is_logarithm: bool) -> tuple[Tensor, ...]:
-    """The logarithm or exponential of x, and the images of vectors at x.
+def derivative(x: Tensor, logs: Tensor, axes: Tensor, *directions: Tensor, is_logarithm: bool) -> Tensor:
+    """That of the logarithm or the exponential at x in all these directions, or without any the function itself.
 
-    `logs` and `axes` are the eigenvalues and eigenvectors of whichever is the logarithm: x or the result.
+    `logs` and `axes` are the eigenvalues and eigenvectors of whichever is the logarithm: x or the function's value.
     """
+    together = torch.broadcast_tensors(x, logs.unsqueeze(-2), axes, *directions)
+    rows, own_logs, own_axes, *moves = (as_rows(each) for each in together)
+    stacked = torch.stack(moves, 1) if moves else rows.new_empty((rows.shape[0], 0, *rows.shape[1:]))
+    return _traced_function(rows, own_logs[:, 0], own_axes, stacked, is_logarithm).reshape(together[0].shape)
 
-    def run(*vector: Tensor) -> Tensor:
-        together = torch.broadcast_tensors(x, logs.unsqueeze(-2), axes, *vector)
-        rows, own_logs, own_axes, *moves = (as_rows(each) for each in together)
-        directions = moves[0].unsqueeze(1) if moves else rows.new_empty((rows.shape[0], 0, *rows.shape[1:]))
-        return _traced_function(rows, own_logs[:, 0], own_axes, directions, is_logarithm).reshape(together[0].shape)
 
-    return run(), *(run(vector) for vector in vectors)
+def matrix_function(x: Tensor, logs: Tensor, axes: Tensor, *vectors: Tensor, is_logarithm: bool) -> tuple[Tensor, ...]:
+    """The function of x, and the images of vectors at x."""
+    directions = [(), *[(each,) for each in vectors]]
+    return tuple([derivative(x, logs, axes, *each, is_logarithm=is_logarithm) for each in directions])

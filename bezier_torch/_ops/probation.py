@@ -3,7 +3,6 @@
 import threading
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
@@ -29,22 +28,30 @@ class Probation:
         with self._lock:
             if device in self.faults:
                 return
-            # A new thread knows nothing of the caller's tracer, transforms, autocast, grad mode or default device.
-            with ThreadPoolExecutor(1) as pool:
-                self.faults[device] = fault = known_fault or pool.submit(self._fault_of, device).result()
+            self.faults[device] = fault = known_fault or self._fault_of(device)
         if fault is not None:
             message = f"bezier_torch runs tensors on {device} on the slow reference path, without its kernels: {fault}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _fault_of(self, device: str) -> str | None:
-        self._thread.is_trial = True
-        try:
-            # Autograd would hand the backward pass to a thread of its own, which would wait for this trial.
-            with torch.autograd.set_multithreading_enabled(False):
-                self.trial(torch.device(device))
-        except Exception as error:
-            return str(error) or type(error).__name__
-        return None
+        errors: list[Exception] = []
+
+        def run() -> None:
+            self._thread.is_trial = True
+            try:
+                # Autograd would hand the backward pass to a thread of its own, which would wait for this trial.
+                with torch.autograd.set_multithreading_enabled(False):
+                    self.trial(torch.device(device))
+            except Exception as error:
+                errors.append(error)
+
+        # A new thread knows nothing of the caller's tracer, transforms, autocast, grad mode or default device.
+        thread = threading.Thread(target=run)
+        thread.start()
+        thread.join()
+        if errors and isinstance(errors[0], torch.OutOfMemoryError):  # which says nothing of the kernels
+            raise errors[0]
+        return str(errors[0]) or type(errors[0]).__name__ if errors else None
 
 
 probation = Probation()

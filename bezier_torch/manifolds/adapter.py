@@ -1,14 +1,18 @@
 """The geometry and the checks of any geoopt manifold, ours or not."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import geoopt
+import torch
 from torch import Tensor
 
 from .._support.tensors import flatten_last
 from .checks import Checks, explain_projection, projection_defect
 from .foreign import ForeignGeometry
-from .geometry import Geometry
+from .geometry import Factor, Geometry
+from .joined import JoinedGeometry
 from .manifold import Manifold
 from .scaled import ScaledGeometry
 from .sphere import Sphere
@@ -18,6 +22,23 @@ _SPHERE = Sphere()
 
 def _is_plain_sphere(manifold: Any) -> bool:
     return type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None
+
+
+class _GeooptProduct(JoinedGeometry):
+    """A layer's weights and anchor mean what they do on any other of geoopt's manifolds."""
+
+    def __init__(self, manifold: geoopt.ProductManifold) -> None:
+        super().__init__([Factor(geometry_of(each), 1.0) for each in manifold.manifolds], manifold.shapes)
+        self._whole = ForeignGeometry(manifold)
+
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._whole.tame(x, u)
+
+    def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return self._whole.origin(shape, like)
+
+
+_kept_product = functools.lru_cache(maxsize=16)(_GeooptProduct)  # Its description for the kernels is kept by identity.
 
 
 def geometry_of(manifold: Any) -> Geometry:
@@ -30,6 +51,8 @@ def geometry_of(manifold: Any) -> Geometry:
         raise TypeError(f"The manifold must be a geoopt.Manifold, such as bt.Sphere(), not {manifold!r}.{hint}")
     if isinstance(manifold, geoopt.Scaled):
         return ScaledGeometry(geometry_of(manifold.base), manifold)
+    if type(manifold) is geoopt.ProductManifold:
+        return (_GeooptProduct if torch.compiler.is_compiling() else _kept_product)(manifold)
     if type(manifold).logmap is geoopt.Manifold.logmap:
         raise TypeError(f"{manifold} has no logmap, without which there are no geodesics between points.")
     return ForeignGeometry(manifold)
@@ -48,4 +71,8 @@ def checks_of(manifold: Any) -> Checks:
     def defect(x: Tensor) -> Tensor:
         return projection_defect(space, x) / flatten_last(x, space.ndim).abs().amax(-1).clamp_min(1)
 
-    return Checks(manifold, space, lambda _: None, defect, lambda x: explain_projection(manifold, defect(x)))
+    def shape_fault(shape: Sequence[int]) -> str | None:
+        is_wrong = isinstance(manifold, geoopt.ProductManifold) and shape[0] != manifold.n_elements
+        return f"({manifold.n_elements},)" if is_wrong else None
+
+    return Checks(manifold, space, shape_fault, defect, lambda x: explain_projection(manifold, defect(x)))

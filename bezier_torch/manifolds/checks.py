@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 
 import geoopt
+import torch
 from torch import Tensor
 
 from .._support.blocks import in_blocks
-from .._support.tensors import first_true, flatten_last, name_entry, split_shape
+from .._support.tensors import ArrayLike, as_real, first_true, flatten_last, name_entry, split_shape
 from .._support.tracing import is_tracked
 from . import maps
 from .geometry import Geometry
@@ -21,6 +22,15 @@ def check_weight(weight: float, name: str) -> float:
     if not 0 < weight < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {weight}.")
     return float(weight)
+
+
+def checked_weights(given: ArrayLike, count: int, of: str) -> Tensor:
+    weights = as_real(given, "weights").detach().to("cpu", torch.float64, copy=True)
+    if weights.shape != (count,):
+        raise ValueError(f"weights has the shape {tuple(weights.shape)}, but there are {count} {of}.")
+    if (bad := first_true(~((weights > 0) & weights.isfinite()))) is not None:
+        raise ValueError(f"weights[{bad}] is {float(weights[bad])}, but must be positive and finite.")
+    return weights
 
 
 def projected(space: Geometry, x: Tensor) -> Tensor:

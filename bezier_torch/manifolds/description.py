@@ -13,6 +13,8 @@ def is_ours(manifold: geoopt.Manifold) -> bool:
 
 def description(value: Any) -> Any:
     """What sets a manifold apart from others, which its `repr` alone does not show."""
+    if isinstance(value, tuple):
+        return [*map(description, value)]
     if not isinstance(value, geoopt.Manifold):
         return value
     members = settings_of(value).values() if isinstance(value, Manifold) else value.children()

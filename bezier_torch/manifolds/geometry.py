@@ -42,6 +42,8 @@ class Geometry:
     is_flat = False  # geodesics are straight lines in the coordinates
     has_plain_metric = False  # the metric is a constant multiple of the coordinates' dot product
     metric_scale = 1.0  # that multiple
+    has_quick_transport = False  # where sums of coordinates mean nothing, solvers may add vectors at one point
+    has_series = False  # it has `geodesic_series`, which is quicker than derivatives of `geodesic`
     has_gauge = False  # several arrays stand for one point
     has_spans = False  # geodesics stay in the linear span of their ends and `fixed_direction`
     injectivity_radius = math.inf
@@ -102,6 +104,10 @@ class Geometry:
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return self.exp(x, t * self.log(x, y))
+
+    def geodesic_series(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """On power series in t itself, whose first two or three terms lie on the axis before the points'."""
+        raise NotImplementedError
 
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
         u = self.log(x, y)

@@ -20,6 +20,7 @@ from .geometry import Geometry
 from .released import released_settings
 
 CLASSES: dict[str, type] = {}  # ours by name, for files
+_POSITIONAL = "factors"  # the setting that holds a constructor's *arguments
 
 
 class Manifold(geoopt.Manifold):
@@ -59,7 +60,7 @@ class Manifold(geoopt.Manifold):
     def __setstate__(self, state: dict[str, Any]) -> None:
         known = next(cls for cls in type(self).__mro__ if cls in CLASSES.values())
         settings = state["settings"] if "settings" in state else released_settings(known.__name__, state)
-        known.__init__(self, **settings)  # type: ignore[misc]
+        initialise(known, self, settings)
         self.training = state["training"]
         if type(self) is not known:  # A user's subclass keeps its own attributes.
             super().__setstate__({name: value for name, value in state.items() if name != "settings"})
@@ -67,7 +68,8 @@ class Manifold(geoopt.Manifold):
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Manifold) or type(self) is not type(other):
             return self is other
-        return all(map(_is_equal, settings_of(self).values(), settings_of(other).values()))
+        own, others = settings_of(self), settings_of(other)
+        return own.keys() == others.keys() and all(map(_is_equal, own.values(), others.values()))
 
     def __hash__(self) -> int:
         return hash(self.name)  # Torch hashes modules often, so the settings are left to __eq__.
@@ -76,8 +78,10 @@ class Manifold(geoopt.Manifold):
         def show(value: Any) -> str:
             return f"<{'x'.join(map(str, value.shape))} array>" if isinstance(value, Tensor) else repr(value)
 
-        settings = (f"{name}={show(value)}" for name, value in self._settings().items() if value is not None)
-        return f"{self.name}({', '.join(settings)})"
+        settings = self._settings()
+        listed = [*map(repr, settings.pop(_POSITIONAL, ()))]
+        listed += [f"{name}={show(value)}" for name, value in settings.items() if value is not None]
+        return f"{self.name}({', '.join(listed)})"
 
     # What acceptable data is: see Checks.
 
@@ -225,6 +229,12 @@ class Manifold(geoopt.Manifold):
 
 def settings_of(manifold: Manifold) -> dict[str, Any]:
     return manifold.__getstate__()["settings"]
+
+
+def initialise(kind: Any, manifold: Manifold, settings: dict[str, Any]) -> Manifold:
+    named = {name: value for name, value in settings.items() if name != _POSITIONAL}
+    kind.__init__(manifold, *settings.get(_POSITIONAL, ()), **named)
+    return manifold
 
 
 def _is_equal(first: Any, second: Any) -> bool:

@@ -1,5 +1,7 @@
 """A geometry's own maps in the kernels, where it has them. Each is called as the method of that name."""
 
+import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +11,8 @@ from torch import Tensor
 from .._ops.operator import Arguments, Operator, filled, pull_back
 from .._support.tensors import flatten_last, is_same_shape
 from .._support.tracing import is_forward_mode, is_tracked
-from .geometry import Geometry, Jet
+from .geometry import Factor, Geometry, Jet
+from .joined import JoinedGeometry
 from .native import LARGEST_TAPED, native_space, twin_space
 
 # Map in csrc/calls.h: each one's method, and its number of arguments.
@@ -78,8 +81,27 @@ def _traced_value(*arguments: Any) -> Jet:
     return _value(*arguments)
 
 
+class _OnKernels:
+    """Stands for a factor, and takes its maps from this module."""
+
+    def __init__(self, space: Geometry) -> None:
+        self._space = space
+
+    def __getattr__(self, name: str) -> Any:
+        is_map = any([name == each for each, _ in KINDS])  # noqa: C419
+        return functools.partial(_run, name, self._space) if is_map else getattr(self._space, name)
+
+
+def _by_factors(space: JoinedGeometry) -> Geometry:
+    routed = copy.copy(space)
+    routed.factors = tuple([Factor(_OnKernels(own), weights) for own, weights in space.factors])  # type: ignore[arg-type]
+    return routed
+
+
 def _run(name: str, space: Geometry, x: Tensor, *others: Tensor) -> Any:
     native = None if space.is_flat or is_forward_mode() else native_space(space, x)
+    if native is None and isinstance(space, JoinedGeometry) and not torch.compiler.is_compiling():
+        return getattr(_by_factors(space), name)(x, *others)
     is_taped = name not in _NUMBERS and is_tracked(x, *others)
     if native is None or native.largest > (LARGEST_TAPED if is_taped else _LARGEST):
         return getattr(space, name)(x, *others)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import geoopt
-import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_real, check_count, first_true
+from .._support.tensors import ArrayLike, check_count
 from .adapter import checks_of, geometry_of
+from .checks import checked_weights
 from .composite import Composite
 from .geometry import Factor, Geometry, Jet
 from .products import ProductGeometry
@@ -47,7 +47,7 @@ class Power(Composite):
         super().__init__()
         space = geometry_of(manifold)
         self.base, self.n, self.ndim = manifold, check_count(n, "n"), space.ndim + 1
-        self.geometry = PowerGeometry(space, 1.0 if weights is None else _checked_weights(weights, self.n))
+        self.geometry = PowerGeometry(space, 1.0 if weights is None else checked_weights(weights, self.n, "copies"))
 
     @property
     def weights(self) -> Tensor | None:
@@ -62,12 +62,3 @@ class Power(Composite):
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return checks_of(self.base).stack_fault(self.n, shape)
-
-
-def _checked_weights(given: ArrayLike, n: int) -> Tensor:
-    weights = as_real(given, "weights").detach().to("cpu", torch.float64, copy=True)
-    if weights.shape != (n,):
-        raise ValueError(f"weights has the shape {tuple(weights.shape)}, but there are {n} copies.")
-    if (bad := first_true(~((weights > 0) & weights.isfinite()))) is not None:
-        raise ValueError(f"weights[{bad}] is {float(weights[bad])}, but must be positive and finite.")
-    return weights

@@ -34,11 +34,12 @@ class SplineFit(torch.nn.Module):
         self.degrees = layout_of(degrees, options.get("closed", False), options.get("continuity", 1)).degrees
 
     @torch.compiler.disable
-    def forward(self, t: Any, y: ArrayLike, weights: ArrayLike | None = None, groups: Any = None) -> Tensor:
-        """The control points `(..., K + 1, *P)` of `fit(manifold, t, y, degrees)`."""
-        return fit(
-            self.manifold, t, y, self.degrees, groups=groups, weights=weights, **self._options
-        ).spline.control_points
+    def forward(
+        self, t: Any, y: ArrayLike, weights: ArrayLike | None = None, groups: Any = None, **options: Any
+    ) -> Tensor:
+        """The control points `(..., K + 1, *P)` of `fit(manifold, t, y, degrees)`, with options such as `start`."""
+        given = {**self._options, **options, "groups": groups, "weights": weights}
+        return fit(self.manifold, t, y, self.degrees, **given).spline.control_points
 
     def extra_repr(self) -> str:
         return f"degrees={self.degrees}"

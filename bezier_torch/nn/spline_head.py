@@ -7,12 +7,23 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
+from .._support.tensors import (
+    ArrayLike,
+    as_real,
+    broadcast_batches,
+    check_count,
+    in_full_precision,
+    name_entry,
+    pad,
+    split_shape,
+)
+from .._support.tracing import is_forward_mode, is_recording, is_traced, is_transformed
 from ..manifolds import maps
 from ..manifolds.adapter import checks_of, geometry_of
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
+from ..splines.states import Namer, check_legs, check_tangent, read_state
 from .timed import SplineModule
 
 _INITIAL_SPREAD = 0.02  # of a coordinate, for features of unit variance
@@ -98,18 +109,67 @@ class SplineHead(SplineModule):
                 return space.origin(self.anchor.shape, torch.zeros(0, dtype=torch.float64))
             return checks_of(self.manifold).accept(given.to(device), "anchor")
 
-    def spline(self, features: Tensor) -> BezierSpline:
-        """The batch `(...)` of splines for features `(..., in_features)`."""
+    def _moves(self, moves: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        """The anchor on the manifold, and tangent vectors at it."""
         space = geometry_of(self.manifold)
+        anchor = maps.project(space, anchor)
+        return anchor, space.tame(anchor, moves if space.is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE))
 
-        def control_points(moves: Tensor, anchor: Tensor) -> Tensor:
-            anchor = maps.project(space, anchor)
-            moves = moves if space.is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-            return maps.exp(space, anchor, space.tame(anchor, moves))
+    def _around_anchor(self, moves: Tensor, anchor: Tensor) -> Tensor:
+        return maps.exp(geometry_of(self.manifold), *self._moves(moves, anchor))
 
+    def _continuing(self, moves: Tensor, anchor: Tensor, *state: Tensor) -> Tensor:
+        """The moves are carried from the anchor to the start, and on along the geodesic that its velocity begins."""
+        space = geometry_of(self.manifold)
+        axis, (anchor, moves) = -space.ndim - 1, self._moves(moves, anchor)
+        x = maps.project(space, state[0]).unsqueeze(axis)
+        is_free = torch.arange(self._layout.count, device=x.device) >= len(state)
+        moves = maps.transport(space, anchor, x, moves * pad(is_free, space.ndim))
+        if len(state) == 1:
+            return maps.exp(space, x, moves)
+        times = self._layout.abscissae(x)
+        if self.knots is not None:
+            knots = self.knots.reshape(-1, self.knots.shape[-1]).double()
+            times = Clock(knots - knots[:, :1]).user_times(times.expand(knots.shape[0], -1))
+            times = times.reshape(*self.knots.shape[:-1], -1)
+        strides = pad(times.to(x.dtype), space.ndim) * maps.tangent(space, x, state[1].unsqueeze(axis))
+        if _can_look(x):
+            check_tangent(space, x, state[1].unsqueeze(axis), _namer(state[1], space.ndim))
+            leg = strides.narrow(axis, 1, 1)
+            check_legs(space, x.expand_as(leg), leg, _namer(leg.squeeze(axis), space.ndim))
+        return maps.exp(space, *maps.advance(space, *torch.broadcast_tensors(x, strides, moves)))
+
+    def spline(self, features: Tensor, start: tuple[ArrayLike, ...] | None = None) -> BezierSpline:
+        """The batch `(...)` of splines for features `(..., in_features)`.
+
+        With `start`, which is `(x,)` or `(x, velocity)`, each leaves its own point at the first knot, at that velocity.
+        The features then only say how it departs from going straight on.
+        """
         moves = torch.unflatten(self.linear(features), -1, (self._layout.count, *self.anchor.shape))
-        return self._spline(in_full_precision(control_points, moves, self.anchor))
+        if start is None:
+            return self._spline(in_full_precision(self._around_anchor, moves, self.anchor))
+        state = read_state(self.manifold, start, "start", tuple(self.anchor.shape), moves.device)
+        if self._layout.closed or len(state) > self._layout.degree + 1:
+            raise ValueError(
+                f"start needs an open spline, of a degree above 0 for a velocity, not {self.extra_repr()}."
+            )
+        broadcast_batches("features and start", features.shape[:-1], split_shape(state[0], self.anchor.ndim)[0])
+        state = tuple([each.to(self.anchor.dtype) for each in state])
+        return self._spline(in_full_precision(self._continuing, moves, self.anchor, *state))
 
-    def forward(self, features: Tensor, t: Any, index: ArrayLike | None = None) -> Tensor:
-        """The points `(..., N, *P)` of those splines at times `(..., N)`."""
-        return self.spline(features)(t, index=index)
+    def forward(
+        self, features: Tensor, t: Any, index: ArrayLike | None = None, *, start: tuple[ArrayLike, ...] | None = None
+    ) -> Tensor:
+        """The points `(..., N, *P)` of those splines at times `(..., N)`. `start` may stand in the place of `index`."""
+        if start is None and isinstance(index, tuple) and index and getattr(index[0], "ndim", 0) > 0:
+            index, start = None, index
+        return self.spline(features, start)(t, index=index)
+
+
+def _can_look(x: Tensor) -> bool:
+    """Values are checked only where that makes nothing wait, and breaks no graph."""
+    return x.is_cpu and not (is_traced() or is_transformed() or is_forward_mode() or is_recording())
+
+
+def _namer(vectors: Tensor, ndim: int) -> Namer:
+    return lambda place: f"The velocity of {name_entry('start', place, split_shape(vectors, ndim)[0])}"

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from .._support.reporting import warn_of_no_effect
+from ..manifolds.poses import Poses
 from ..manifolds.quaternions import UnitQuaternions
 from ..manifolds.se3 import SE3
 from ..manifolds.so3 import SO3
+from ..motion.bodies import body_of
 from ..splines.spline import BezierSpline
 from ._canvas import array, axes, check_single, fit_limits, sampled, traced
 
@@ -19,26 +19,22 @@ def frames(
     """Draws the x, y and z axes, in red, green and blue, along a spline of poses. Rotations are set in a row.
 
     Args:
-        spline: One spline on `SE3`, `SO3` or `UnitQuaternions`.
+        spline: One spline on `SE3`, `Poses`, `SO3` or `UnitQuaternions`.
         count: How many frames to draw, evenly in time.
         size: The length of an axis. By default a tenth of the picture.
-        scalar_first: Whether quaternions are wxyz, and not xyzw.
+        scalar_first: Whether quaternions are wxyz, and not xyzw. Poses from TUM files need False.
         ax: Axes with `projection="3d"`.
     """
     check_single(spline)
-    if not isinstance(spline.manifold, SE3 | SO3 | UnitQuaternions):
+    if not isinstance(spline.manifold, SE3 | Poses | SO3 | UnitQuaternions):
         raise ValueError(f"Frames need rotations or poses, not a spline on {spline.manifold}.")
-    if not scalar_first and not isinstance(spline.manifold, UnitQuaternions):
-        warn_of_no_effect("scalar_first", "the spline holds no quaternions")
-    ax, matrices = axes(ax, 3), array(sampled(spline, count))
-    if isinstance(spline.manifold, UnitQuaternions):
-        matrices = Rotation.from_quat(np.roll(matrices, -1, 1) if scalar_first else matrices).as_matrix()
-    if isinstance(spline.manifold, SE3):
-        origins, path = matrices[:, :3, 3], array(traced(spline))[:, :3, 3]
-    else:
+    body = body_of(spline.manifold, None if scalar_first and spline.manifold.ndim == 2 else scalar_first)
+    ax, points = axes(ax, 3), sampled(spline, count)
+    matrices, origins, path = map(array, (body.rotation(points), body.position(points), body.position(traced(spline))))
+    if not body.has_position:
         origins = path = np.linspace([0, 0, 0], [1, 0, 0], count)
     ax.plot(*path.T, color="0.3", linewidth=1)
-    tips = origins[:, None] + matrices[:, :3, :3].transpose(0, 2, 1) * (size or np.ptp(path, axis=0).max() / 10 or 1)
+    tips = origins[:, None] + matrices.transpose(0, 2, 1) * (size or np.ptp(path, axis=0).max() / 10 or 1)
     for origin, ends in zip(origins, tips):
         for end, color in zip(ends, ("tab:red", "tab:green", "tab:blue")):
             ax.plot(*np.stack([origin, end], 1), color=color)

@@ -30,3 +30,7 @@ def as_leaf(polygons: Polygons) -> Tensor:
 
 def of_leaf(points: Tensor) -> Polygons:
     return points.transpose(1, 2)
+
+
+def middle(polygons: Polygons) -> Tensor:
+    return polygons[:, :, polygons.shape[2] // 2, None]

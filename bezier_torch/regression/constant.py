@@ -68,7 +68,7 @@ def solve_mean(problem: Problem, tolerance: float = 0.0) -> Mean:
         return Mean(x, torch.ones(problem.curves, dtype=torch.bool, device=x.device))
     times, lengths = torch.zeros_like(problem.times), torch.ones_like(problem.lengths[:, :1])
     penalties = torch.zeros_like(problem.penalties[:, :1])
-    problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=penalties)
+    problem = replace(problem, layout=layout_of(0), times=times, lengths=lengths, penalties=penalties, pins=None)
     if fit_kernel(problem) is not None:
         constant = descend(problem, x.unsqueeze(2), tolerance, 50, is_rough)
         x = constant.points.squeeze(2)

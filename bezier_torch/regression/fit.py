@@ -1,6 +1,7 @@
 """Spline regression."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import geoopt
@@ -21,6 +22,7 @@ from . import extremes, implicit
 from .normal_matrix import matrix_size
 from .observations import Chunk, Observations
 from .penalties import is_rigid, reweighted, smoothed
+from .pins import Ends
 from .placement import given_clock, in_order, own_clock, pose
 from .problem import Problem
 from .report import report
@@ -60,7 +62,7 @@ def _solve(data: Observations, chunk: Chunk, posed: list[Problem], objective: _O
     is_geodesic = None
     if objective.smoothing > 0:
         smoothing = first.times.new_full((chunk.size,), objective.smoothing) / chunk.units
-        if not first.is_even and (rigid := is_rigid(first, smoothing)).any():
+        if not first.is_even and first.pins is None and (rigid := is_rigid(first, smoothing)).any():
             first, is_geodesic = extremes.evened(first, rigid), rigid
         first, is_too_stiff = smoothed(first, smoothing)
     if (lifts := extremes.lifts(first)) is not None:
@@ -92,13 +94,15 @@ def fit(
     smoothing: float = 0.0,
     loss: str = "squared",
     loss_scale: float | None = None,
+    start: tuple[ArrayLike, ...] | None = None,
+    end: tuple[ArrayLike, ...] | None = None,
     process_group: Any = None,
     progress: bool | None = None,
 ) -> SplineFitResult:
     """Fits one spline to each trajectory, by least squares in the manifold's distance.
 
-    The result is differentiable in `y` and `weights`. A curve that is underdetermined or does not converge is
-    flagged in the result, with a warning, and leaves the others as they are.
+    The result is differentiable in `y`, `weights`, `start` and `end`. A curve that is underdetermined or does not
+    converge is flagged in the result, with a warning, and leaves the others as they are.
 
     Args:
         manifold: One of ours, or any geoopt manifold with `expmap` and `logmap`.
@@ -114,6 +118,9 @@ def fit(
         smoothing: The factor of a penalty on the integral of the squared acceleration, with time scaled to [0, L].
         loss: `"squared"`, or `"huber"`, which grows only linearly beyond `loss_scale`.
         loss_scale: A distance, by default 1.
+        start: `(x,)` or `(x, velocity)`, which the splines meet exactly at their first knot. They broadcast with the
+            curves, and the velocity is per unit of t.
+        end: The same for the last knot.
         process_group: If given, each rank holds its own samples of the same curves, and all get the same result.
         progress: Whether to show a progress bar. By default one appears on a terminal if the fit takes long.
 
@@ -130,7 +137,8 @@ def fit(
         layout, data = layout_of(degrees, closed, continuity), Observations(manifold, t, y, weights, groups)
         objective = _checked_objective(layout, smoothing, loss, loss_scale)
         clock = given_clock(data, layout, domain, knots)
-        ranks.check_constant(*data.differentiable)
+        ends = Ends(manifold, data, layout, start, end)
+        ranks.check_constant(*data.differentiable, *ends.tensors)
     if ranks.are_many:
         ranks.check_same(
             manifold=description(manifold),
@@ -138,6 +146,7 @@ def fit(
             dtypes=(data.t.dtype, data.y.dtype),
             options=(layout.degrees, closed, continuity, *objective),
             knots=clock,
+            ends=list(ends.states.items()),
         )
 
     # Place in time, solve and summarise, a chunk of curves at a time.
@@ -150,7 +159,10 @@ def fit(
             )
             ordered, times = in_order(data, chunk, own, layout)
             strays.look(ordered, times, layout.segments)
-            summary = _solve(data, ordered, pose(data, ordered, layout, times, own.lengths(), ranks), objective)
+            posed = pose(data, ordered, layout, times, own.lengths(), ranks)
+            if (pins := ends.pins(chunk.curves, own)) is not None:
+                posed = [replace(problem, pins=each) for problem, each in zip(posed, pins)]
+            summary = _solve(data, ordered, posed, objective)
             collector.add(chunk.curves, (*summary, *(own[:2] if clock is None else (None, None))))
             bar.update(chunk.size)
     *columns, own_knots, origins = collector.joined() or (*summary_of_nothing(data, layout), None, None)

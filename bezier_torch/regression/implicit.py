@@ -28,14 +28,21 @@ def _unpack(leaves: list[Solution], rows: Tensor) -> list[tuple[Solution, Tensor
 
 def _moved(leaves: list[Solution], rows: Tensor) -> list[Solution]:
     def moved(leaf: Solution, move: Tensor) -> Solution:
-        space = leaf.problem.space
-        return replace(leaf, points=space.exp(leaf.points, space.tangent(leaf.points, move)), misfit=None)
+        problem, space = leaf.problem, leaf.problem.space
+        points = space.exp(leaf.points, space.tangent(leaf.points, move))
+        return replace(leaf, points=problem.pinned(points), misfit=None)
 
     return [moved(*each) for each in _unpack(leaves, rows)]
 
 
-def _with_data(leaves: list[Solution], weights: Tensor, *ys: Tensor) -> list[Solution]:
-    return [replace(leaf, problem=replace(leaf.problem, weights=weights, y=y)) for leaf, y in zip(leaves, ys)]
+def _with_data(leaves: list[Solution], weights: Tensor, *data: Tensor) -> list[Solution]:
+    each = len(data) // len(leaves)
+    return [
+        replace(
+            leaf, problem=replace(leaf.problem, weights=weights).with_data(*data[place * each : (place + 1) * each])
+        )
+        for place, leaf in enumerate(leaves)
+    ]
 
 
 def _objective(leaves: list[Solution], huber_scale: float | None) -> Tensor:
@@ -51,9 +58,9 @@ class _Displacement(torch.autograd.Function):
     """Zero: how far the optimum is from where it was found, as a function of the weights and the data."""
 
     @staticmethod
-    def forward(ctx: Any, leaves: list[Solution], huber_scale: float | None, weights: Tensor, *ys: Tensor) -> Tensor:
+    def forward(ctx: Any, leaves: list[Solution], huber_scale: float | None, weights: Tensor, *data: Tensor) -> Tensor:
         ctx.leaves, ctx.huber_scale = leaves, huber_scale
-        ctx.save_for_backward(weights, *ys)
+        ctx.save_for_backward(weights, *data)
         return torch.zeros_like(_pack([leaf.points for leaf in leaves]))
 
     @staticmethod
@@ -86,7 +93,7 @@ class _Displacement(torch.autograd.Function):
 
 def attach(leaves: list[Solution], huber_scale: float | None) -> list[Solution]:
     """With the optimal points as functions of the problems' weights and data."""
-    data = [leaves[0].problem.weights, *(leaf.problem.y for leaf in leaves)]
+    data = [leaves[0].problem.weights, *(each for leaf in leaves for each in leaf.problem.data)]
     settled = [
         replace(leaf, problem=replace(tie_broken(leaf.problem, leaf.is_deficient), differenced=True))
         for leaf in _with_data(leaves, *(each.detach() for each in data))

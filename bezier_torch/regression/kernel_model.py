@@ -37,7 +37,8 @@ class KernelModel(FitModel):
         return summary[..., native.LONGEST_LEG] * self.problem.space.metric_scale**0.5
 
     def step(self, chosen: Tensor, damping: PerCopy, *, checks_rank: bool = False) -> None:
-        native.step_fit(*self._state, self.report, chosen, self.sides, damping, *self._layout, checks_rank)
+        pinned = (self.problem.pins or (0, 0))[:2]
+        native.step_fit(*self._state, self.report, chosen, self.sides, damping, *self._layout, checks_rank, *pinned)
 
     def is_deficient(self) -> PerCurve:
         self.step(self.order, self.report.new_full(self.sides.shape, RANK_TOLERANCE / 16), checks_rank=True)

@@ -18,7 +18,7 @@ from ..manifolds.euclidean import Euclidean
 from ..manifolds.geometry import Geometry
 from ..manifolds.products import ProductGeometry
 from ..splines.layout import Layout
-from .axes import Polygons
+from .axes import Polygons, middle
 from .problem import Problem
 
 _BUDGET = 1 << 22  # numbers in one slab of the Jacobian
@@ -106,6 +106,9 @@ class NormalMatrix:
 
         places = torch.arange(columns // dimension, device=points.device).unsqueeze(1)
         is_moved = places == blocks.colour[blocks.owner] * blocks.size + blocks.slot
+        self._held = problem.held
+        is_free = problem.held(points.new_ones((1, 1, problem.layout.count, dimension, 1)))
+        is_moved = is_moved * is_free[0, 0, :, 0, 0]
         moves = scaled(
             spacing * is_moved[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2)
         )
@@ -142,7 +145,9 @@ class NormalMatrix:
 
         diagonal, self._upper = blocks.fold(totals.unflatten(0, (curves, groups)).transpose(1, 2))
         self.scale = diagonal.diagonal(dim1=3, dim2=4).sum((2, 3)) / (problem.layout.count * dimension)
-        is_padding = 1 - blocks.scatter(points.new_ones((1, 1, problem.layout.count, dimension, 1))).squeeze(4)
+        if problem.pins is not None:  # The samples may say nothing of the other points.
+            self.scale = self.scale.maximum(problem.total_weights.unsqueeze(1) / (10 * problem.layout.count) ** 2)
+        is_padding = 1 - blocks.scatter(is_free).squeeze(4)
         self._diagonal = diagonal + scaled(self.scale, torch.diag_embed(is_padding))
 
     def _factored(self, damping: Tensor | float) -> CyclicTridiagonal:
@@ -160,7 +165,7 @@ class NormalMatrix:
 
     def solve(self, vectors: Tensor) -> Tensor:
         """Tangent vectors at the points to the same."""
-        coordinates = self._space.inner(self._points.unsqueeze(3), self._basis, vectors.unsqueeze(3))
+        coordinates = self._space.inner(self._points.unsqueeze(3), self._basis, self._held(vectors).unsqueeze(3))
         return scaled(self._solve_columns(coordinates.unsqueeze(4)).squeeze(4), self._basis).sum(3)
 
 
@@ -187,9 +192,14 @@ class FlatMatrix(NormalMatrix):
             self._inverse = self._solve_columns(identity.expand(*shape, -1, -1, -1)).squeeze(3)
 
     def solve(self, vectors: Tensor) -> Tensor:
-        rows = flatten_last(vectors, self._space.ndim)
+        space, points, vectors = self._space, self._points, self._held(vectors)
+        if space.has_quick_transport:
+            vectors = maps.transport(space, points, middle(points), vectors)
+        rows = flatten_last(vectors, space.ndim)
         solved = self._solve_columns(rows.unsqueeze(3)) if self._inverse is None else self._inverse @ rows
-        return maps.tangent(self._space, self._points, solved.reshape(vectors.shape))
+        if space.has_quick_transport:
+            return maps.transport(space, middle(points), points, solved.reshape(vectors.shape))
+        return maps.tangent(space, points, solved.reshape(vectors.shape))
 
     def is_rank_deficient(self) -> Tensor:
         """For each curve, by inverse iteration."""
@@ -207,7 +217,11 @@ def is_rank_deficient(problem: Problem) -> Tensor:
 
 
 def has_only_flat_matrix(space: Geometry, shape: Sequence[int]) -> bool:
-    return space.is_flat or (space.has_plain_metric and space.dimension(shape) > MAX_EXPLICIT_DIMENSION)
+    return (
+        space.is_flat
+        or space.has_quick_transport
+        or (space.has_plain_metric and space.dimension(shape) > MAX_EXPLICIT_DIMENSION)
+    )
 
 
 def matrix_size(space: Geometry, shape: Sequence[int], layout: Layout) -> int:

@@ -27,6 +27,7 @@ class Chunk(NamedTuple):
     y: Tensor  # near the manifold, in float64
     weights: Tensor
     name_of_time: Callable[[int], str]  # how the user would index a sample's
+    kept: Tensor | None  # their places among all samples of these curves, unless none is left out
     units: Tensor | float = 1.0  # what each curve's weights have been divided by
 
     @property
@@ -189,7 +190,7 @@ class Observations:
             )
         y = y.to(torch.float64, copy=y.is_inference())  # Autograd cannot save those of inference mode.
         self._checks.values(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
-        return Chunk(curves, index, t, y, weights, functools.partial(sample_name, "t", self.t, 0))
+        return Chunk(curves, index, t, y, weights, functools.partial(sample_name, "t", self.t, 0), kept)
 
     def chunks(self, numbers: int, ranks: Ranks, most_curves: int = sys.maxsize) -> Iterator[Chunk]:
         """With about so many coordinates each, and the largest weight of each curve 1, so that no sum overflows."""

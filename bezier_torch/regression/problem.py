@@ -20,6 +20,7 @@ from ..manifolds.power import PowerGeometry
 from ..splines.evaluation import expand, spline, spline_dist2
 from ..splines.layout import Layout
 from .axes import PerCopy, Points, Polygons, as_curves, as_leaf, as_polygons
+from .pins import Pins
 
 _Kept = TypeVar("_Kept")
 # Five-point stencils for the second and the first derivative, without their centres.
@@ -46,6 +47,7 @@ class Problem:
     copy_weights: Tensor  # (copies,): on their squared distances
     differenced: bool = False  # see `curve`
     huber_scale: float = math.inf  # for the kernel alone
+    pins: Pins | None = None
 
     @property
     def copies(self) -> int:
@@ -53,7 +55,21 @@ class Problem:
 
     @property
     def is_tracked(self) -> bool:
-        return torch.is_grad_enabled() and (self.weights.requires_grad or self.y.requires_grad)
+        return torch.is_grad_enabled() and any(each.requires_grad for each in (self.weights, *self.data))
+
+    @property
+    def data(self) -> tuple[Tensor, ...]:
+        """The points on which the optimum depends."""
+        return (self.y,) if self.pins is None else (self.y, self.pins.points)
+
+    def with_data(self, y: Points, *pinned: Polygons) -> "Problem":
+        return replace(self, y=y, pins=self.pins and self.pins.at(*pinned))
+
+    def pinned(self, points: Polygons) -> Polygons:
+        return points if self.pins is None else self.pins.put(self.space, points)
+
+    def held(self, vectors: Polygons) -> Polygons:
+        return vectors if self.pins is None else self.pins.hold(vectors)
 
     def kept(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
         """What follows from the layout and the times, and would make the host wait for a GPU in each round."""
@@ -115,7 +131,7 @@ class Problem:
 
     def with_objective_of(self, other: "Problem") -> "Problem":
         """With the times, weights and penalties of another leaf."""
-        return replace(other, space=self.space, y=self.y, copy_weights=self.copy_weights)
+        return replace(other, space=self.space, y=self.y, copy_weights=self.copy_weights, pins=self.pins)
 
     @functools.cached_property
     def total_weights(self) -> Tensor:
@@ -137,6 +153,7 @@ class Problem:
         rows = curves[self.index].nonzero().squeeze(1)
         samples = {name: getattr(self, name)[rows] for name in ("times", "weights", "y")}
         index = (curves.cumsum(0) - 1)[self.index[rows]]
+        samples["pins"] = self.pins and self.pins.at(self.pins.points[curves])
         return replace(self, index=index, lengths=self.lengths[curves], penalties=self.penalties[curves], **samples)
 
     def separate(self, copies: PerCopy) -> "Problem":
@@ -147,7 +164,8 @@ class Problem:
         rows = torch.arange(len(index), device=index.device) + (self.bounds[curves] + counts - counts.cumsum(0))[index]
         samples = index, self.times[rows], self.weights[rows], self.y[rows, own[index], None]
         segments = self.lengths[curves], self.penalties[curves]
-        return Problem(self.space, self.layout, *samples, *segments, self.ranks, self.lengths.new_ones(1))
+        pins = self.pins and self.pins.at(self.pins.points[curves, own, None])
+        return Problem(self.space, self.layout, *samples, *segments, self.ranks, self.lengths.new_ones(1), pins=pins)
 
     @property
     def places(self) -> Tensor:
@@ -248,7 +266,9 @@ class Problem:
             gradient = self.ranks.sum(torch.autograd.grad(misfit.sum(), moving)[0])
             if self.is_penalised:
                 gradient = gradient + torch.autograd.grad(energy.sum(), moving)[0]
-        return self.ranks.sum(misfit.detach()) + energy.detach(), maps.gradient(self.space, points, gradient) / -2
+        return self.ranks.sum(misfit.detach()) + energy.detach(), self.held(
+            maps.gradient(self.space, points, gradient) / -2
+        )
 
     @functools.cached_property
     def noise_weight(self) -> Tensor:

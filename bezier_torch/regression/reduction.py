@@ -18,12 +18,13 @@ class Reduction:
         if count is None or not is_worth_a_span(given.space, count, given.y):
             return
         samples = as_curves(of_leaf(given.padded(given.y.detach(), count)))
-        self._span = span_of(given.space, samples)
-        small = as_leaf(as_polygons(self._span.enter(samples), given.copies))
-        self.problem = replace(given, y=small[given.index, given.places])
+        pinned = [as_curves(each.detach()) for each in given.data[1:]]
+        self._span = span_of(given.space, samples, *pinned)
+        small, *pinned = (as_polygons(self._span.enter(each), given.copies) for each in (samples, *pinned))
+        self.problem = given.with_data(as_leaf(small)[given.index, given.places], *pinned)
 
     def restored(self, solution: Solution) -> Solution:
         if self._span is None:
             return solution
         points = as_polygons(self._span.leave(as_curves(solution.points)), self._given.copies)
-        return replace(solution, problem=replace(solution.problem, y=self._given.y), points=points)
+        return replace(solution, problem=solution.problem.with_data(*self._given.data), points=points)

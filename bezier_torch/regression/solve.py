@@ -9,7 +9,7 @@ import torch
 from .._solvers.damped import Descent
 from .._support.tensors import scaled
 from ..manifolds.euclidean import Euclidean
-from .axes import PerCurve, Polygons, of_leaf
+from .axes import PerCurve, Polygons, as_leaf, of_leaf
 from .kernel_model import KernelModel, fit_kernel
 from .model import FitModel
 from .penalties import STRONG_TIE_BREAK, TIE_BREAK, stiffening, tie_broken
@@ -63,7 +63,7 @@ def _solve_scaled(
     problem: Problem, start: Polygons, tolerance: float, is_deficient: PerCurve | None = None
 ) -> Solution:
     ladder = list(stiffening(problem))
-    descent = Descent(model := _model_for(ladder[0], start))
+    descent = Descent(model := _model_for(ladder[0], problem.pinned(start)))
     descent.start()
     is_deficient = model.is_deficient() if is_deficient is None else is_deficient
     for place, stage in enumerate(_stages(ladder, is_deficient, tolerance)):
@@ -80,16 +80,19 @@ def _solve_flat(problem: Problem, tolerance: float) -> Solution:
     """Copies are just more coordinates. Where those outnumber the samples, it solves for each sample's share."""
     y, total = problem.y.flatten(1), problem.total_weights
     mean = scaled(1 / total, problem.sum(scaled(problem.weights, y)))
-    y, count = y - mean[problem.index], problem.most_samples
-    if count is not None and 2 * count < y.shape[1]:
+    y, count, pinned = y - mean[problem.index], problem.most_samples, []
+    if count is not None and 2 * count < y.shape[1] and problem.pins is None:
         units, y = problem.padded(y, count), torch.nn.functional.one_hot(problem.places, count).to(y)
     else:  # in units of their spread, so that tolerances are relative
-        units = (problem.sum(problem.weights * y.square().sum(1)) / total).sqrt().clamp_min(1e-150)
-        y = scaled(1 / units[problem.index], y)
+        pinned = [as_leaf(each).flatten(2) - mean.unsqueeze(1) for each in problem.data[1:]]
+        spread = problem.sum(problem.weights * y.square().sum(1)) / total
+        units = sum((each.square().sum((1, 2)) for each in pinned), spread).sqrt().clamp_min(1e-150)
+        y, pinned = scaled(1 / units[problem.index], y), [scaled(1 / units, each).unsqueeze(1) for each in pinned]
     origin = y.new_zeros((problem.curves, 1, problem.layout.count, y.shape[1]))
-    result = _solve_scaled(replace(problem, space=Euclidean.geometry, y=y.unsqueeze(1)), origin, tolerance)
+    line = replace(problem, space=Euclidean.geometry).with_data(y.unsqueeze(1), *pinned)
+    result = _solve_scaled(line, origin, tolerance)
     moves = result.points.squeeze(1) @ units if units.ndim > 1 else scaled(units, result.points.squeeze(1))
-    points = of_leaf((moves + mean.unsqueeze(1)).unflatten(2, problem.y.shape[1:]))
+    points = problem.pinned(of_leaf((moves + mean.unsqueeze(1)).unflatten(2, problem.y.shape[1:])))
     return Solution(problem, points, result.converged, result.iterations, result.is_deficient)
 
 

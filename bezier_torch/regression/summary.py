@@ -38,11 +38,14 @@ def _has_long_leg(leaf: Solution) -> PerCurve:
 
 
 def _aligned(leaf: Solution) -> Polygons:
-    """Fixes the arrays that stand for the control points: each matches the one before, and the first the data."""
+    """Fixes the control points' arrays: each matches the one before, and the first the data or the start."""
     problem = leaf.problem
     if not problem.space.has_gauge:
         return leaf.points
-    chained = torch.cat([first_samples(problem, problem.y.detach()).unsqueeze(2), leaf.points], 2)
+    first = first_samples(problem, problem.y.detach()).unsqueeze(2)
+    if problem.pins is not None and problem.pins.first > 0:
+        first = problem.pins.points[:, :, :1]
+    chained = torch.cat([first, leaf.points], 2)
     return problem.space.chain(as_curves(chained)).reshape(chained.shape)[:, :, 1:]
 
 

@@ -11,7 +11,7 @@ from .._solvers.mixing import History, Systems
 from .._support.smooth import root
 from .._support.tensors import choose, scaled
 from ..manifolds import maps
-from .axes import PerCopy, PerCurve, Polygons, as_curves, as_polygons
+from .axes import PerCopy, PerCurve, Polygons, as_curves, as_polygons, middle
 from .model import FitModel
 from .normal_matrix import FlatMatrix, NormalMatrix, has_only_flat_matrix, matrix_for
 from .penalties import is_stiff
@@ -19,10 +19,6 @@ from .problem import Problem
 
 _SLOW = 0.25  # a ratio of successive steps at which better ones are worth their cost
 _NEAR = 0.25  # a squared angle within which a space is nearly flat
-
-
-def _middle(points: Polygons) -> Tensor:
-    return points[:, :, points.shape[2] // 2, None]
 
 
 @dataclass
@@ -55,9 +51,7 @@ class TorchModel(FitModel):
         self._focus = self._focus_on(~self.sides[:, 0], len(self.order))
         space = problem.space
         is_round = space.has_plain_metric and not space.is_flat
-        self._is_compact = is_round and bool(
-            maps.dist2(space, _middle(start), start).max() < _NEAR * space.metric_scale
-        )
+        self._is_compact = is_round and bool(maps.dist2(space, middle(start), start).max() < _NEAR * space.metric_scale)
         self._has_own_matrix = not has_only_flat_matrix(space, start.shape[3:])
         self._is_hard = self._has_own_matrix and not self._is_compact
 
@@ -150,7 +144,7 @@ class TorchModel(FitModel):
     def _mixed_step(self, points: Polygons, descent: Polygons, is_chosen: PerCopy) -> Polygons:
         focus, space = self._focus, self.problem.space
         # The flat matrix would magnify the differences between the points' tangent spaces.
-        shared = maps.tangent(space, _middle(points), descent) if self._is_compact else descent
+        shared = maps.tangent(space, middle(points), descent) if self._is_compact else descent
         plain = self._factored(points, None).solve(shared)
         rows, step = plain.reshape(is_chosen.numel(), -1), plain
         if focus.history is None or focus.last is None:

@@ -12,18 +12,20 @@ from torch import Tensor
 
 from ..manifolds.adapter import checks_of, geometry_of
 from ..manifolds.description import is_ours
-from ..manifolds.manifold import CLASSES, settings_of
+from ..manifolds.manifold import CLASSES, initialise, settings_of
 from .clock import Clock
 from .layout import layout_of
 from .parts import SplineParts
 
-_FORMAT, _VERSION = "bezier_torch.BezierSpline", 1
+_FORMAT, _VERSION = "bezier_torch.BezierSpline", 2
 
 
 def _stored(value: Any) -> Any:
     """Tensors become compact copies, and manifolds plain descriptions."""
     if isinstance(value, Tensor):
         return torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach())
+    if isinstance(value, tuple):
+        return tuple(map(_stored, value))
     if not isinstance(value, geoopt.Manifold):
         return value
     if not is_ours(value):
@@ -31,12 +33,23 @@ def _stored(value: Any) -> Any:
     return {"class": value.name, "settings": {name: _stored(each) for name, each in settings_of(value).items()}}
 
 
+def _least_version(value: Any) -> int:
+    """Of a stored manifold. The first release would misread a metric, and does not know these classes."""
+    if not isinstance(value, dict) or value["settings"] is None:
+        return 1
+    is_new = value["class"] in ("Hyperbolic", "Poses", "Product") or "metric" in value["settings"]
+    return max([1 + is_new, *map(_least_version, value["settings"].values())])
+
+
 def _rebuilt(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_rebuilt, value))
     if not isinstance(value, dict):
         return value
     if value["settings"] is None:
         raise LookupError(value["class"])
-    return CLASSES[value["class"]](**{name: _rebuilt(each) for name, each in value["settings"].items()})
+    kind: Any = CLASSES[value["class"]]
+    return initialise(kind, kind.__new__(kind), {name: _rebuilt(each) for name, each in value["settings"].items()})
 
 
 def _checksum(value: Any) -> str:
@@ -44,6 +57,8 @@ def _checksum(value: Any) -> str:
         content = f"{value.dtype}{list(value.shape)}".encode() + value.flatten().view(torch.uint8).numpy().tobytes()
     elif isinstance(value, dict):
         content = "".join(f"{name}={_checksum(each)};" for name, each in value.items()).encode()
+    elif isinstance(value, tuple):
+        content = ",".join(map(_checksum, value)).encode()
     else:
         content = repr(value).encode()
     return hashlib.sha256(content).hexdigest()
@@ -56,7 +71,8 @@ def save(path: str | os.PathLike[str], parts: SplineParts) -> None:
     fields = {"manifold": manifold, "control_points": points, "degrees": list(layout.degrees), "closed": layout.closed}
     fields |= {"continuity": layout.continuity, **clock._asdict()}
     spline = {name: _stored(value) for name, value in fields.items()}
-    content = {"format": _FORMAT, "version": _VERSION, "spline": spline, "checksum": _checksum(spline)}
+    version = _least_version(spline["manifold"])
+    content = {"format": _FORMAT, "version": version, "spline": spline, "checksum": _checksum(spline)}
 
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -85,7 +101,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(
             f"{path} has format version {version}, newer than this release reads ({_VERSION}). Upgrade bezier-torch."
         )
-    if version != _VERSION or content.get("checksum") != _checksum(content.get("spline")):
+    if version not in (1, _VERSION) or content.get("checksum") != _checksum(content.get("spline")):
         raise ValueError(f"{path} is damaged: its content does not match its checksum.")
     return content["spline"]
 

@@ -24,7 +24,7 @@ def de_casteljau(geodesic: Callable[..., Tensor], points: Tensor, t: Tensor, deg
     return result
 
 
-def _triangle(space: Geometry, points: Tensor, at: Samples, shift: float = 0.0) -> Tensor:
+def _triangle(geodesic: Callable[..., Tensor], points: Tensor, at: Samples, shift: float = 0.0) -> Tensor:
     """`shift` moves the times without changing their segments."""
     times, index, layout = at
     count, point_shape, degrees = points.shape[1], tuple(points.shape[2:]), None
@@ -43,19 +43,19 @@ def _triangle(space: Geometry, points: Tensor, at: Samples, shift: float = 0.0) 
         controls = points.flatten(0, 1).index_select(0, (curves * count + rows).flatten())
         controls = controls.reshape(*rows.shape, *point_shape)
     times = (times + shift if shift else times).to(points.dtype)
-    result = de_casteljau(space.geodesic, controls, pad(times, len(point_shape)), degrees)
+    result = de_casteljau(geodesic, controls, pad(times, len(point_shape)), degrees)
     return result if layout.degree > 0 else result.expand(*times.shape, *point_shape).clone()
 
 
 def _curve(leaf: Geometry, points: Tensor, at: Samples) -> Tensor:
     controls = points.double() if leaf.needs_float64 and not points.is_mps else points
-    return _triangle(leaf, leaf.project(controls), at).to(points.dtype)
+    return _triangle(leaf.geodesic, leaf.project(controls), at).to(points.dtype)
 
 
 def _acceleration_by_stencil(leaf: Geometry, points: Tensor, at: Samples) -> Tensor:
     """Five points in normal coordinates, which need no derivative of the geometry's maps."""
     spacing, controls = 0.01, leaf.project(points.double())
-    x, *around = (_triangle(leaf, controls, at, spacing * step) for step in (0, -1, 1, -2, 2))
+    x, *around = (_triangle(leaf.geodesic, controls, at, spacing * step) for step in (0, -1, 1, -2, 2))
     logs = [leaf.log(x, y) for y in around]
     return ((16 * (logs[0] + logs[1]) - (logs[2] + logs[3])) / (12 * spacing**2)).to(points.dtype)
 
@@ -106,9 +106,18 @@ def _acceleration(leaf: Geometry, points: Tensor, at: Samples) -> Jet:
     return x, velocity, leaf.covariant(x, change, velocity, velocity_change)
 
 
+def _motion_by_series(leaf: Geometry, points: Tensor, at: Samples, order: int) -> Jet:
+    axis, controls = -leaf.ndim - 1, leaf.project(points)
+    constants = torch.stack([controls, *[torch.zeros_like(controls)] * order], axis)
+    x, velocity, *bend = _triangle(leaf.geodesic_series, constants, at).unbind(axis)
+    return x, velocity, *[leaf.covariant(x, velocity, velocity, 2 * each) for each in bend]
+
+
 def _leaf_motion(leaf: Geometry, points: Tensor, at: Samples, order: int) -> Jet:
     if order == 0:
         return (_curve(leaf, points, at),)
+    if leaf.has_series:
+        return _motion_by_series(leaf, points, at, order)
     if order == 2 and leaf.has_connection:
         return _acceleration(leaf, points, at)
     x, change = _change(leaf, points, at)

@@ -48,6 +48,7 @@ struct FitStep {
         }
       });
     }
+    pin(matrix, descent, scale);
     matrix.factor(scale * damping);
     report[kSmallestEigenvalue] = call.checks_rank ? matrix.smallest_eigenvalue(step) / scale : V(NAN);
     copy(matrix.rows(), descent, step);
@@ -107,6 +108,16 @@ struct FitStep {
           matrix(greater(i, j), lesser(i, j)) += i == j && a != b ? 2 * entry[0] : entry[0];
         }
       }
+    }
+  }
+
+  // The equations of those unknowns become that their steps are 0.
+  BT_INLINE void pin(const Skyline<V, N>& matrix, Span<V> descent, V scale) const {
+    int64_t begin = call.pinned[0] * matrix.n, end = matrix.rows() - call.pinned[1] * matrix.n;
+    for (int64_t i = 0; i < matrix.rows() && end - begin < matrix.rows(); ++i) {
+      bool is_pinned = i < begin || i >= end;
+      for (int64_t j = matrix.first(i); j < (is_pinned ? i : begin); ++j) matrix(i, j) = 0;
+      if (is_pinned) matrix(i, i) = scale, descent[i] = 0;
     }
   }
 

@@ -42,6 +42,28 @@ BT_INLINE void store_squares(T* to, int64_t cell, const Lanes<T>* from) {
   }
 }
 
+// The same for cells of at least half a vector. Each lane's vector reaches into the next cell, which only the last must
+// not.
+template <class T, int W = Lanes<T>::kWidth>
+BT_INLINE void load_short(const T* from, int cell, Lanes<T>* to) {
+  Lanes<T> square[W];
+  repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA {
+    square[lane] = lane + 1 < W ? load_vector(from + lane * cell) : load_first(from + lane * cell, cell);
+  });
+  transpose(square);
+  repeat<true>(W - 1, [&](int i) BT_INLINE_LAMBDA {
+    if (i < cell) to[i] = square[i];
+  });
+}
+
+template <class T, int W = Lanes<T>::kWidth>
+BT_INLINE void store_short(T* to, int cell, const Lanes<T>* from) {
+  auto square = Vector<Lanes<T>, W>::of([&](int i) BT_INLINE_LAMBDA { return from[lesser(i, cell - 1)]; });
+  transpose(square.at);
+  repeat<true>(W - 1, [&](int lane) BT_INLINE_LAMBDA { store_vector(to + lane * cell, square[lane]); });
+  store_first(to + (W - 1) * cell, cell, square[W - 1]);
+}
+
 // The tiles of a batch with starts, in an array of rows of this size, are one long row for each lane.
 template <class T>
 void load_stretches(const T* array, int64_t size, const Batch& batch, Lanes<T>* to) {
@@ -103,6 +125,8 @@ void Cells<V>::load(const void* array, bool is_shared, const Batch& batch, V* to
     load_squares(from + start_of(batch) + tile * step_of(batch), cell, to + int64_t(tile) * cell);
     if (group_.is_homogeneous) pack(to + tile * 16);
   }
+  for (; tile < dense && 2 * cell >= W; ++tile)
+    load_short(from + start_of(batch) + tile * step_of(batch), cell, to + tile * cell);
   for (int64_t offsets[W]; tile < tiles(batch); ++tile) {
     V* own = to + int64_t(tile) * cell;
     place(batch, tile, is_shared ? 0 : group_.point_size, offsets);
@@ -129,6 +153,8 @@ void Cells<V>::store(void* array, const Batch& batch, V* from, T corner) const {
     if (group_.is_homogeneous) unpack(from + tile * 16, corner);
     store_squares(to + start_of(batch) + tile * step_of(batch), cell, from + int64_t(tile) * cell);
   }
+  for (; tile < dense && 2 * cell >= W; ++tile)
+    store_short(to + start_of(batch) + tile * step_of(batch), cell, from + tile * cell);
   for (int64_t offsets[W]; tile < tiles(batch); ++tile) {
     V* own = from + int64_t(tile) * cell;
     if (group_.is_homogeneous) unpack(own, corner);

@@ -3,6 +3,7 @@
 
 #include "algorithms/jets.h"
 #include "algorithms/sample.h"
+#include "cpu/flat_run.h"
 #include "cpu/part_worker.h"
 #include "cpu/shape_run.h"
 #include "cpu/short_levels.h"
@@ -25,6 +26,7 @@ class CurveWorker final : public PartWorker<V> {
   using C = Core<G>;
   static constexpr int W = V::kWidth, D = kInnerSize<G>;
   static constexpr bool kHasLevels = N < 3 && G::kHasSeries && D > 0;
+  static constexpr bool kIsStraight = N == 0 && D > 0 && std::is_same_v<C, Flat<D>>;
   static constexpr bool kHasShapes = N < 3 && requires(G geometry) { geometry.landmarks; };
   using Levels = std::conditional_t<kHasLevels, ShortLevels<C, V, N>, Absent>;
   using Shapes = std::conditional_t<kHasShapes, ShapeRun<G::kColumns, V, N>, Absent>;
@@ -62,6 +64,9 @@ class CurveWorker final : public PartWorker<V> {
   }
 
   void run(const Tiles<V>& tiles) override {
+    if constexpr (kIsStraight) {
+      if (degree_ <= FlatRun<D, V>::kMaxDegree) return run_straight(tiles);
+    }
     if constexpr (kHasLevels) {
       if (way_ == Way::kLevels && tiles.is_inside) return run_levels(tiles);
     }
@@ -87,13 +92,13 @@ class CurveWorker final : public PartWorker<V> {
  private:
   enum class Way { kJets, kLevels, kShapes };
 
-  // What SamplePass sees of the triangle. `point` is set if ShortLevels has been through it, and will go back.
+  // What SamplePass sees of the triangle. `point` is set if another way has been through it, and will go back.
   struct Triangle {
     CurveWorker& worker;
     S* point;
 
     BT_INLINE void descend(V t, V rate, bool is_inside, V* jet, bool needs_jet) const {
-      if (kHasLevels && point) return needs_jet ? to_jet(Int<D>(), point, jet) : void();
+      if (point) return needs_jet ? to_jet(Int<D>(), point, jet) : void();
       if constexpr (kHasShapes) {
         if (worker.way_ == Way::kShapes) return worker.shapes_.descend(t, rate, is_inside, needs_jet ? jet : nullptr);
       }
@@ -101,7 +106,7 @@ class CurveWorker final : public PartWorker<V> {
     }
 
     BT_INLINE void ascend(V* by_jet, V* sums) const {
-      if (kHasLevels && point) return from_jet_gradient(Int<D>(), by_jet, point);
+      if (point) return from_jet_gradient(Int<D>(), by_jet, point);
       if constexpr (kHasShapes) {
         if (worker.way_ == Way::kShapes) return worker.shapes_.ascend(by_jet, sums);
       }
@@ -172,6 +177,16 @@ class CurveWorker final : public PartWorker<V> {
       Exchange<V> io{tiles.fields + tile * cell_, tiles.spacing, tiles.weight, tiles.seeds[tile]};
       tiles.results[tile] += pass_.run(triangle, t, tiles.rates[tile], is_inside, io, sums_ + tile * spacing_);
     }
+  }
+
+  BT_INLINE void run_straight(const Tiles<V>& tiles) {
+    const FlatRun<D, V> flat(degree_, spacing_);
+    bool needs_jet = exchanger_.needs_jet();
+    V points[Cells<V>::kMaxTiles * D], *own = needs_jet ? points : tiles.fields;
+    if (needs_jet || pass() != Pass::kPullback)
+      flat.descend(controls_, tiles.t, tiles.count, own, needs_jet ? D : cell_);
+    if (needs_jet) run_each(tiles, 0, tiles.count, points);
+    if (pass() == Pass::kPullback) flat.ascend(tiles.t, tiles.count, own, needs_jet ? D : cell_, sums_);
   }
 
   BT_INLINE void run_levels(const Tiles<V>& tiles) {

@@ -85,9 +85,15 @@ inline void check(cudaError_t status) {
                            ". The kernels were built by nvcc " + built + ".");
 }
 
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
+#define BT_GRID_CONSTANT
+#else
+#define BT_GRID_CONSTANT __grid_constant__
+#endif
+
 // Asking for only two resident blocks keeps ptxas from spilling registers to make room for more.
 template <class Kernel>
-__global__ void __launch_bounds__(Grid::kMaxThreads, 2) entry(const __grid_constant__ Kernel kernel, char* workspace) {
+__global__ void __launch_bounds__(Grid::kMaxThreads, 2) entry(const BT_GRID_CONSTANT Kernel kernel, char* workspace) {
   extern __shared__ __align__(16) char shared[];
   kernel(Block{blockIdx.x, gridDim.x, int(blockDim.x), shared, workspace});
 }

@@ -21,12 +21,14 @@ struct WriteKeys {
   }
 };
 
-// A small spline is one piece, so its times need no order.
+// A small spline is one piece, so its times need no order. With many copies a chunk has few rows, and each chunk's sum
+// of a whole spline would take too much room.
 static SampleOrder order_samples(const SplineCall& call, const PolygonArrays* arrays, Host& host) {
-  constexpr int64_t kSmall = 64;
+  constexpr int64_t kSmall = 64, kFewCopies = 4;
   int64_t pieces = 1;
   for (int i = 0; i < call.group.count; ++i) {
-    if (call.polygons.count * arrays[i].size > kSmall) pieces = call.polygons.segments;
+    if (call.polygons.count * arrays[i].size > kSmall || call.group.copies > kFewCopies)
+      pieces = call.polygons.segments;
   }
   SampleOrder order{nullptr, nullptr, call.times.samples, call.times.per_curve, pieces, call.polygons.curves * pieces};
   if (call.pass != Pass::kPullback || (!call.times.index && pieces == 1)) return order;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "calls.h"
+#include "geometry/affine_spd.h"
 #include "geometry/hyperbolic.h"
 #include "geometry/kendall.h"
 #include "geometry/log_euclidean.h"
@@ -29,6 +30,8 @@ void for_each_geometry(auto visit) {
   entry<Hyperbolic<3>, Hyperbolic<0>>(6, "hyperbolic", visit);
   entry<LogEuclidean<2>>(7, "log_euclidean", visit);
   entry<LogEuclidean<3>>(8, "log_euclidean", visit);
+  entry<AffineSpd<2>>(9, "affine_spd", visit);
+  entry<AffineSpd<3>>(10, "affine_spd", visit);
 }
 
 template <class G>

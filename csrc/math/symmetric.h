@@ -61,10 +61,25 @@ BT_INLINE bool is_clearly_definite(const Symmetric<V, M>& given) {
 
 // Of matrices that commute.
 template <int M, class S>
-BT_INLINE Symmetric<S, M> commuting_product(const Symmetric<S, M>& a, const Symmetric<S, M>& b) {
+BT_INLINE Symmetric<S, M> inlined_product(const Symmetric<S, M>& a, const Symmetric<S, M>& b) {
   using Index = SymmetricIndex<M>;
   return contract_symmetric<M>([&](int i, int j, int k)
                                    BT_INLINE_LAMBDA { return a[Index::of(i, k)] * b[Index::of(k, j)]; });
+}
+
+template <int M, class S>
+BT_OUTLINE Symmetric<S, M> outlined_product(const Symmetric<S, M>& a, const Symmetric<S, M>& b) {
+  return inlined_product<M>(a, b);
+}
+
+// With higher derivatives, or on a tape, the code is long.
+template <int M, class S>
+BT_INLINE Symmetric<S, M> commuting_product(const Symmetric<S, M>& a, const Symmetric<S, M>& b) {
+  if constexpr (sizeof(S) > 2 * sizeof(typename S::Plain) || requires(S x) { x.tape; }) {
+    return outlined_product<M>(a, b);
+  } else {
+    return inlined_product<M>(a, b);
+  }
 }
 
 // Taylor's series at a root whose eigenvalues are within 1 of their mean, and then squares. It is all products, so

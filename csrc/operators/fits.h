@@ -80,11 +80,15 @@ void linearize_fit(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, 
 // See StepCall.
 template <class Device>
 void step_fit(Tensor points, Tensor blocks, Tensor report, Tensor chosen, Tensor sides, Tensor damping,
-              int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, bool checks_rank) {
+              int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, bool checks_rank,
+              int64_t pinned_first, int64_t pinned_last) {
   FitArguments fit(points, blocks, chosen, sides, geometry, degrees, continuity, closed);
   StepCall call{fit.tables.layout, fit.state};
   call.damping = checked_data<double>(damping, {points.size(1), points.size(2)}, points, "damping");
   call.checks_rank = checks_rank;
+  STD_TORCH_CHECK(pinned_first >= 0 && pinned_last >= 0 && pinned_first <= call.layout.unknowns - pinned_last,
+                  "More points are pinned than there are.");
+  call.pinned[0] = pinned_first, call.pinned[1] = pinned_last;
   call.report = fit.writable(report, {points.size(1), points.size(2), kStepReport}, "report");
   fit.run<Device>(call);
 }

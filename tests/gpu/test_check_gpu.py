@@ -24,6 +24,15 @@ def test_a_failed_step_is_reported_and_the_others_still_run(tmp_path, device):
     assert ("No GPU" in report) == (device == "cpu")
 
 
+def test_a_step_that_hangs_is_stopped(tmp_path, monkeypatch):
+    monkeypatch.setattr(check_gpu, "PATIENCE", 2)
+    outcome = check_gpu.run(
+        "It", "cpu", tmp_path / "log", ["-c", "import time; print('so far'); time.sleep(60)"], False
+    )
+    assert not outcome.has_passed
+    assert "so far" in outcome.text
+
+
 def test_without_a_gpu_it_says_so(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(SystemExit, match="finds no GPU"):

@@ -60,9 +60,12 @@ def test_a_training_step_neither_uploads_nor_reads(case, options, is_meta, devic
     head = bt.nn.SplineHead(5, case.manifold, case.shape, **options).to(**where)
     optimizer = geoopt.optim.RiemannianAdam([*free.parameters(), *head.parameters()])
 
+    def continued():
+        return [] if spline.closed else [head.spline(features, (y[:, 0], torch.zeros_like(y[:, 0])))]
+
     def step():
         optimizer.zero_grad()
-        for own in (free.spline, head.spline(features)):
+        for own in (free.spline, head.spline(features), *continued()):
             (own.dist2(t, y).mean() + case.manifold.dist2(own(t), y).mean()).backward()
         optimizer.step()
 

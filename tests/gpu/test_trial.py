@@ -81,6 +81,18 @@ def test_a_fault_warns_once_and_leaves_the_reference_path(curve, monkeypatch, op
     assert bt.build_info().cuda_error is not None
 
 
+def test_a_lack_of_memory_is_no_verdict(curve, monkeypatch):
+    def no_room(_):
+        raise torch.OutOfMemoryError
+
+    function, points, expected = curve
+    with monkeypatch.context() as during, pytest.raises(torch.OutOfMemoryError):
+        spoil(during, "spline", no_room)
+        function(points)
+    close(function(points), expected, 1e-14)
+    assert list(probation.faults.values()) == [None]
+
+
 def test_a_first_call_under_compile_is_tried_outside_its_graph(curve, monkeypatch):
     function, points, expected = curve
     spoil(monkeypatch, "spline", no_image)

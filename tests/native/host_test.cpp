@@ -191,7 +191,7 @@ void check_fit() {
   for (int round = 0; round < 20; ++round) {
     launch(call);
     side = !side;
-    launch(StepCall{layout, state, zeros.data(), false, report.data()});
+    launch(StepCall{layout, state, zeros.data(), false, {0, 0}, report.data()});
   }
   expect("cost", summary[kCost], 0.1, 1e-12);
   for (int i = 0; i < 6; ++i) expect("fit", points[i], along_geodesic(kSphere, {0.1, 0.8})[i], 1e-10);

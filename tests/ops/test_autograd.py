@@ -173,7 +173,7 @@ def operator_calls():
         "map": (*maps, KIND_OF["log", 2]),
         "map_pullback": (lengths, None, *maps, KIND_OF["dist2", 2], 3),
         "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 0.5),
-        "step_fit": (*kept, torch.zeros(1, 1, 4), *chosen, torch.full((1, 1), 99.0), *layout, True),
+        "step_fit": (*kept, torch.zeros(1, 1, 4), *chosen, torch.full((1, 1), 99.0), *layout, True, 1, 0),
         "sasaki_shoot": (x, 0.3 * u, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),
         "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),
         "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 0, 1),

@@ -8,7 +8,7 @@ import torch
 from bezier_torch.manifolds.maps import KIND_OF, KINDS
 
 ops = torch.ops.bezier_torch
-SIZES = [3, 3, 4, 9, 8, 12, 5, 4, 9]  # coordinates that suit each geometry
+SIZES = [3, 3, 4, 9, 8, 12, 5, 4, 9, 4, 9]  # coordinates that suit each geometry
 
 
 def some_space(rng, geometry):
@@ -74,7 +74,7 @@ def fit_call(rng, _):
     starts = torch.tensor([0, 8, 15, 22, 30])[:: 2 // segments].contiguous()
     data = [segments * torch.rand(30), torch.ones(30), torch.randn(30, 1, size), starts]
     data += [torch.ones(2, segments), torch.rand(2, segments, 4), torch.rand(2, 5)]
-    step = [*state, torch.zeros(2, 1, 4), *chosen, torch.rand(2, 1), *layout, True]
+    step = [*state, torch.zeros(2, 1, 4), *chosen, torch.rand(2, 1), *layout, True, rng.choice([0, 1]), 0]
     linearize = [*state, torch.zeros(2, 1, 4), *chosen, *data, *layout, rng.choice([0.5, 1e9])]
     return rng.choice([(ops.linearize_fit, linearize), (ops.step_fit, step)])
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.interpolate import CubicSpline
 from torch.autograd import gradcheck
-from zoo import BASES, FOREIGN, POSES, SPATIAL, SPHERE, array, close, over, turn
+from zoo import BASES, FOREIGN, POSES, SEVENS, SPATIAL, SPHERE, array, close, over, turn
 
 import bezier_torch as bt
 
@@ -56,3 +56,31 @@ def test_interpolation_reports_what_it_cannot_do():
         bt.interpolate(bt.Sphere(), [0, 1, 1], SPHERE.walk(3))
     with pytest.warns(bt.ConvergenceWarning, match="more segments"):
         bt.interpolate(bt.SO3(), [0, 0.01, 1], turn(0, 1.0, 0))
+
+
+@pytest.mark.parametrize("case", [SPHERE, SEVENS, SPATIAL], ids=lambda case: case.name)
+@pytest.mark.parametrize("options", [{}, {"continuity": 1}, {"closed": True, "domain": (0, 40)}], ids=str)
+def test_ragged_curves_are_those_of_each_alone(case, options):
+    counts, names = [2, 7, 3, 5, 8, 20], np.array(list("fedcba"))
+    groups, order = np.repeat(names, counts), torch.randperm(45).cpu()
+    t = torch.cat([40 * (torch.arange(count) + 0.5 * torch.rand(count)) / count for count in counts])
+    y = case.walk(45, step=0.05)
+    splines = bt.interpolate(case.manifold, t[order], y[order], groups=groups[order], **options)
+    for name, spline in zip(sorted(names), splines, strict=True):
+        alone = bt.interpolate(case.manifold, t[groups == name], y[groups == name], **options)
+        close(spline.knots, alone.knots, 0)
+        close(spline.control_points, alone.control_points, 1e-10)
+
+
+def test_ragged_curves_are_differentiable_and_name_their_faults():
+    t, y, groups = torch.arange(7.0), SPHERE.walk(7), torch.tensor([5, 5, 5, 9, 9, 9, 9])
+
+    def middles(y):
+        return torch.stack([each(2.5) for each in bt.interpolate(bt.Sphere(), t, y, groups=groups)])
+
+    assert torch.autograd.gradcheck(middles, y.clone().requires_grad_(), fast_mode=True)
+    assert bt.interpolate(bt.Sphere(), t[:0], y[:0], groups=groups[:0]) == []
+    with pytest.raises(ValueError, match="group 9 has 1"):
+        bt.interpolate(bt.Sphere(), t[:4], y[:4], groups=groups[:4])
+    with pytest.raises(ValueError, match="twice in group 9"):
+        bt.interpolate(bt.Sphere(), t.clamp_max(5), y, groups=groups)

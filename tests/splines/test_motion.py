@@ -111,8 +111,11 @@ def test_a_few_times_on_many_curves():
         [7, 2999, 7, 0, 80],
     )
     close(spline(t, index=index), torch.stack([spline[curve](time) for curve, time in zip(index, t)]), 1e-13)
-    with pytest.raises(IndexError, match=r"index\[1\] is 3000"):
-        spline(t[:2], index=[0, 3000])
+    if t.is_cuda:
+        assert spline(t[:2], index=[0, 3000]).isnan().all(1).tolist() == [False, True]
+    else:
+        with pytest.raises(IndexError, match=r"index\[1\] is 3000"):
+            spline(t[:2], index=[0, 3000])
 
 
 def test_distances_are_those_of_a_subclass():

@@ -1,0 +1,71 @@
+"""Points with velocities that a spline must meet, and what makes those unfit."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import geoopt
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.smooth import root
+from .._support.tensors import as_real, broadcast_batches, flatten_last, split_shape
+from ..manifolds import maps
+from ..manifolds.adapter import checks_of
+from ..manifolds.checks import TOLERANCE
+from ..manifolds.geometry import Geometry, Jet
+from ..manifolds.leaves import leaves, to_leaves
+
+Namer = Callable[[int], str]  # how the user would call the entry at a flat position
+
+
+def read_state(manifold: geoopt.Manifold, given: Any, name: str, shape: tuple[int, ...], device: torch.device) -> Jet:
+    """`(x,)` or `(x, velocity)`, as tensors of one batch shape. It checks no values."""
+    if not isinstance(given, tuple) or len(given) not in (1, 2):
+        kind = f"a tuple of {len(given)}" if isinstance(given, tuple) else type(given).__name__
+        raise TypeError(f"{name} must be a tuple (x,) or (x, velocity), not {kind}.")
+    checks, tensors = checks_of(manifold), []
+    for value, part in zip(given, ("point", "velocity")):
+        tensors.append(tensor := as_real(value, f"The {part} of {name}").to(device))
+        checks.shape(tensor, f"The {part} of {name}")
+        if split_shape(tensor, len(shape))[1] != shape:
+            raise ValueError(f"The {part} of {name} has the shape {tuple(tensor.shape)}, which must end in {shape}.")
+    batch = broadcast_batches(
+        f"the point and the velocity of {name}", *[split_shape(x, len(shape))[0] for x in tensors]
+    )
+    return tuple([tensor.expand(batch + shape) for tensor in tensors])
+
+
+def _first_beyond(values: Tensor, limit: float) -> tuple[int, float] | None:
+    """Through NumPy, where a look at a tensor of the CPU is no operator."""
+    flat = values.detach().cpu().double().numpy().reshape(-1)
+    places = np.flatnonzero(~(flat < limit))
+    return (int(places[0]), float(flat[places[0]])) if len(places) else None
+
+
+@torch.no_grad()
+def check_tangent(space: Geometry, x: Tensor, vectors: Tensor, name: Namer) -> None:
+    """Within the tolerance of points, as a difference of close ones is, or within rounding errors of x."""
+    normal, whole, point = (
+        flatten_last(each, space.ndim).abs().amax(-1)
+        for each in (vectors - maps.tangent(space, x, vectors), vectors, x)
+    )
+    if (bad := _first_beyond(whole, math.inf)) is not None:
+        raise ValueError(f"{name(bad[0])} holds NaN or infinity.")
+    if (bad := _first_beyond(normal / (whole + 1e-4 * point).clamp_min(1e-30), TOLERANCE)) is not None:
+        raise ValueError(
+            f"{name(bad[0])} is not tangent at its point: {bad[1]:.0%} of it leaves the manifold. Use proju."
+        )
+
+
+@torch.no_grad()
+def check_legs(space: Geometry, x: Tensor, legs: Tensor, name: Namer) -> None:
+    """A leg that goes half way round the manifold would turn back."""
+    own = zip(leaves(space, split_shape(x, space.ndim)[1]), to_leaves(space, x, legs))
+    shares = [root(maps.inner(leaf, p, u, u)).amax(-1) / leaf.injectivity_radius for (leaf, _), (p, u) in own]
+    if (bad := _first_beyond(torch.stack(shares).amax(0), 0.999)) is not None:
+        raise ValueError(
+            f"{name(bad[0])} is too fast for its segment: a leg of the polygon would go {bad[1]:.3g} times half "
+            "way round the manifold. Use shorter segments or a higher degree."
+        )
