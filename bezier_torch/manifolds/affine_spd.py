@@ -72,7 +72,7 @@ def _between(changes: list[Tensor], exponent: float, series: list[Tensor]) -> li
 
 class AffineGeometry(Geometry):
     ndim, kernel = 2, "affine_spd"
-    has_quick_transport = has_series = True
+    needs_centring = has_series = True
     precision = 1e-13
     reach = 4  # A dependent control point lies three times as far, where float32 still finds a Cholesky factor.
 
@@ -136,6 +136,9 @@ class AffineGeometry(Geometry):
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
         # The numbers are taken as seen from x, so that its units do not matter.
         return _View(x).coloured(super().tame(identity(x.shape[-1], x), u))
+
+    def centred(self, center: Tensor, x: Tensor, *, undoes: bool = False) -> Tensor:
+        return _View(center).coloured(x) if undoes else _View(center).whitened(x)
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         return identity(shape[0], like)

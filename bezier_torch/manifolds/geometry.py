@@ -42,7 +42,7 @@ class Geometry:
     is_flat = False  # geodesics are straight lines in the coordinates
     has_plain_metric = False  # the metric is a constant multiple of the coordinates' dot product
     metric_scale = 1.0  # that multiple
-    has_quick_transport = False  # where sums of coordinates mean nothing, solvers may add vectors at one point
+    needs_centring = False  # solvers work best where `centred` puts the data, and add vectors only at one point
     has_series = False  # it has `geodesic_series`, which is quicker than derivatives of `geodesic`
     has_gauge = False  # several arrays stand for one point
     has_spans = False  # geodesics stay in the linear span of their ends and `fixed_direction`
@@ -161,6 +161,10 @@ class Geometry:
             found.append(both.take_along_dim(place, -2) * square.rsqrt())
             both = both - (both[..., :size] @ found[-1][..., size:].mT) * found[-1]
         return torch.cat(found, -2)[..., :size].reshape(*batch, len(found) - 1, *shape)
+
+    def centred(self, center: Tensor, x: Tensor, *, undoes: bool = False) -> Tensor:
+        """By an isometry that takes `center` to where the metric is the coordinates' dot product."""
+        raise NotImplementedError
 
     def fixed_direction(self, size: int, like: Tensor) -> Tensor:
         """A unit vector. With `has_spans`, all orthogonal maps of a point's first axis that keep it are isometries."""

@@ -193,11 +193,11 @@ class FlatMatrix(NormalMatrix):
 
     def solve(self, vectors: Tensor) -> Tensor:
         space, points, vectors = self._space, self._points, self._held(vectors)
-        if space.has_quick_transport:
+        if space.needs_centring:
             vectors = maps.transport(space, points, middle(points), vectors)
         rows = flatten_last(vectors, space.ndim)
         solved = self._solve_columns(rows.unsqueeze(3)) if self._inverse is None else self._inverse @ rows
-        if space.has_quick_transport:
+        if space.needs_centring:
             return maps.transport(space, middle(points), points, solved.reshape(vectors.shape))
         return maps.tangent(space, points, solved.reshape(vectors.shape))
 
@@ -219,7 +219,7 @@ def is_rank_deficient(problem: Problem) -> Tensor:
 def has_only_flat_matrix(space: Geometry, shape: Sequence[int]) -> bool:
     return (
         space.is_flat
-        or space.has_quick_transport
+        or space.needs_centring
         or (space.has_plain_metric and space.dimension(shape) > MAX_EXPLICIT_DIMENSION)
     )
 

@@ -171,9 +171,13 @@ class TorchModel(FitModel):
             ends = (maps.exp(space, points, scaled(each, direction)) for each in (-spacing, spacing))
             behind, ahead = (problem.evaluate(end)[1] for end in ends)
             product = scaled(0.5 / spacing, behind - ahead) + scaled((damping + floor) * matrix.scale, direction)
-            return maps.tangent(space, points, product).flatten(0, 1)
+            return lowered(maps.tangent(space, points, product))
+
+        def lowered(vectors: Polygons) -> Tensor:
+            return (vectors if space.has_plain_metric else space.lower(points, vectors)).flatten(0, 1)
 
         def precondition(rows: Tensor) -> Tensor:
-            return matrix.solve(rows.reshape(shape)).flatten(0, 1)
+            own = rows.reshape(shape)
+            return matrix.solve(own if space.has_plain_metric else maps.gradient(space, points, own)).flatten(0, 1)
 
-        return conjugate_gradient(multiply, precondition, descent.flatten(0, 1), 1e-2, 40)[0].reshape(shape)
+        return conjugate_gradient(multiply, precondition, lowered(descent), 1e-2, 40)[0].reshape(shape)

@@ -56,7 +56,7 @@ def test_factors_run_on_their_kernels_beside_foreign_ones(kind):
     close(product.unpack_tensor(spline(t))[2], bt.de_casteljau(ball, parts[2], t), 1e-13)
     assert operators_of(lambda: spline(t)).count("spline") >= 2
     assert operators_of(lambda: spline.dist2(t, spline.control_points[0])).count("map") >= 2
-    assert float(bt.fit(product, t, spline(t), 3).sse) < 1e-15
+    assert float(bt.fit(product, t, spline(t), 3, domain=(0, 1)).sse) < 1e-15
 
 
 def test_geoopts_product_of_kernels_is_one_operator():
