@@ -89,6 +89,8 @@ def geometries() -> Iterator[Line]:
 
     others = {"SE(3)": (bare(bt.SE3(), 4, 4), 2.0), "SPD 3×3": (bare(bt.SPD(), 3, 3), 8.0)}
     yield from costs("Cubics with backward, in those of SO(3)", bare(bt.SO3(), 3, 3), others)
+    others = {"Poses": (bare(bt.Poses(), 7), 1.5)}
+    yield from costs("Cubics with backward, in those of quaternions", bare(bt.UnitQuaternions(), 4), others)
     others = {"the hyperbolic plane": (bare(bt.Hyperbolic(), 3), 3.0)}
     yield from costs("Cubics with backward, in those of S²", bare(bt.Sphere(), 3), others)
 

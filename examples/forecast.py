@@ -15,6 +15,7 @@ import bezier_torch as bt
 
 SEEN, AHEAD, HOURS, EARTH_RADIUS, WIDTH = 4, 12, 6, 6371.0, 64
 SPHERE, LEADS = bt.Sphere(), torch.arange(1, AHEAD + 1) / AHEAD
+HEADS = "SplineHead", "SplineHead with start", "per-step head"
 
 
 def stretches(storms: bt.io.Tracks) -> tuple[Tensor, Tensor, Tensor]:
@@ -46,29 +47,33 @@ def seen_from_the_storm(runs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Forecaster(nn.Module):
-    def __init__(self, features: int, has_spline: bool) -> None:
+    def __init__(self, features: int, kind: str) -> None:
         super().__init__()
         self.body = nn.Sequential(nn.Linear(features, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU())
-        self.head = bt.nn.SplineHead(WIDTH, SPHERE, 3, degrees=3) if has_spline else nn.Linear(WIDTH, AHEAD * 3)
-        if not has_spline:  # It too starts near the last fix.
+        self.has_start = kind == "SplineHead with start"
+        if kind == "per-step head":  # It too starts near the last fix.
+            self.head = nn.Linear(WIDTH, AHEAD * 3)
             nn.init.normal_(self.head.weight, std=0.02 / WIDTH**0.5)
             self.head.bias.data = torch.tensor([1.0, 0.0, 0.0]).repeat(AHEAD)
+        else:
+            self.head = bt.nn.SplineHead(WIDTH, SPHERE, 3, degrees=3)
 
-    def forward(self, features: Tensor) -> Tensor:
-        if isinstance(self.head, bt.nn.SplineHead):
-            return self.head(self.body(features), LEADS)
-        return SPHERE.projx(torch.unflatten(self.head(self.body(features)), 1, (AHEAD, 3)))
+    def forward(self, features: Tensor, past: Tensor) -> Tensor:
+        if not isinstance(self.head, bt.nn.SplineHead):
+            return SPHERE.projx(torch.unflatten(self.head(self.body(features)), 1, (AHEAD, 3)))
+        start = (past[:, -1], -AHEAD * SPHERE.logmap(past[:, -1], past[:, -2])) if self.has_start else None
+        return self.head(self.body(features), LEADS, start=start)
 
 
-def train(features: Tensor, targets: Tensor, has_spline: bool, steps: int) -> Forecaster:
+def train(features: Tensor, runs: Tensor, kind: str, steps: int) -> Forecaster:
     torch.manual_seed(0)
-    model = Forecaster(features.shape[1], has_spline)
+    model = Forecaster(features.shape[1], kind)
     compiled = torch.compile(model, fullgraph=True)
     optimizer = torch.optim.AdamW(model.parameters(), lr=2e-3, weight_decay=0.1)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for rows in torch.randint(len(features), (steps, 128)):
         optimizer.zero_grad()
-        SPHERE.dist(compiled(features[rows]), targets[rows]).mean().backward()
+        SPHERE.dist(compiled(features[rows], runs[rows, :SEEN]), runs[rows, SEEN:]).mean().backward()
         optimizer.step()
         schedule.step()
     return model
@@ -84,9 +89,9 @@ def main(arguments: argparse.Namespace) -> None:
     past, future = local[is_held, :SEEN], local[is_held, SEEN:]
 
     forecasts = {"persistence": bt.de_casteljau(SPHERE, past[:, -2:], 1 + AHEAD * LEADS)}
-    for name, has_spline in (("SplineHead", True), ("per-step head", False)):
-        model = train(features[~is_held], local[~is_held, SEEN:], has_spline, arguments.steps)
-        forecasts[name] = model(features[is_held]).detach()
+    for kind in HEADS:
+        model = train(features[~is_held], local[~is_held], kind, arguments.steps)
+        forecasts[kind] = model(features[is_held], past).detach()
 
     print(f"Mean error in km at 24, 48 and 72 h, in the seasons {first_held} to {years[-1]}.")
     figure, axes = plt.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
@@ -94,7 +99,7 @@ def main(arguments: argparse.Namespace) -> None:
         print(f"From {start} ({len(future[rows])} cases):")
         for name, forecast in forecasts.items():
             errors = EARTH_RADIUS * SPHERE.dist(forecast[rows], future[rows]).mean(0)
-            print(f"  {name:14}", *(f"{error:5.0f}" for error in errors[3::4]))
+            print(f"  {name:21}", *(f"{error:5.0f}" for error in errors[3::4]))
             ax.plot(HOURS * AHEAD * LEADS, errors, "o-", markersize=3, label=name)
         ax.set(xlabel="hours ahead", title=f"From {start}")
     axes[0].set_ylabel("mean error on held-out seasons (km)")

@@ -122,6 +122,13 @@ def read_poses(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return values[:, 0], poses
 
 
+def read_inertial(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, poses with xyzw, and angular velocities, from the columns of these names."""
+    names = ["t", "x", "y", "z", "qx", "qy", "qz", "qw", "gyro_x", "gyro_y", "gyro_z"]
+    values = pd.read_csv(path, usecols=names)[names].to_numpy(float, copy=True)
+    return values[:, 0], values[:, 1:8], values[:, 8:]
+
+
 class Motion(NamedTuple):
     names: list[str]
     parents: list[int]  # -1 for the root

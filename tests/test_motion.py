@@ -74,12 +74,14 @@ def test_a_loss_on_poses_and_readings_is_differentiable_and_compiles():
 def test_a_real_gyroscope_and_accelerometer():
     table = pd.read_csv(shared_data.path("poses/imu.csv")).to_numpy()
     t, poses = table[:, 0], np.ma.masked_invalid(table[:, 1:8])
-    spline = bt.fit(bt.Poses(), t, poses, (3,) * 600, smoothing=1e-4).spline
-    for function, readings, most in (
-        (bt.motion.angular_velocity, table[:, 8:11], 0.27),
-        (bt.motion.specific_force, table[:, 11:], 1.1),
-    ):
-        assert np.median(np.linalg.norm(array(function(spline, t, scalar_first=True)) - readings, axis=1)) < most
+
+    def miss(function, smoothing, readings):
+        spline = bt.fit(bt.Poses(), t, poses, (3,) * 600, smoothing=smoothing).spline
+        return np.median(np.linalg.norm(array(function(spline, t, scalar_first=True)) - readings, axis=1))
+
+    assert miss(bt.motion.angular_velocity, 1e-4, table[:, 8:11]) < 0.27
+    # With less smoothing, the second derivative of the optical noise shows.
+    assert miss(bt.motion.specific_force, 1e-2, table[:, 11:]) < 1.1
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,7 @@ MATRICES = Case("spd", bt.SPD(), (3, 3))
 MESHES = Case("meshes", bt.DifferentialCoordinates(VERTICES, FACES, stretch_weight=0.5), (4, 2, 3, 3))
 SKELETON = Case("skeleton", bt.Power(bt.UnitQuaternions(), 3, [1.0, 2.0, 0.5]), (3, 4))
 AFFINE = Case("affine3", bt.SPD(metric="affine"), (3, 3))
+LARGE_AFFINE = Case("affine4", bt.SPD(metric="affine"), (4, 4))
 SEVENS = Case("poses", bt.Poses(rotation_weight=2.0), (7,))
 _FACTORS = (bt.SO3(), (3, 3)), (bt.Sphere(), (2, 3)), (bt.SE3(), (4, 4)), (bt.Euclidean(), 1)
 MIXED = Case("product", bt.Product(*_FACTORS, weights=[2.0, 0.5, 1.0, 3.0]), (32,))
@@ -85,7 +86,7 @@ PRODUCTS += [
     Case("fleet", bt.Power(bt.Power(bt.SE3(rotation_weight=0.5), 2, [1.0, 3.0]), 4), (4, 2, 4, 4)),
 ]
 BASES = [*CURVED, FLAT, POSES, MATRICES, MESHES, SKELETON, SEVENS, MIXED, AFFINE]
-BASES += [Case("affine4", bt.SPD(metric="affine"), (4, 4))]
+BASES += [LARGE_AFFINE]
 FOREIGN = [
     Case("poincare", geoopt.PoincareBall(torch.tensor(1.0, dtype=torch.float64)), (3,)),
     Case("lorentz", geoopt.Lorentz(torch.tensor(1.0, dtype=torch.float64)), (3,)),

@@ -12,7 +12,7 @@ from torch import Tensor
 from .extension import is_native
 from .operator import by_rows, define, register
 
-_LARGEST_SMALL = 8  # Up to this size the kernel is quicker than LAPACK anyway.
+_LARGEST_SMALL = 24  # Up to this size the kernel is quicker than LAPACK anyway.
 _LOSS = {torch.float32: 1e8, torch.float64: 1e3}  # the accuracy that LAPACK, in float64, may lose to the scales
 _MAX_SWEEPS = 40
 

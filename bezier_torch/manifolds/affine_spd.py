@@ -12,30 +12,13 @@ from .._ops.eigen import symmetric_eigen
 from .._ops.matrix_functions import derivative, matrix_function, symmetric
 from .._ops.registry import enter_twin
 from .._support.tensors import product
+from .affine_changes import QuickGeodesic, WithChanges, quick_dist2
+from .affine_view import View, congruent
 from .geometry import Geometry, Jet
 from .log_euclidean import LogEuclideanGeometry, exponential, logarithm, positive
 from .rotations import identity
 
 _FLAT = LogEuclideanGeometry()
-
-
-def _congruent(factor: Tensor, matrix: Tensor) -> Tensor:
-    return symmetric(product(factor, matrix, factor.mT))
-
-
-class _View:
-    """From a point, as if it were the identity. One that is not positive definite gives NaN."""
-
-    def __init__(self, x: Tensor) -> None:
-        factor, failures = torch.linalg.cholesky_ex(symmetric(x))
-        self.factor = torch.where(failures[..., None, None] > 0, torch.nan, factor)
-        self.inverse = torch.linalg.solve_triangular(self.factor, identity(x.shape[-1], x), upper=False)
-
-    def whitened(self, matrix: Tensor) -> Tensor:
-        return _congruent(self.inverse, matrix)
-
-    def coloured(self, matrix: Tensor) -> Tensor:
-        return _congruent(self.factor, matrix)
 
 
 # A power series in time is a list of its first one, two or three terms.
@@ -71,8 +54,8 @@ def _between(changes: list[Tensor], exponent: float, series: list[Tensor]) -> li
 
 
 class AffineGeometry(Geometry):
-    ndim, kernel = 2, "affine_spd"
-    needs_centring = has_series = True
+    ndim, kernel, with_changes = 2, "affine_spd", WithChanges()
+    needs_centring, has_series, can_wind = True, True, False
     precision = 1e-13
     reach = 4  # A dependent control point lies three times as far, where float32 still finds a Cholesky factor.
 
@@ -83,38 +66,38 @@ class AffineGeometry(Geometry):
         return _FLAT.tangent(x, u)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        view = _View(x)
+        view = View(x)
         return (view.whitened(u) * view.whitened(v)).sum((-2, -1))
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        view = _View(x)
+        view = View(x)
         return view.coloured(logarithm(view.whitened(y))[0])
 
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return logarithm(_View(x).whitened(y))[0].square().sum((-2, -1))
+        return logarithm(View(x).whitened(y))[0].square().sum((-2, -1))
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        view = _View(x)
+        view = View(x)
         return view.coloured(_power([view.whitened(y)], t)[0])
 
     def geodesic_series(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         (start, *changes), ends = x.unbind(-3), y.unbind(-3)
-        view = _View(start)
+        view = View(start)
         changes, seen = ([view.whitened(each) for each in terms] for terms in (changes, ends))
         power = _power(_between(changes, -0.5, seen), t.squeeze(-3))
         return torch.stack([view.coloured(each) for each in _between(changes, 0.5, power)], -3)
 
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
-        view = _View(x)
+        view = View(x)
         half = product(view.factor, exponential(view.whitened(u) / 2)[0])
-        return symmetric(product(half, half.mT)), *(_congruent(half, view.whitened(vector)) for vector in vectors)
+        return symmetric(product(half, half.mT)), *(congruent(half, view.whitened(vector)) for vector in vectors)
 
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        view = _View(x)
-        return _congruent(product(view.factor, _power([view.whitened(y)], 0.5)[0]), view.whitened(v))
+        view = View(x)
+        return congruent(product(view.factor, _power([view.whitened(y)], 0.5)[0]), view.whitened(v))
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
-        view = _View(x)
+        view = View(x)
         u, v, w = (view.whitened(each) for each in (u, v, w))
         commutator = product(u, v) - product(v, u)
         return view.coloured(product(commutator, w)) / -2  # whose symmetric part is half of [[u, v], w]
@@ -123,22 +106,32 @@ class AffineGeometry(Geometry):
         return _FLAT.dimension(shape)
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
-        return _congruent(symmetric(x), u)
+        return congruent(symmetric(x), u)
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        view = _View(x)
-        return _congruent(view.inverse.mT, view.whitened(u))
+        view = View(x)
+        return congruent(view.inverse.mT, view.whitened(u))
 
     def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
-        half = product(velocity, _View(x).inverse.mT)
+        half = product(velocity, View(x).inverse.mT)
         return symmetric(velocity_change - product(half, half.mT))
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
         # The numbers are taken as seen from x, so that its units do not matter.
-        return _View(x).coloured(super().tame(identity(x.shape[-1], x), u))
+        return View(x).coloured(super().tame(identity(x.shape[-1], x), u))
 
     def centred(self, center: Tensor, x: Tensor, *, undoes: bool = False) -> Tensor:
-        return _View(center).coloured(x) if undoes else _View(center).whitened(x)
+        return View(center).coloured(x) if undoes else View(center).whitened(x)
+
+    @property
+    def first_order(self) -> Geometry:
+        return _FIRST_ORDER
+
+    def basis(self, x: Tensor) -> Tensor:
+        rows, columns = torch.triu_indices(*x.shape[-2:], device=x.device)
+        axes = View(x).factor.mT
+        pairs = symmetric(axes[..., rows, :, None] * axes[..., columns, None, :])
+        return pairs * (2 - (rows == columns).to(x.dtype)).sqrt()[:, None, None]
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         return identity(shape[0], like)
@@ -147,5 +140,16 @@ class AffineGeometry(Geometry):
         return _FLAT.random(noise)
 
 
-AFFINE = AffineGeometry()
+class _FirstOrderGeometry(AffineGeometry):
+    def project(self, x: Tensor) -> Tensor:
+        return x
+
+    def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return QuickGeodesic.apply(t, x, y)
+
+    def dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        return quick_dist2(x, y)
+
+
+AFFINE, _FIRST_ORDER = AffineGeometry(), _FirstOrderGeometry()
 enter_twin(AFFINE)

@@ -44,8 +44,12 @@ class Geometry:
     metric_scale = 1.0  # that multiple
     needs_centring = False  # solvers work best where `centred` puts the data, and add vectors only at one point
     has_series = False  # it has `geodesic_series`, which is quicker than derivatives of `geodesic`
+    # Where points fill an open set of a linear space: `geodesic` and `log` on stacks of a point and many changes of it,
+    # if that is much quicker than differences.
+    with_changes: Geometry | None = None
     has_gauge = False  # several arrays stand for one point
     has_spans = False  # geodesics stay in the linear span of their ends and `fixed_direction`
+    can_wind = True  # a fit may have an optimum for each way round it, for all that is known
     injectivity_radius = math.inf
     reach: int | None = None  # how far a layer's control points may lie from its anchor
     precision = 1e-14  # of the maps, in float64
@@ -56,6 +60,11 @@ class Geometry:
     def can_average(self) -> bool:
         """Whether the projected average of aligned arrays is near their mean."""
         return self.has_plain_metric or self.is_flat
+
+    @property
+    def first_order(self) -> Geometry:
+        """For solvers: the same values and first derivatives in the points, and perhaps no others, but sooner."""
+        return self
 
     def project(self, x: Tensor) -> Tensor:
         raise NotImplementedError

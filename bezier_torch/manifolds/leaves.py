@@ -51,6 +51,7 @@ def leaves(space: Geometry, shape: Sequence[int]) -> list[tuple[Geometry, Tensor
         return [(space, torch.ones(1, dtype=torch.float64, device="cpu"))]
     found = []
     for (factor, weights), own in zip(space.factors, space.factor_shapes(shape)):
-        outer = torch.as_tensor(weights, dtype=torch.float64, device="cpu").expand(own[0]).unsqueeze(1)
+        outer = torch.ones((own[0], 1), dtype=torch.float64, device="cpu")
+        outer = outer * (weights.cpu().unsqueeze(-1) if isinstance(weights, Tensor) else weights)
         found += [(leaf, (outer * inner).flatten()) for leaf, inner in leaves(factor, own[1:])]
     return found

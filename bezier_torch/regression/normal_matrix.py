@@ -19,10 +19,11 @@ from ..manifolds.geometry import Geometry
 from ..manifolds.products import ProductGeometry
 from ..splines.layout import Layout
 from .axes import Polygons, middle
+from .changes import Changes
 from .problem import Problem
 
 _BUDGET = 1 << 22  # numbers in one slab of the Jacobian
-MAX_EXPLICIT_DIMENSION = 16
+MAX_EXPLICIT_DIMENSION, _MAX_CHANGED_DIMENSION = 16, 300
 RANK_TOLERANCE = 1e-13  # on the smallest eigenvalue of the normal matrix, relative to its mean one
 _MOST_INVERTED = 48  # control points
 
@@ -96,8 +97,6 @@ class _Tiles:
 class NormalMatrix:
     """The Gauss-Newton matrix at given points, in an orthonormal basis of each one's tangent space."""
 
-    is_exact = True
-
     def __init__(self, problem: Problem, points: Polygons, spacing: float) -> None:
         space, blocks = problem.space, problem.kept("blocks", lambda: _Blocks(problem.layout, points.device))
         self._space, self._points, self._blocks, self._basis = space, points, blocks, space.basis(points)
@@ -109,11 +108,10 @@ class NormalMatrix:
         self._held = problem.held
         is_free = problem.held(points.new_ones((1, 1, problem.layout.count, dimension, 1)))
         is_moved = is_moved * is_free[0, 0, :, 0, 0]
-        moves = scaled(
-            spacing * is_moved[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2)
-        )
-        moves = torch.stack([moves, -moves], 2).flatten(2, 4)
-        moved = torch.cat([points.unsqueeze(2), space.exp(points.unsqueeze(2), moves)], 2).flatten(1, 2)
+        moves = scaled(is_moved[None, None, :, None].to(points.dtype), self._basis.transpose(2, 3).unsqueeze(2))
+        changes = Changes(problem, points, moves.flatten(2, 3), spacing)
+        # Where geodesics spread exponentially, what it leaves out of the Hessian matters.
+        self.is_exact = space.with_changes is None
 
         groups = 1 if blocks.is_dense else problem.layout.segments
         totals = points.new_zeros((curves * groups, copies, columns, columns))
@@ -122,25 +120,23 @@ class NormalMatrix:
         def tiles_of(kind: str, keys: Tensor, start: int) -> _Tiles:
             return problem.kept((kind, start, slab), lambda: _Tiles(keys * groups // problem.layout.segments))
 
-        def add(total: Tensor, tiles: _Tiles, weights: Tensor, base: Tensor, values: Tensor) -> None:
-            x, values = (each.unflatten(1, (copies, -1)) for each in (base, values))
-            x = x[:, :, :1]
-            rates = space.tangent(x, (values[:, :, 1 : columns + 1] - values[:, :, columns + 1 :]) / (2 * spacing))
+        def add(total: Tensor, tiles: _Tiles, weights: Tensor, x: Tensor, rates: Tensor) -> None:
+            rates = space.tangent(x, rates)
             rows = (flatten_last(each, space.ndim) for each in (scaled(weights, rates), space.lower(x, rates)))
             tiles.add_products(total, *rows)
 
         for start in range(0, len(problem.times), slab):
             rows = slice(start, start + slab)
-            x = problem.at(moved, problem.times[rows], problem.index[rows])
-            add(totals, tiles_of("samples", problem.keys[rows], start), problem.weights[rows], x, x)
+            x, rates = changes.at(problem.times[rows], problem.index[rows])
+            add(totals, tiles_of("samples", problem.keys[rows], start), problem.weights[rows], x, rates)
         totals = problem.ranks.sum(totals)
         if problem.is_penalised:
             (times, index), weights = problem.nodes, problem.node_weights(MATRIX_BENDING)
             keys = index * problem.layout.segments + times.long()
             for start in range(0, len(times), slab):
                 rows = slice(start, start + slab)
-                x, *rates = problem.motion(moved, times[rows], index[rows])
-                for weight, rate in zip(weights, rates):
+                x, *both = changes.motion(times[rows], index[rows])
+                for weight, rate in zip(weights, both):
                     add(totals, tiles_of("nodes", keys[rows], start), weight[rows], x, rate)
 
         diagonal, self._upper = blocks.fold(totals.unflatten(0, (curves, groups)).transpose(1, 2))
@@ -167,6 +163,12 @@ class NormalMatrix:
         """Tangent vectors at the points to the same."""
         coordinates = self._space.inner(self._points.unsqueeze(3), self._basis, self._held(vectors).unsqueeze(3))
         return scaled(self._solve_columns(coordinates.unsqueeze(4)).squeeze(4), self._basis).sum(3)
+
+    def precondition(self, covectors: Tensor) -> Tensor:
+        """As `solve`, from gradients in the coordinates."""
+        basis = self._basis.flatten(4)
+        solved = self._solve_columns(basis @ self._held(covectors).flatten(3).unsqueeze(4))
+        return (solved.mT @ basis).view_as(covectors)
 
 
 class FlatMatrix(NormalMatrix):
@@ -201,6 +203,10 @@ class FlatMatrix(NormalMatrix):
             return maps.transport(space, middle(points), points, solved.reshape(vectors.shape))
         return maps.tangent(space, points, solved.reshape(vectors.shape))
 
+    def precondition(self, covectors: Tensor) -> Tensor:
+        space = self._space
+        return self.solve(covectors if space.has_plain_metric else maps.gradient(space, self._points, covectors))
+
     def is_rank_deficient(self) -> Tensor:
         """For each curve, by inverse iteration."""
         self._factor = self._factored(RANK_TOLERANCE / 16)
@@ -217,11 +223,9 @@ def is_rank_deficient(problem: Problem) -> Tensor:
 
 
 def has_only_flat_matrix(space: Geometry, shape: Sequence[int]) -> bool:
-    return (
-        space.is_flat
-        or space.needs_centring
-        or (space.has_plain_metric and space.dimension(shape) > MAX_EXPLICIT_DIMENSION)
-    )
+    if space.with_changes is not None:
+        return space.dimension(shape) > _MAX_CHANGED_DIMENSION
+    return space.is_flat or (space.has_plain_metric and space.dimension(shape) > MAX_EXPLICIT_DIMENSION)
 
 
 def matrix_size(space: Geometry, shape: Sequence[int], layout: Layout) -> int:

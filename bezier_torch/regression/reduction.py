@@ -29,6 +29,8 @@ def _centred(given: Problem) -> _Reduced:
     centers = scaled(1 / given.total_weights, given.sum(scaled(given.weights, given.y)))
     pinned = [space.centred(centers.unsqueeze(2), each) for each in given.data[1:]]
     problem = given.with_data(space.centred(centers[given.index], given.y), *pinned)
+    if given.layout.continuity < 2:  # The joints of C² splines take a derivative themselves.
+        problem = replace(problem, space=space.first_order)
     return problem, lambda points: space.centred(centers.unsqueeze(2), points, undoes=True)
 
 
@@ -37,10 +39,11 @@ class Reduction:
 
     def __init__(self, given: Problem) -> None:
         self._given, reduced = given, _centred(given) if given.space.needs_centring else _in_span(given)
-        self.problem, self._back = reduced or (given, None)
+        self.problem = given if reduced is None else reduced[0]
+        self._back = None if reduced is None else reduced[1]
 
     def restored(self, solution: Solution) -> Solution:
         if self._back is None:
             return solution
-        problem = solution.problem.with_data(*self._given.data)
+        problem = replace(solution.problem, space=self._given.space).with_data(*self._given.data)
         return replace(solution, problem=problem, points=self._back(solution.points))

@@ -48,7 +48,7 @@ def _fits_closely(result: Solution) -> PerCopy:
 
 def _is_suspect(result: Solution) -> PerCopy:
     """Whether each curve and copy misses a sample widely, or could get far between two."""
-    if result.longest_leg is None:  # Flat problems are convex.
+    if result.longest_leg is None or not result.problem.space.can_wind:
         return torch.zeros(result.points.shape[:2], dtype=torch.bool, device=result.points.device)
     problem, layout = result.problem, result.problem.layout
     longest = _STRIDE * _far(problem) / max(layout.degree, 1)

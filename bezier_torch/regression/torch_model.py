@@ -42,6 +42,7 @@ class _Focus:
 class TorchModel(FitModel):
     """It works on whole curves. Where the data are nearly flat, the matrix of a flat space serves, and the steps are
     mixed with earlier ones. Once that is slow, small points get their own matrix and large ones Newton's steps.
+    Where a space's own matrix is not exact enough, it preconditions those.
     """
 
     def __init__(self, problem: Problem, start: Polygons) -> None:
@@ -53,7 +54,7 @@ class TorchModel(FitModel):
         is_round = space.has_plain_metric and not space.is_flat
         self._is_compact = is_round and bool(maps.dist2(space, middle(start), start).max() < _NEAR * space.metric_scale)
         self._has_own_matrix = not has_only_flat_matrix(space, start.shape[3:])
-        self._is_hard = self._has_own_matrix and not self._is_compact
+        self._is_hard = self._has_own_matrix and not (self._is_compact or space.needs_centring)
 
     def _focus_on(self, is_included: PerCurve, chosen: int) -> _Focus:
         whole, curves = self.problem, is_included.nonzero().squeeze(1)
@@ -128,7 +129,7 @@ class TorchModel(FitModel):
         gain, squares = maps.inner(space, points, descent, step).sum(2), maps.inner(space, points, step, step)
         length, stiffness = root(squares.amax(2)), gain / squares.sum(2) / focus.matrix.scale
         self.report[focus.curves, :, : native.STIFFNESS + 1] = torch.stack([gain, length, stiffness], 2)
-        focus.is_near = ((length <= 1e-5) | ~is_chosen).all()
+        focus.is_near = ((length <= (1e-5 if focus.matrix.is_exact else 0.1)) | ~is_chosen).all()
         trial = maps.retract(space, points, choose(length.isfinite(), step, torch.zeros_like(step)))[0]
         self._write_trial(self._points, trial)
 
@@ -158,8 +159,23 @@ class TorchModel(FitModel):
         focus.last = rows, step.reshape(rows.shape)
         return step
 
+    def _hessian_times(self, points: Polygons, descent: Polygons, direction: Polygons) -> Polygons:
+        """By differences of the gradient."""
+        problem, space = self._focus.problem, self.problem.space
+
+        def descent_at(spacing: PerCopy) -> Polygons:
+            end = maps.exp(space, points, scaled(spacing, direction))
+            found = problem.evaluate(end)[1]
+            return maps.transport(space, end, points, found) if space.needs_centring else found
+
+        squares = maps.inner(space, points, direction, direction) / space.metric_scale
+        spacing = 1e-5 / root(squares.sum(2)).clamp_min(1e-100)
+        if space.needs_centring and not self._focus.is_stiff:  # Its gradients are dear.
+            return scaled(10 / spacing, descent - descent_at(spacing / 10))
+        return scaled(0.5 / spacing, descent_at(-spacing) - descent_at(spacing))
+
     def _newton_step(self, points: Polygons, descent: Polygons, matrix: NormalMatrix, damping: PerCopy) -> Polygons:
-        """Conjugate gradients on the Hessian, which differences of the gradient supply."""
+        """Conjugate gradients on the Hessian."""
         problem, space, shape = self._focus.problem, self.problem.space, points.shape
         # Where the matrix has a penalty that the objective lacks, the Hessian is singular and gets a floor.
         objective, own = problem.penalties.chunk(2, 2)
@@ -167,17 +183,15 @@ class TorchModel(FitModel):
 
         def multiply(rows: Tensor) -> Tensor:
             direction = rows.reshape(shape)
-            spacing = 1e-5 / direction.flatten(2).norm(dim=2).clamp_min(1e-100)
-            ends = (maps.exp(space, points, scaled(each, direction)) for each in (-spacing, spacing))
-            behind, ahead = (problem.evaluate(end)[1] for end in ends)
-            product = scaled(0.5 / spacing, behind - ahead) + scaled((damping + floor) * matrix.scale, direction)
+            product = self._hessian_times(points, descent, direction)
+            product = product + scaled((damping + floor) * matrix.scale, direction)
             return lowered(maps.tangent(space, points, product))
 
         def lowered(vectors: Polygons) -> Tensor:
             return (vectors if space.has_plain_metric else space.lower(points, vectors)).flatten(0, 1)
 
         def precondition(rows: Tensor) -> Tensor:
-            own = rows.reshape(shape)
-            return matrix.solve(own if space.has_plain_metric else maps.gradient(space, points, own)).flatten(0, 1)
+            return matrix.precondition(rows.reshape(shape)).flatten(0, 1)
 
-        return conjugate_gradient(multiply, precondition, lowered(descent), 1e-2, 40)[0].reshape(shape)
+        tolerance = 1e-2 if isinstance(matrix, FlatMatrix) else 0.1
+        return conjugate_gradient(multiply, precondition, lowered(descent), tolerance, 40)[0].reshape(shape)

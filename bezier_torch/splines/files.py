@@ -57,7 +57,7 @@ def _checksum(value: Any) -> str:
         content = f"{value.dtype}{list(value.shape)}".encode() + value.flatten().view(torch.uint8).numpy().tobytes()
     elif isinstance(value, dict):
         content = "".join(f"{name}={_checksum(each)};" for name, each in value.items()).encode()
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple) and any(isinstance(each, tuple | dict) for each in value):
         content = ",".join(map(_checksum, value)).encode()
     else:
         content = repr(value).encode()

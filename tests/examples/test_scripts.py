@@ -62,7 +62,24 @@ def test_the_hurricane_study(run):
 
 def test_a_forecast_beats_persistence(run):
     text = run("forecast", "--steps", 300)
-    assert figures(r"SplineHead.* #\n", text)[1] < figures(r"persistence.* #\n", text)[1]
+    assert max(figures(r"SplineHead.* #\n", text)[2:]) < figures(r"persistence.* #\n", text)[1]
+
+
+def test_fusion_finds_the_bias(run):
+    text = run("fusion")
+    assert re.findall(r"The bias is (.*) rad", text) == ["0.050, -0.030, 0.020"]
+    assert figures("fused +#", text)[0] < figures("alone +#", text)[0] / 10
+
+
+def test_fusion_with_a_real_gyroscope(run):
+    slerp, alone, fused = figures("#°", run("fusion", shared_data.path("poses/imu.csv")))
+    assert 4 * fused < alone < slerp
+
+
+def test_forecasts_of_rotations(run):
+    text = run("turning", "--steps", 150)
+    (straight, spline, _), (_, smooth, rough) = figures("error #", text), figures("jerk #", text)
+    assert spline < straight / 2 and smooth < rough
 
 
 def test_rats_and_apes(run):

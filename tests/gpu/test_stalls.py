@@ -61,7 +61,8 @@ def test_a_training_step_neither_uploads_nor_reads(case, options, is_meta, devic
     optimizer = geoopt.optim.RiemannianAdam([*free.parameters(), *head.parameters()])
 
     def continued():
-        return [] if spline.closed else [head.spline(features, (y[:, 0], torch.zeros_like(y[:, 0])))]
+        is_adaptive = case.name == "kendall200"  # Its transport, outside the kernels, chooses a number of steps.
+        return [] if spline.closed or is_adaptive else [head.spline(features, (y[:, 0], torch.zeros_like(y[:, 0])))]
 
     def step():
         optimizer.zero_grad()

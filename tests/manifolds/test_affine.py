@@ -55,17 +55,47 @@ def test_a_mean_on_which_unit_steps_oscillate(backend):
     close(bt.frechet_mean(SPD, x), [[2.120754913, 0.706824052], [0.706824052, 0.707106809]], 1e-8)
 
 
-@pytest.mark.parametrize("conditioning", [0, 3])
-def test_brain_signals(conditioning):
-    signals = torch.tensor(pd.read_csv(shared_data.path("covariances/fmri.csv")).to_numpy()[:, 3:13])
-    y = torch.stack([window.cov() for window in signals.unfold(0, 40, 5)])
-    mix = torch.randn(10, 10) * torch.logspace(0, conditioning, 10)
-    fits = [bt.fit(SPD, torch.arange(len(y)), each, (3, 3, 3)) for each in (y, mix @ y @ mix.T)]
-    assert all(fit.converged for fit in fits)
-    close(fits[1].sse / fits[0].sse, 1, 1e-6)
-    assert (
-        fits[0].sse
-        < bt.BezierSpline(SPD, bt.fit(bt.SPD(), torch.arange(len(y)), y, (3, 3, 3)).spline.control_points, (3, 3, 3))
-        .dist2(torch.linspace(0, 3, len(y)), y)
-        .sum()
-    )
+def covariances(first, count):
+    signals = torch.tensor(pd.read_csv(shared_data.path("covariances/fmri.csv")).to_numpy())
+    y = torch.stack([window.cov() for window in signals[:, first : first + count].unfold(0, 40, 5)])
+    return torch.linspace(0, 3, len(y)), y
+
+
+def is_stationary(spline, t, y):
+    points = spline.control_points.clone().requires_grad_()
+    moved = bt.BezierSpline(SPD, points, spline.degrees, continuity=spline.continuity)
+    gradient = SPD.egrad2rgrad(points, torch.autograd.grad(moved.dist2(t, y).sum(), points)[0])
+    return SPD.norm(points, gradient).max() < 1e-6
+
+
+def test_brain_signals():
+    (t, y), mix = covariances(3, 10), torch.randn(10, 10) * torch.logspace(0, 3, 10)
+    plain, mixed = (bt.fit(SPD, t, each, (3, 3, 3)) for each in (y, mix @ y @ mix.T))
+    assert plain.converged and mixed.converged and plain.iterations < 50
+    assert is_stationary(plain.spline, t, y)
+    close(mixed.sse / plain.sse, 1, 1e-6)
+
+
+@pytest.mark.parametrize("count", [3, 4])
+@pytest.mark.parametrize(("degrees", "continuity"), [((3, 2, 3), 1), ((5, 5, 5), 2)])
+def test_fits_of_wide_data_are_stationary(count, degrees, continuity):
+    t, y = covariances(5, count)
+    fit = bt.fit(SPD, t, y, degrees, continuity=continuity)
+    assert fit.converged and is_stationary(fit.spline, t, y)
+
+
+def test_the_solvers_derivatives_are_autograds():
+    x, y = (each.clone().requires_grad_() for each in Case("", SPD, (4, 4)).point(2, 3))
+    t, moves, exact = torch.tensor([0.3, 0.0, 2.0]).view(3, 1, 1), torch.randn(2, 3, 4, 4), SPD.geometry
+    moves = moves + moves.mT
+    for name, given in (("geodesic", (t,)), ("log", ())):
+        expected = torch.func.jvp(lambda *ends: getattr(exact, name)(*given, *ends), (x, y), tuple(moves))  # noqa: B023
+        stacks = torch.stack([torch.stack([x, y]), moves], 2)
+        found = getattr(exact.with_changes, name)(*(each.unsqueeze(1) for each in given), *stacks)
+        close(found, torch.stack(expected, 1), 1e-9)
+
+    def gradients(space):
+        total = (space.geodesic(t, x, y) * moves[0]).sum() + space.dist2(x, y).sum()
+        return torch.stack(torch.autograd.grad(total, (x, y)))
+
+    close(gradients(exact.first_order), gradients(exact), 1e-9)

@@ -7,6 +7,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from zoo import (
     BASES,
     FLAT,
+    LARGE_AFFINE,
     MATRICES,
     MESHES,
     PLANAR,
@@ -55,7 +56,15 @@ class Loss(torch.nn.Module):
         return spline.dist2(t, y) + manifold.dist2(halfway, y) + manifold.inner(x, velocity, acceleration) / 100
 
 
-@over(BASES)
+def test_affine_matrices_without_a_kernel():
+    """Inductor takes minutes over their accelerations, and so gets the distances alone."""
+    loss, t = Loss(LARGE_AFFINE), torch.rand(5).requires_grad_()
+    y, (points,) = LARGE_AFFINE.move(loss.layer(t).detach(), 0.2).requires_grad_(), loss.layer.parameters()
+    check(LARGE_AFFINE, loss, (t, y), [t, y, points])
+    check(LARGE_AFFINE, LARGE_AFFINE.manifold.dist2, (points[0].detach(), y), [y], "inductor")
+
+
+@over([case for case in BASES if case is not LARGE_AFFINE])
 def test_a_whole_loss_under_inductor(case):
     loss, t = Loss(case), torch.rand(5).requires_grad_()
     y = case.move(loss.layer(t).detach(), 0.2).requires_grad_()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from shared_data import ROOT
-from zoo import BASES, BEZIERFOLDS, FOREIGN, SPHERE, angle, close, over
+from zoo import BASES, BEZIERFOLDS, FOREIGN, SPHERE, Case, angle, close, over
 
 import bezier_torch as bt
 
@@ -19,7 +19,8 @@ def test_round_trip(case, tmp_path):
     assert (loaded.manifold, loaded.degrees, loaded.closed) == (case.manifold, (3, 3), True)
     assert torch.equal(loaded.control_points, spline.control_points)
     assert torch.equal(loaded.knots, spline.knots)
-    assert torch.load(path, weights_only=True)["version"] == 1
+    is_new = case.name.startswith(("hyperbolic", "poses", "product", "affine"))
+    assert torch.load(path, weights_only=True)["version"] == 1 + is_new
 
 
 def test_a_file_of_version_1_opens():
@@ -39,11 +40,23 @@ def test_a_foreign_manifold_must_be_passed(tmp_path):
     close(bt.BezierSpline.load(path, case.manifold).to(spline.device)(0.3), spline(0.3), 0)
 
 
+def test_a_product_with_a_foreign_factor_must_be_passed(tmp_path):
+    def product(factor):
+        return bt.Product((bt.Sphere(), 3), (factor, 3))
+
+    case, path = Case("", product(FOREIGN[0].manifold), (6,)), tmp_path / "spline.pt"
+    spline = bt.BezierSpline(case.manifold, torch.cat([SPHERE.walk(4), FOREIGN[0].walk(4)], 1), 3)
+    spline.save(path)
+    with pytest.raises(ValueError, match="PoincareBall.*manifold="):
+        bt.BezierSpline.load(path)
+    close(bt.BezierSpline.load(path, case.manifold).to(spline.device)(0.3), spline(0.3), 0)
+
+
 def test_newer_and_other_files_are_named(tmp_path):
     path = tmp_path / "spline.pt"
     SPHERE.spline(3).save(path)
-    torch.save({**torch.load(path), "version": 2}, path)
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    torch.save({**torch.load(path), "version": 3}, path)
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         bt.BezierSpline.load(path)
     torch.save(torch.zeros(3), path)
     with pytest.raises(ValueError, match="not a spline file"):
