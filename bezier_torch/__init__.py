@@ -40,6 +40,7 @@ from .regression.result import SplineFitResult
 from .splines.curves import de_casteljau
 from .splines.spline import BezierSpline
 from .stats.hierarchical import HierarchicalResult, fit_hierarchical
+from .stats.linear_model import LinearModelResult, linear_model
 from .stats.pga import PGAResult, pga
 from .stats.two_sample import TwoSampleResult, two_sample_test
 
@@ -57,6 +58,7 @@ __all__ = [
     "Hyperbolic",
     "IntegralBezierfold",
     "Kendall",
+    "LinearModelResult",
     "Manifold",
     "PGAResult",
     "Poses",
@@ -80,6 +82,7 @@ __all__ = [
     "hermite",
     "interpolate",
     "io",
+    "linear_model",
     "motion",
     "nn",
     "normalize",

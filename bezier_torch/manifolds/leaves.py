@@ -8,7 +8,8 @@ from torch import Tensor
 from .._support.blocks import in_blocks
 from .._support.tensors import split_shape
 from .checks import projected
-from .geometry import Geometry, Jet
+from .geometry import Factor, Geometry, Jet
+from .joined import JoinedGeometry
 from .products import ProductGeometry
 
 
@@ -55,3 +56,19 @@ def leaves(space: Geometry, shape: Sequence[int]) -> list[tuple[Geometry, Tensor
         outer = outer * (weights.cpu().unsqueeze(-1) if isinstance(weights, Tensor) else weights)
         found += [(leaf, (outer * inner).flatten()) for leaf, inner in leaves(factor, own[1:])]
     return found
+
+
+class LeafRows:
+    """Points as rows of their leaves' coordinates, on which all maps are at their cheapest."""
+
+    def __init__(self, space: Geometry, shape: Sequence[int], device: torch.device) -> None:
+        self._whole, self._shape = space, shape
+        factors = [Factor(leaf, weights.to(device)) for leaf, weights in leaves(space, shape)]
+        origin = space.origin(shape, torch.zeros((), dtype=torch.float64, device=device))
+        self.space = JoinedGeometry(factors, [jet[0].shape for jet in to_leaves(space, origin)])
+
+    def of(self, x: Tensor) -> Tensor:
+        return self.space.join([(each,) for each in leaf_points(self._whole, x.double())])[0]
+
+    def points(self, rows: Tensor) -> Tensor:
+        return from_leaves(self._whole, self.space.split(rows), self._shape)[0]

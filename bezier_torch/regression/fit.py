@@ -1,33 +1,35 @@
 """Spline regression."""
 
-import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import geoopt
 import torch
-from torch import Tensor
 
 from .._support.collector import Collector
 from .._support.ranks import Ranks
-from .._support.reporting import progress_bar, warn_of_no_effect
+from .._support.reporting import progress_bar
 from .._support.tensors import ArrayLike
 from .._support.tracing import with_own_gradients
 from ..manifolds.description import description
 from ..splines.clock import Clock
-from ..splines.layout import Degrees, Layout, layout_of
+from ..splines.layout import Degrees, layout_of
 from ..splines.parts import SplineParts
 from ..splines.spline import spline_of
 from . import extremes, implicit
+from .axes import PerCurve
 from .normal_matrix import matrix_size
+from .objective import Objective, Plan, Smoothing, checked_objective
 from .observations import Chunk, Observations
 from .penalties import is_rigid, reweighted, smoothed
 from .pins import Ends
 from .placement import given_clock, in_order, own_clock, pose
+from .posterior import Posterior, Settings
 from .problem import Problem
 from .report import report
 from .restart import solve_best
-from .result import SplineFitResult
+from .result import SplineFitResult, result_of
+from .smoothing import best_smoothing
 from .strays import Strays
 from .summary import Summary, summarise, summary_of_nothing
 
@@ -35,33 +37,13 @@ from .summary import Summary, summarise, summary_of_nothing
 _CHUNK, _MATRICES = 1 << 21, 1 << 23
 
 
-class _Objective(NamedTuple):
-    smoothing: float
-    huber_scale: float | None
-
-
-def _checked_objective(layout: Layout, smoothing: float, loss: str, loss_scale: float | None) -> _Objective:
-    if not smoothing >= 0:
-        raise ValueError(f"smoothing must be a number that is not negative, not {smoothing}.")
-    if loss not in ("squared", "huber"):
-        raise ValueError(f"loss must be 'squared' or 'huber', not {loss!r}.")
-    if loss_scale is not None and not loss_scale > 0:
-        raise ValueError(f"loss_scale must be a positive distance, not {loss_scale}.")
-    if loss == "squared" and loss_scale is not None:
-        warn_of_no_effect("loss_scale", "only loss='huber' has a scale")
-    if smoothing > 0 and layout.degree < 2:
-        warn_of_no_effect("smoothing", "segments of a degree below 2 have no acceleration")
-        smoothing = 0.0
-    return _Objective(
-        float(smoothing), None if loss == "squared" or loss_scale == math.inf else float(loss_scale or 1.0)
-    )
-
-
-def _solve(data: Observations, chunk: Chunk, posed: list[Problem], objective: _Objective) -> Summary:
+def _solve(data: Observations, chunk: Chunk, posed: list[Problem], objective: Objective) -> tuple[Summary, PerCurve]:
+    """And the smoothing."""
     first, is_too_stiff = posed[0], torch.zeros(chunk.size, dtype=torch.bool, device=data.device)
-    is_geodesic = None
-    if objective.smoothing > 0:
-        smoothing = first.times.new_full((chunk.size,), objective.smoothing) / chunk.units
+    is_geodesic, given = None, objective.smoothing_of(chunk.curves, data.device)
+    given = best_smoothing(posed, objective.huber_scale) * chunk.units if given is None else given
+    if objective.is_smoothed:
+        smoothing = given / chunk.units
         if not first.is_even and first.pins is None and (rigid := is_rigid(first, smoothing)).any():
             first, is_geodesic = extremes.evened(first, rigid), rigid
         first, is_too_stiff = smoothed(first, smoothing)
@@ -74,7 +56,45 @@ def _solve(data: Observations, chunk: Chunk, posed: list[Problem], objective: _O
         leaves = implicit.attach(leaves, objective.huber_scale)
     if is_geodesic is not None:
         leaves = [extremes.on_own_knots(leaf, own, is_geodesic) for leaf, own in zip(leaves, posed)]
-    return summarise(data, leaves, chunk.units, is_too_stiff, None if lifts is None else lifts[0])
+    return summarise(data, leaves, chunk.units, is_too_stiff, None if lifts is None else lifts[0]), given
+
+
+def fit_as_planned(
+    data: Observations, plan: Plan, ends: Ends, ranks: Ranks, *, has_knots: bool, progress: bool | None
+) -> tuple[SplineFitResult, Posterior]:
+    """Places in time, solves and summarises, a chunk of curves at a time."""
+    manifold, layout, clock, objective = plan
+    collector, strays = Collector(data.curves), Strays(layout.closed, has_knots=has_knots)
+    most_curves = _MATRICES // matrix_size(data.space, data.point_shape, layout)
+    with progress_bar(data.curves, "curves", progress) as bar:
+        for chunk in data.chunks(_CHUNK, ranks, most_curves):
+            own = (
+                own_clock(data, chunk, layout.segments, ranks) if clock is None else clock.of(data.batch, chunk.curves)
+            )
+            ordered, times = in_order(data, chunk, own, layout)
+            strays.look(ordered, times, layout.segments)
+            posed = pose(data, ordered, layout, times, own.lengths(), ranks)
+            if (pins := ends.pins(chunk.curves, own)) is not None:
+                posed = [replace(problem, pins=each) for problem, each in zip(posed, pins)]
+            summary, smoothings = _solve(data, ordered, posed, objective)
+            collector.add(chunk.curves, (*summary, smoothings, *(own[:2] if clock is None else (None, None))))
+            bar.update(chunk.size)
+    if data.curves == 0:
+        nothing = summary_of_nothing(data, layout)
+        collector.add(slice(0), (*nothing, nothing.weight, None, None))
+    *columns, smoothings, own_knots, origins = collector.joined()
+
+    strays.report()
+    report(data, summary := Summary(*columns))
+    if clock is None:
+        own = Clock(own_knots, origins, True, data.is_dated)
+        clock = own.map(lambda tensor, _: tensor.reshape(data.batch + tensor.shape[1:]))
+    spline = spline_of(
+        SplineParts(manifold, summary.points.reshape(data.batch + summary.points.shape[1:]), layout, clock)
+    )
+    settings = Settings(smoothings, objective.huber_scale, ends.counts)
+    posterior = Posterior(data, spline, settings, summary.underdetermined, ranks)
+    return result_of(data, spline, summary, smoothings, posterior), posterior
 
 
 @torch.compiler.disable
@@ -91,7 +111,7 @@ def fit(
     continuity: int = 1,
     domain: Any = None,
     knots: Any = None,
-    smoothing: float = 0.0,
+    smoothing: Smoothing = 0.0,
     loss: str = "squared",
     loss_scale: float | None = None,
     start: tuple[ArrayLike, ...] | None = None,
@@ -116,6 +136,7 @@ def fit(
         domain: `(start, end)`, over which knots are spaced evenly. By default, each curve's own range of times.
         knots: `(..., L + 1)`, in place of `domain`.
         smoothing: The factor of a penalty on the integral of the squared acceleration, with time scaled to [0, L].
+            It broadcasts with the curves. `"auto"` chooses each curve's by generalised cross-validation.
         loss: `"squared"`, or `"huber"`, which grows only linearly beyond `loss_scale`.
         loss_scale: A distance, by default 1.
         start: `(x,)` or `(x, velocity)`, which the splines meet exactly at their first knot. They broadcast with the
@@ -129,13 +150,12 @@ def fit(
     >>> bt.fit(bt.Sphere(), t, y, degrees=1).spline(0.5)[:2]
     tensor([0.8776, 0.4794])
     """
-    # Check.
     ranks = Ranks(process_group)
     with ranks.failing_together():
         if ranks.are_many and groups is not None:
             raise ValueError("With process_group the ranks share their curves. For groups, fit on each rank alone.")
         layout, data = layout_of(degrees, closed, continuity), Observations(manifold, t, y, weights, groups)
-        objective = _checked_objective(layout, smoothing, loss, loss_scale)
+        objective = checked_objective(data, layout, smoothing, loss, loss_scale)
         clock = given_clock(data, layout, domain, knots)
         ends = Ends(manifold, data, layout, start, end)
         ranks.check_constant(*data.differentiable, *ends.tensors)
@@ -149,32 +169,5 @@ def fit(
             ends=list(ends.states.items()),
         )
 
-    # Place in time, solve and summarise, a chunk of curves at a time.
-    collector, strays = Collector(data.curves), Strays(closed, has_knots=knots is not None)
-    most_curves = _MATRICES // matrix_size(data.space, data.point_shape, layout)
-    with progress_bar(data.curves, "curves", progress) as bar:
-        for chunk in data.chunks(_CHUNK, ranks, most_curves):
-            own = (
-                own_clock(data, chunk, layout.segments, ranks) if clock is None else clock.of(data.batch, chunk.curves)
-            )
-            ordered, times = in_order(data, chunk, own, layout)
-            strays.look(ordered, times, layout.segments)
-            posed = pose(data, ordered, layout, times, own.lengths(), ranks)
-            if (pins := ends.pins(chunk.curves, own)) is not None:
-                posed = [replace(problem, pins=each) for problem, each in zip(posed, pins)]
-            summary = _solve(data, ordered, posed, objective)
-            collector.add(chunk.curves, (*summary, *(own[:2] if clock is None else (None, None))))
-            bar.update(chunk.size)
-    *columns, own_knots, origins = collector.joined() or (*summary_of_nothing(data, layout), None, None)
-
-    # Report.
-    strays.report()
-    report(data, Summary(*columns))
-
-    def batched(tensor: Tensor, _: int = 0) -> Tensor:
-        return tensor.reshape(data.batch + tensor.shape[1:])
-
-    clock = Clock(own_knots, origins, True, data.is_dated).map(batched) if clock is None else clock
-    points, sse, r2, converged, iterations, underdetermined, weight, *_ = map(batched, columns)
-    spline = spline_of(SplineParts(manifold, points, layout, clock))
-    return SplineFitResult(spline, sse, r2, converged, iterations, underdetermined, data.labels, data.index, weight)
+    plan = Plan(manifold, layout, clock, objective)
+    return fit_as_planned(data, plan, ends, ranks, has_knots=knots is not None, progress=progress)[0]

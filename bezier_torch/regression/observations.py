@@ -13,9 +13,13 @@ from torch import Tensor
 
 from .._support.masks import patched, split_mask
 from .._support.ranks import Ranks
+from .._support.reporting import some_of
 from .._support.tensors import ArrayLike, as_real, as_tensor, broadcast_batches, first_true, name_entry, split_shape
 from ..manifolds.adapter import checks_of
+from ..manifolds.euclidean import Euclidean
 from ..splines.clock import NOT_A_TIME, NOT_A_TIME_ADVICE, read_times
+
+_PROBES = 256
 
 
 class Chunk(NamedTuple):
@@ -112,6 +116,32 @@ class Observations:
                 self._order = self.index.argsort(stable=True)
         self.curves = math.prod(self.batch)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_checks": self._checks.manifold, "space": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        checks = checks_of(state["_checks"])
+        vars(self).update(state, _checks=checks, space=checks.geometry)
+
+    def _with(self, **changes: Any) -> "Observations":
+        other = object.__new__(Observations)
+        vars(other).update(vars(self), **changes)
+        return other
+
+    def detached(self) -> "Observations":
+        return self._with(y=self.y.detach(), weights=None if self.weights is None else self.weights.detach())
+
+    def without_points(self) -> "Observations":
+        """With the origin of a line in the place of each."""
+        zeros = torch.zeros((), dtype=torch.float64, device=self.device).expand(*self.shape, 1)
+        return self._with(_checks=checks_of(Euclidean()), space=Euclidean.geometry, y=zeros, point_shape=(1,))
+
+    def probes(self) -> Tensor:
+        """Some of the numbers, which show whether the arrays have been reused."""
+        arrays = [each.detach() for each in (self.t, *self.differentiable)]
+        places = (torch.arange(0, each.numel(), each.numel() // _PROBES | 1, device=self.device) for each in arrays)
+        return torch.cat([each.take(own).double() for each, own in zip(arrays, places)]).nan_to_num(0)
+
     @property
     def is_weighted(self) -> bool:
         return self.weights is not None or bool(self._masks)
@@ -124,6 +154,11 @@ class Observations:
         if self.labels is not None:
             return f"group {self.labels[curve : curve + 1].tolist()[0]!r}"
         return name_entry("curve", curve, self.batch) if self.batch else "the curve"
+
+    def listed(self, flags: Tensor) -> str:
+        curves = flags.nonzero().squeeze(1)
+        names = some_of([self.curve_name(curve) for curve in curves[:5].tolist()], len(curves))
+        return f"{len(curves)} of {len(flags)} curves ({names})" if self.batch else names
 
     def _spans(self, numbers: int, most_curves: int) -> Iterator[slice]:
         """Runs of curves with about this many coordinates."""

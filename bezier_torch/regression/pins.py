@@ -82,6 +82,12 @@ class Ends:
     def tensors(self) -> list[Tensor]:
         return [each for state in self.states.values() for each in state]
 
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of the first and of the last independent points that they fix."""
+        first, last = (len(self.states.get(name, ())) for name in ("start", "end"))
+        return (0, first + last) if self._layout.closed else (first, last)
+
     def _points(self, name: str, curves: slice, clock: Clock, is_last: bool) -> list[Tensor]:
         space, (x, *velocity) = (
             self._data.space,
@@ -109,4 +115,4 @@ class Ends:
         if not self.states:
             return None
         points = leaf_points(self._data.space, torch.stack([*sides[0], *sides[1]], 1))
-        return [Pins(len(sides[0]), len(sides[1]), of_leaf(each)) for each in points]
+        return [Pins(*self.counts, of_leaf(each)) for each in points]

@@ -1,21 +1,14 @@
 """The warnings of a fit."""
 
-from torch import Tensor
-
-from .._support.reporting import ConvergenceWarning, UnderdeterminedWarning, some_of, warn
+from .._support.reporting import ConvergenceWarning, UnderdeterminedWarning, warn
 from .observations import Observations
 from .summary import Summary
 
 
 def report(data: Observations, fitted: Summary) -> None:
-    def listed(flags: Tensor) -> str:
-        curves = flags.nonzero().squeeze(1)
-        names = some_of([data.curve_name(curve) for curve in curves[:5].tolist()], len(curves))
-        return f"{len(curves)} of {len(flags)} curves ({names})" if data.batch else names
-
     if fitted.underdetermined.any():
         warn(
-            f"The data leave control points free in {listed(fitted.underdetermined)}, so the smoothest of the best "
+            f"The data leave control points free in {data.listed(fitted.underdetermined)}, so the smoothest of the best "
             "fits was taken. See `underdetermined`, and consider `smoothing` or fewer segments.",
             UnderdeterminedWarning,
         )
@@ -25,4 +18,7 @@ def report(data: Observations, fitted: Summary) -> None:
             advice = "A leg of the polygon goes half way round the manifold: use more segments, or `smoothing`."
         if fitted.is_too_stiff.any():
             advice = "So much `smoothing` is beyond float64 with so many segments, and fewer give the same curve."
-        warn(f"The fit did not converge for {listed(~fitted.converged)}. See `converged`. {advice}", ConvergenceWarning)
+        warn(
+            f"The fit did not converge for {data.listed(~fitted.converged)}. See `converged`. {advice}",
+            ConvergenceWarning,
+        )

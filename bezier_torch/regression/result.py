@@ -7,15 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import gauss_legendre, split_shape
+from .._support.tensors import ArrayLike, check_count, first_true, gauss_legendre, split_shape
+from .._support.tracing import with_own_gradients
 from ..manifolds.adapter import geometry_of
 from ..manifolds.leaves import leaves
-from ..splines.spline import BezierSpline
+from ..splines.clock import read_times
+from ..splines.parts import SplineParts
+from ..splines.query import Query
+from ..splines.spline import BezierSpline, spline_of
+from .observations import Observations
+from .posterior import Uncertainty
+from .summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SplineFitResult:
     """Fitted splines. Apart from `spline`, `labels` and `index`, each attribute has one entry for each curve.
+
+    For `dof`, `radius` and `sample` it refers to the samples, which must not be changed in place.
 
     Attributes:
         spline: The splines, which take the times of the data.
@@ -37,6 +46,8 @@ class SplineFitResult:
     labels: Any
     index: Tensor | None
     _weight: Tensor = field()
+    _smoothing: Tensor | None = None  # The first release's results have neither.
+    _uncertainty: Uncertainty | None = None
 
     def __repr__(self) -> str:
         return (
@@ -44,6 +55,70 @@ class SplineFitResult:
             f"converged={int(self.converged.sum())}/{self.converged.numel()}, "
             f"underdetermined={int(self.underdetermined.sum())})"
         )
+
+    @property
+    def smoothing(self) -> Tensor:
+        """The factor on the penalty, as it was given or chosen, in float64."""
+        return torch.full_like(self._weight, math.nan) if self._smoothing is None else self._smoothing
+
+    @property
+    def dof(self) -> Tensor:
+        """The degrees of freedom for each tangent direction: the trace of the linearised fit's hat matrix."""
+        if self._uncertainty is None:
+            return torch.full_like(self.sse, math.nan)
+        return self._uncertainty.dof.reshape(self.sse.shape).to(self.sse.dtype)
+
+    def _known_uncertainty(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise ValueError("This result was saved by a release that kept no samples. Fit them again.")
+        return self._uncertainty
+
+    @torch.compiler.disable
+    @with_own_gradients
+    @torch.no_grad()
+    def radius(
+        self, t: Any, level: float = 0.95, *, prediction: bool = False, index: ArrayLike | None = None
+    ) -> Tensor:
+        """The radii `(..., N)` of geodesic balls around `spline(t)` that hold the true curve's points.
+
+        They are infinite where the data say nothing, and have no gradient.
+
+        Args:
+            t: Times, as for the spline itself, like `index`.
+            level: The probability, at each time on its own.
+            prediction: Whether the balls are to hold a new sample instead, whose weight is like the others'.
+
+        >>> fit = bt.fit(bt.Euclidean(), torch.zeros(3), torch.tensor([[1.0], [2.0], [3.0]]), 0)
+        >>> fit.radius(0.0)  # Student's interval for a mean
+        tensor(2.4841)
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, not {level}.")
+        (_, _, layout, clock), batch = self.spline.parts, tuple(self.sse.shape)
+        times, is_dated = read_times(t, "t", self.spline.device)
+        query, count = Query.of(batch, times, index), self.sse.numel()
+        curves = query.curve_of_each()
+        if index is None:
+            curves = torch.arange(count, device=curves.device).view(batch).expand(query.batch).flatten()[curves]
+        elif (bad := first_true((curves < 0) | (curves >= count))) is not None:
+            raise IndexError(f"index[{bad}] is {int(curves[bad])}, but there are {count} curves.")
+        if len(curves) == 0:
+            return self.sse.new_zeros(query.shape)
+        own = clock.merged(batch).locate(query.times.flatten(), is_dated, curves, layout.segments, layout.closed)[0]
+        squared = self._known_uncertainty().squared_radii(own.double(), curves, float(level), prediction)
+        return squared.sqrt().reshape(query.shape).to(self.sse.dtype)
+
+    @torch.compiler.disable
+    @with_own_gradients
+    @torch.no_grad()
+    def sample(self, count: int, generator: torch.Generator | None = None) -> BezierSpline:
+        """A batch `(count, ...)` of splines that vary as the true ones might, by Laplace's approximation.
+
+        Anything that is computed from them, such as `length()`, shows its own uncertainty.
+        """
+        manifold, points, layout, clock = self.spline.parts
+        drawn = self._known_uncertainty().draw(check_count(count, "count", 0), generator)
+        return spline_of(SplineParts(manifold, drawn.reshape(count, *points.shape), layout, clock))
 
     def sigma(self) -> Tensor:
         """The maximum-likelihood σ of noise with the density exp(-dist² / 2σ²), counting weights as frequencies.
@@ -75,3 +150,15 @@ class SplineFitResult:
                 low, high = middle.where(is_low, low), high.where(is_low, middle)
             found.append(torch.where(high == 12, torch.inf, guess * low.exp()))
         return torch.cat(found).reshape(flat.shape).to(self.sse.dtype)
+
+
+def result_of(
+    data: Observations, spline: BezierSpline, summary: Summary, smoothing: Tensor, uncertainty: Uncertainty
+) -> SplineFitResult:
+    found = summary.sse, summary.r2, summary.converged, summary.iterations, summary.underdetermined, summary.weight
+    sse, r2, converged, iterations, is_free, weight, smoothing = (
+        each.reshape(data.batch) for each in (*found, smoothing)
+    )
+    return SplineFitResult(
+        spline, sse, r2, converged, iterations, is_free, data.labels, data.index, weight, smoothing, uncertainty
+    )

@@ -39,7 +39,7 @@ def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool =
     return (times if times.device == device else times.to(device)), is_dated
 
 
-def _as_date(moment: Any) -> np.datetime64:
+def as_date(moment: Any) -> np.datetime64:
     if hasattr(moment, "to_datetime64"):
         return moment.to_datetime64()
     is_aware = getattr(moment, "tzinfo", None) is not None
@@ -53,7 +53,7 @@ def _as_array(value: Any) -> np.ndarray:
     if array.dtype == object:
         entries = np.ma.array(array, mask=False if mask is None else mask).flatten().tolist()  # None where masked
         if all(each is None or isinstance(each, datetime.date) for each in entries):
-            return np.array([_as_date(each) for each in entries]).reshape(array.shape)
+            return np.array([as_date(each) for each in entries]).reshape(array.shape)
         return np.array([np.nan if each is None else each for each in entries]).reshape(array.shape)
     if mask is not None and array.dtype.kind in "Mm":
         return np.where(mask, np.array("NaT", array.dtype), array)

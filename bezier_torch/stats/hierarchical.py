@@ -1,4 +1,4 @@
-"""Hierarchical models: one spline for each subject, and the mean of those splines."""
+"""Hierarchical models: one spline for each subject, and a mean spline."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,19 +8,29 @@ import torch
 from torch import Tensor
 
 from .._support.ranks import Ranks
-from .._support.reporting import warn_of_no_effect
+from .._support.reporting import UnderdeterminedWarning, warn, warn_of_no_effect
 from .._support.tensors import ArrayLike
+from .._support.tracing import with_own_gradients
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
-from ..regression.fit import fit
+from ..regression.fit import fit_as_planned
 from ..regression.mean import frechet_mean
+from ..regression.objective import Plan, Smoothing, checked_objective
+from ..regression.observations import Observations
+from ..regression.pins import Ends
+from ..regression.placement import given_clock
+from ..regression.posterior import Posterior
 from ..regression.result import SplineFitResult
 from ..splines.clock import Clock
-from ..splines.layout import Degrees, layout_of
+from ..splines.layout import Degrees, Layout, layout_of
 from ..splines.spline import BezierSpline, spline_of
+from .mixed import fit_mixed
 from .pga import PGAResult, pga_about
+from .population import Population
 
 _STEPS = 4
+# A subject's curve is poorly determined if on average its variance is so many times a sample's. Such a share is too many.
+_POOR, _MANY = 10.0, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,8 +38,8 @@ class HierarchicalResult:
     """What `fit_hierarchical` returns.
 
     Attributes:
-        subjects: The fit of each subject.
-        space: The Bézierfold in which the mean was taken.
+        subjects: The fit of each subject. With random effects, each is drawn towards the mean.
+        space: The Bézierfold of the modes and, without random effects, of the mean.
         points: The subjects as points of that space.
         mean: The mean spline.
     """
@@ -40,9 +50,28 @@ class HierarchicalResult:
     mean: BezierSpline
     _center: Tensor
     _ranks: Ranks
+    _population: Population | None = None
+    _noise: Tensor | None = None  # The first release kept none.
 
     def __repr__(self) -> str:
         return f"HierarchicalResult({self.space!r}, subjects={len(self.points)})"
+
+    @property
+    def noise(self) -> Tensor:
+        """σ: the samples' standard deviation about their subjects' curves, in each direction and at the weight 1."""
+        return self._center.new_full((), torch.nan) if self._noise is None else self._noise
+
+    @torch.compiler.disable
+    @with_own_gradients
+    @torch.no_grad()
+    def predict(self, t: Any, y: ArrayLike, groups: Any = None, *, weights: ArrayLike | None = None) -> BezierSpline:
+        """The most probable splines of new subjects, even from one sample each. It needs `random_effects=True`.
+
+        The arguments are those of `fit`, and the result has no gradient.
+        """
+        if self._population is None:
+            raise ValueError("predict needs a model of how subjects differ. Fit it with random_effects=True.")
+        return self._population.predict(t, y, weights, groups)
 
     def pga(self, components: int | None = None) -> PGAResult:
         """The subjects' principal modes. With a process group all ranks must call it, and each gets its own scores."""
@@ -50,23 +79,59 @@ class HierarchicalResult:
         return pga_about(self.space, self._center, self.points, components, self._ranks)
 
 
-def _space(manifold: geoopt.Manifold, metric: str, degrees: Degrees, closed: bool, continuity: int, steps: int) -> Any:
-    if metric == "integral":
-        return IntegralBezierfold(manifold, degrees, closed, steps, continuity=continuity)
-    if metric != "sasaki":
+def _space(manifold: geoopt.Manifold, metric: str, layout: Layout, steps: int, random_effects: bool) -> Any:
+    if metric not in ("sasaki", "integral"):
         raise ValueError(f"metric must be 'sasaki' or 'integral', not {metric!r}.")
+    is_cubic = set(layout.degrees) == {3} and (layout.continuity == 1 or not layout.has_joints)
+    if metric == "integral" or (random_effects and not is_cubic):
+        return IntegralBezierfold(manifold, layout.degrees, layout.closed, steps, continuity=layout.continuity)
     if steps != _STEPS:
         warn_of_no_effect("steps", "only metric='integral' has discrete geodesics")
-    layout = layout_of(degrees, closed, continuity)
-    if set(layout.degrees) != {3} or (layout.has_joints and continuity != 1):
+    if not is_cubic:
         raise ValueError(
             f"The Sasaki metric needs cubic segments with continuity=1, not degrees {layout.degrees} with "
-            f"continuity={continuity}. Use metric='integral'."
+            f"continuity={layout.continuity}. Use metric='integral'."
         )
-    return SasakiBezierfold(manifold, layout.segments, closed)
+    return SasakiBezierfold(manifold, layout.segments, layout.closed)
+
+
+def _warn_if_poorly_determined(posterior: Posterior, ranks: Ranks) -> None:
+    is_poor = posterior.mean_leverages() > _POOR
+    poor, count = ranks.sum(torch.stack([is_poor.sum(), torch.ones_like(is_poor).sum()])).tolist()
+    if poor > _MANY * count:
+        warn(
+            f"The samples of {poor} of {count} subjects are too few or too close together to determine their curves, "
+            "so the mean of those curves may be far off. Pass random_effects=True.",
+            UnderdeterminedWarning,
+        )
+
+
+def _in_two_stages(
+    space: Any, data: Observations, plan: Plan, ranks: Ranks, progress: bool | None
+) -> HierarchicalResult:
+    with ranks.failing_together():
+        ends = Ends(plan.manifold, data, plan.layout, None, None)
+        subjects, posterior = fit_as_planned(data, plan, ends, Ranks(), has_knots=False, progress=progress)
+        points = space.encode(subjects.spline)
+    _warn_if_poorly_determined(posterior, ranks)
+    center = frechet_mean(space, points, process_group=ranks.group)
+    clock = Clock() if plan.clock is None or plan.clock.batch() else plan.clock
+    mean = spline_of(space.decode(center).parts._replace(clock=clock))
+    sse, freedom = ranks.sum(torch.stack([subjects.sse.detach().double().sum(), posterior.freedom.sum()]))
+    noise = (sse / (freedom.where(freedom > 0.01, torch.nan) * data.space.dimension(data.point_shape))).sqrt()
+    return HierarchicalResult(subjects, space, points, mean, center, ranks, None, noise.to(points.dtype))
+
+
+def _mixed(space: Any, data: Observations, plan: Plan, ranks: Ranks, progress: bool | None) -> HierarchicalResult:
+    subjects, population = fit_mixed(data, plan, ranks, progress)
+    mean, noise = population.mean_spline(), (population.unit * population.variances.noise).sqrt().to(population.dtype)
+    with ranks.failing_together():
+        points, center = space.encode(subjects.spline), space.encode(mean)
+    return HierarchicalResult(subjects, space, points, mean, center, ranks, population, noise)
 
 
 @torch.compiler.disable
+@with_own_gradients
 def fit_hierarchical(
     manifold: geoopt.Manifold,
     t: Any,
@@ -79,23 +144,29 @@ def fit_hierarchical(
     weights: ArrayLike | None = None,
     closed: bool = False,
     continuity: int = 1,
-    smoothing: float = 0.0,
+    smoothing: Smoothing = 0.0,
     loss: str = "squared",
     loss_scale: float | None = None,
     steps: int = _STEPS,
+    random_effects: bool = False,
     process_group: Any = None,
     progress: bool | None = None,
 ) -> HierarchicalResult:
     """Fits a spline to each subject, and takes the Fréchet mean of the splines in a Bézierfold.
 
+    That needs enough samples of each subject over the whole domain, and warns otherwise. With `random_effects` all
+    subjects are fitted together in a mixed-effects model, for which a few close visits of each are enough.
     Arguments that are not listed here are those of `fit`.
 
     Args:
         y: `(subjects, N, *P)`, with missed visits masked by `weights`; or `(T, *P)` with `groups`.
         domain: `(start, end)` puts all subjects on one clock, whose times the mean takes. `"each"` stretches each
             subject's own range of times to [0, L], where the mean then runs.
-        metric: `"sasaki"`, for cubics, or `"integral"`.
+        metric: `"sasaki"`, for cubics, or `"integral"`. With random effects it only sets `space`, and other splines
+            than cubics get the integral one.
         steps: Those of the integral metric's discrete geodesics.
+        random_effects: Whether subjects are normal deviations from the mean, whose covariance is estimated too.
+            `smoothing` then is the mean's, and the result has no gradient.
         process_group: If given, each rank holds its own subjects, and all get the mean of all.
 
     >>> t = torch.linspace(0, 1, 8)
@@ -109,23 +180,14 @@ def fit_hierarchical(
             raise ValueError(f"domain must be (start, end) for one shared clock, or 'each', not {domain!r}.")
         if is_each and closed:
             raise ValueError("Closed splines need domain=(start, end), which sets the period.")
-        space = _space(manifold, metric, degrees, closed, continuity, steps)
-        subjects = fit(
-            *(manifold, t, y, degrees),
-            groups=groups,
-            weights=weights,
-            closed=closed,
-            continuity=continuity,
-            domain=None if is_each else domain,
-            smoothing=smoothing,
-            loss=loss,
-            loss_scale=loss_scale,
-            progress=progress,
+        layout = layout_of(degrees, closed, continuity)
+        space, data = (
+            _space(manifold, metric, layout, steps, random_effects),
+            Observations(manifold, t, y, weights, groups),
         )
-        if len(subjects.spline.batch_shape) != 1:
+        if len(data.batch) != 1:
             raise ValueError("fit_hierarchical needs one batch of subjects: y of shape (subjects, N, *P), or groups.")
-        points, clock = space.encode(subjects.spline), subjects.spline.parts.clock
-    ranks.check_same(domain=domain if is_each else subjects.spline.knots)
-    center = frechet_mean(space, points, process_group=process_group)
-    mean = spline_of(space.decode(center).parts._replace(clock=Clock() if is_each or clock.batch() else clock))
-    return HierarchicalResult(subjects, space, points, mean, center, ranks)
+        objective = checked_objective(data, layout, smoothing, loss, loss_scale)
+        plan = Plan(manifold, layout, given_clock(data, layout, None if is_each else domain, None), objective)
+    ranks.check_same(domain=plan.clock, random_effects=random_effects)
+    return (_mixed if random_effects else _in_two_stages)(space, data, plan, ranks, progress)

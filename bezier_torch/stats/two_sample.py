@@ -1,4 +1,4 @@
-"""Permutation tests of whether two groups differ."""
+"""Tests of whether two groups differ."""
 
 from dataclasses import dataclass
 
@@ -8,14 +8,12 @@ from torch import Tensor
 
 from .._support.masks import present
 from .._support.ranks import Ranks
-from .._support.reporting import progress_bar, warn_of_no_effect
 from .._support.tensors import ArrayLike, as_real, check_count, flatten_last
 from ..manifolds.adapter import checks_of, geometry_of
 from ..manifolds.euclidean import Euclidean
 from ..regression.mean import frechet_mean
 from .pga import principal_modes
-
-_BUDGET = 1 << 20  # coordinates in one batch of permutations
+from .resampling import Resampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,14 @@ class TwoSampleResult:
     components: int | None
 
 
+def _squared_length(vectors: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Mahalanobis' of (splits, 1, D), and the logarithm of the determinant."""
+    variances, axes = torch.linalg.eigh(covariances)
+    square = ((vectors @ axes).squeeze(1).square() / variances).sum(1)
+    is_regular = variances[:, 0] > 1e-15 * variances[:, -1]
+    return torch.where(is_regular, square, torch.inf), variances.clamp_min(1e-300).log().sum(1)
+
+
 def _statistics(manifold: geoopt.Manifold, x: Tensor, y: Tensor, statistic: str) -> Tensor:
     """For groups (splits, N, *P). A singular covariance gives infinity."""
     space, means = geometry_of(manifold), [frechet_mean(manifold, group).unsqueeze(1) for group in (x, y)]
@@ -40,15 +46,23 @@ def _statistics(manifold: geoopt.Manifold, x: Tensor, y: Tensor, statistic: str)
     for group, mean, other in zip((x, y), means, reversed(means)):
         logs = flatten_last(space.log(mean, torch.cat([other, group], 1)), space.ndim)
         coordinates = logs @ flatten_last(space.lower(mean, space.basis(mean[:, 0])), space.ndim).mT
-        variances, axes = torch.linalg.eigh(coordinates[:, 1:].mT @ coordinates[:, 1:] / group.shape[1])
-        square = ((coordinates[:, :1] @ axes).squeeze(1).square() / variances).sum(1)
-        squares.append(torch.where(variances[:, 0] > 1e-15 * variances[:, -1], square, torch.inf))
-        log_volumes.append(variances.clamp_min(1e-300).log().sum(1))
+        square, log_volume = _squared_length(
+            coordinates[:, :1], coordinates[:, 1:].mT @ coordinates[:, 1:] / group.shape[1]
+        )
+        squares.append(square)
+        log_volumes.append(log_volume)
     hotelling = (squares[0] + squares[1]) / 2
     if statistic == "hotelling":
         return hotelling
     half_gap = (log_volumes[0] - log_volumes[1]) / 2
     return hotelling / 8 + (torch.logaddexp(half_gap, -half_gap) - hotelling.new_tensor(2.0).log()) / 2
+
+
+def _welch(x: Tensor, y: Tensor) -> Tensor:
+    """For groups of scores (draws, N, components). A singular covariance gives infinity."""
+    deviations = [group - group.mean(1, keepdim=True) for group in (x, y)]
+    first, second = (each.mT @ each / (each.shape[1] * (each.shape[1] - 1)) for each in deviations)
+    return _squared_length((x.mean(1) - y.mean(1)).unsqueeze(1), first + second)[0]
 
 
 @torch.compiler.disable
@@ -64,14 +78,16 @@ def two_sample_test(
     *,
     progress: bool | None = None,
 ) -> TwoSampleResult:
-    """Tests whether two groups of points come from one distribution, by permuting their labels.
+    """Tests whether two groups of points come from one distribution or, with `"welch"`, have one mean.
 
     Args:
         manifold: One of ours, a Bézierfold included, or any geoopt manifold with `expmap` and `logmap`.
         x: One group, `(N, *P)`.
         y: The other, `(M, *P)`.
-        statistic: `"hotelling"` compares the means, and `"bhattacharyya"` the spreads as well.
-        permutations: How many random splits to compare with.
+        statistic: `"hotelling"` looks at the means, and `"bhattacharyya"` at the spreads as well. Both permute the
+            labels, so either may reject for unequal spreads alone. `"welch"` tests the means whatever the spreads,
+            by flipping the signs of each group's residuals.
+        permutations: How many random splits, or sets of signs, to compare with.
         components: Tests the scores on this many principal modes of the pooled data. Where the manifold's
             dimension reaches a group's size, the default is half the smaller group's size.
         generator: The source of the splits.
@@ -81,11 +97,9 @@ def two_sample_test(
     >>> bt.two_sample_test(bt.Euclidean(), x, x + 10, permutations=99).pvalue
     tensor(0.0100)
     """
-    if statistic not in ("hotelling", "bhattacharyya"):
-        raise ValueError(f"statistic must be 'hotelling' or 'bhattacharyya', not {statistic!r}.")
-    check_count(permutations, "permutations", 0)
-    if generator is not None and permutations == 0:
-        warn_of_no_effect("generator", "there are no permutations")
+    if statistic not in ("hotelling", "bhattacharyya", "welch"):
+        raise ValueError(f"statistic must be 'hotelling', 'bhattacharyya' or 'welch', not {statistic!r}.")
+    resampling = Resampling(permutations, generator, progress)
     space, checks = geometry_of(manifold), checks_of(manifold)
     first, second = as_real(present(x, space.ndim), "x"), as_real(present(y, space.ndim), "y")
     for name, group in (("x", first), ("y", second)):
@@ -98,28 +112,25 @@ def two_sample_test(
     count, smaller = len(first), min(len(first), len(second))
     if components is not None and check_count(components, "components") >= smaller:
         raise ValueError(f"components is {components}, but must be below the smaller group's size, {smaller}.")
-    if components is not None or space.dimension(pooled.shape[1:]) >= smaller:
+    is_reduced = components is not None or space.dimension(pooled.shape[1:]) >= smaller
+    if is_reduced or statistic == "welch":
         scores = principal_modes(space, frechet_mean(manifold, pooled), pooled, components, Ranks())[2]
-        manifold, pooled = Euclidean(), scores[:, : components or smaller // 2]
-        components = pooled.shape[1]
+        manifold, pooled = Euclidean(), scores[:, : components or smaller // 2] if is_reduced else scores
+        components = pooled.shape[1] if is_reduced else None
 
-    observed = (
-        _statistics(manifold, pooled[None, :count], pooled[None, count:], statistic)[0] if pooled.numel() else None
-    )
-    if observed is None or not observed.isfinite():
+    def of_splits(splits: Tensor) -> Tensor:
+        groups = splits[:, :count], splits[:, count:]
+        return _welch(*groups) if statistic == "welch" else _statistics(manifold, *groups, statistic)
+
+    def rearranged(draws: int) -> Tensor:
+        if statistic != "welch":
+            return of_splits(pooled[resampling.orders(draws, len(pooled))])
+        residuals = torch.cat([group - group.mean(0) for group in (pooled[:count], pooled[count:])])
+        return of_splits(resampling.signs(draws, len(pooled)).to(pooled).unsqueeze(2) * residuals)
+
+    if pooled.numel() == 0 or not (observed := of_splits(pooled[None])[0]).isfinite():
         raise ValueError(
             "A group does not vary in every direction, so its covariance is singular. Pass fewer components."
         )
-    exceeding, size = 0, max(_BUDGET // (pooled.numel() + pooled[0].numel() ** 2), 1)
-    with progress_bar(permutations, "permutations", progress) as bar:
-        for start in range(0, permutations, size):
-            device = "cpu" if generator is None else generator.device
-            draws = range(min(size, permutations - start))
-            shuffled = pooled[
-                torch.stack([torch.randperm(len(pooled), generator=generator, device=device) for _ in draws])
-            ]
-            values = _statistics(manifold, shuffled[:, :count], shuffled[:, count:], statistic)
-            exceeding += int((~(values < observed * (1 - 1e-9))).sum())  # Ties count, whatever their rounding.
-            bar.update(len(draws))
-    pvalue = observed.new_tensor((1 + exceeding) / (1 + permutations))
+    pvalue = resampling.pvalues(observed, rearranged, pooled.numel() + pooled[0].numel() ** 2)
     return TwoSampleResult(observed.to(first.dtype), pvalue.to(first.dtype), components)
