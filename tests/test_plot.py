@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
+from matplotlib.path import Path
 from zoo import MESHES, PLANAR, POSES, QUATERNIONS, ROTATIONS, SPATIAL, SPHERE, array, close, over
 
 import bezier_torch as bt
@@ -23,6 +24,20 @@ def test_a_track_across_the_date_line_stays_whole():
     (path,) = ax.collections[0].get_segments()
     close(np.diff(path[:, 0]), 30 / 40, 1e-9)
     assert ax.xaxis.get_major_formatter()(path[-1, 0].round()) == "160°W"
+
+
+@pytest.mark.parametrize("prediction", [False, True])
+def test_a_fit_is_drawn_with_its_region(prediction):
+    t = torch.linspace(0, 1, 30)
+    fit = bt.fit(bt.Sphere(), t, bt.io.from_latlon(torch.randn(30), 170 + 30 * t), 1)
+    (region,) = bt.plot.map(fit, level=0.9, prediction=prediction).patches
+    latitude, radius = bt.io.to_latlon(fit.spline(0.5))[0], fit.radius(0.5, 0.9, prediction=prediction).rad2deg()
+    outlines = [Path(each) for each in region.get_path().to_polygons()]
+    middle = region.get_path().vertices[:, 0].mean()
+    for share, is_inside in ((-1.1, False), (-0.9, True), (0.9, True), (1.1, False)):
+        assert any(each.contains_point((middle, float(latitude + share * radius))) for each in outlines) == is_inside
+    assert len(bt.plot.globe(fit).patches) == 2
+    assert not bt.plot.map(bt.fit(bt.Sphere(), t[:2], fit.spline(t[:2]), 1)).patches
 
 
 def test_a_globe_hides_its_far_side():

@@ -53,6 +53,8 @@ class Banded:
 
     def solve(self, columns: Tensor, *, by_root: bool = False) -> Tensor:
         """For (matrices, size, columns). `by_root` turns white noise into noise with the inverse as its covariance."""
+        if columns.numel() == 0:  # SciPy would write past the end of it.
+            return columns
         given = columns.flatten(0, 1).cpu().numpy()
         if by_root:
             found = lapack.dtbtrs(self._factor, given, uplo="L", trans="T")[0]

@@ -62,7 +62,7 @@ class LeafRows:
     """Points as rows of their leaves' coordinates, on which all maps are at their cheapest."""
 
     def __init__(self, space: Geometry, shape: Sequence[int], device: torch.device) -> None:
-        self._whole, self._shape = space, shape
+        self._whole, self._shape, self.dimension = space, shape, space.dimension(shape)
         factors = [Factor(leaf, weights.to(device)) for leaf, weights in leaves(space, shape)]
         origin = space.origin(shape, torch.zeros((), dtype=torch.float64, device=device))
         self.space = JoinedGeometry(factors, [jet[0].shape for jet in to_leaves(space, origin)])
@@ -72,3 +72,8 @@ class LeafRows:
 
     def points(self, rows: Tensor) -> Tensor:
         return from_leaves(self._whole, self.space.split(rows), self._shape)[0]
+
+    def tangent(self, row: Tensor, vectors: Tensor) -> Tensor:
+        """A leaf may have more room than the manifold uses, as for the entries of a symmetric matrix."""
+        x, u = from_leaves(self._whole, self.space.split(row.expand_as(vectors), vectors), self._shape)
+        return self.space.join(to_leaves(self._whole, x, self._whole.tangent(x, u)))[1]

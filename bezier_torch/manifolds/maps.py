@@ -163,3 +163,7 @@ def attraction(space: Geometry, x: Tensor, y: Tensor, slack: float) -> tuple[Ten
         return space.attraction(x, y, slack)
     u = log(space, x, y)
     return u, inner(space, x, u, u)
+
+
+def local(space: Geometry, x: Tensor, y: Tensor) -> Tensor:
+    return log(space, x, y) if type(space).local is Geometry.local else space.local(x, y)

@@ -1,5 +1,6 @@
 """What all pictures share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -9,6 +10,9 @@ from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real
 from ..splines.spline import BezierSpline
+
+# Unit vectors (..., 3) to positions (..., 2), which are NaN where they are hidden.
+Projection = Callable[[np.ndarray], np.ndarray]
 
 
 def array(values: ArrayLike) -> np.ndarray:
@@ -23,16 +27,24 @@ def axes(ax: Any, dimensions: int) -> Any:
     return ax
 
 
-def sampled(spline: BezierSpline, count: int) -> Tensor:
-    """(..., count, *P), evenly in time from the first knot to the last."""
+def _even_times(spline: BezierSpline, count: int) -> Tensor:
     knots = spline.knots
     fractions = torch.linspace(0, 1, count, dtype=knots.dtype, device=knots.device)
-    return spline.detach()(torch.lerp(knots[..., :1], knots[..., -1:], fractions))
+    return torch.lerp(knots[..., :1], knots[..., -1:], fractions)
+
+
+def sampled(spline: BezierSpline, count: int) -> Tensor:
+    """(..., count, *P), evenly in time from the first knot to the last."""
+    return spline.detach()(_even_times(spline, count))
+
+
+def traced_times(spline: BezierSpline) -> Tensor:
+    """Enough to look smooth."""
+    return _even_times(spline, 40 * len(spline.degrees) + 1)
 
 
 def traced(spline: BezierSpline) -> Tensor:
-    """Finely enough to look smooth."""
-    return sampled(spline, 40 * len(spline.degrees) + 1)
+    return spline.detach()(traced_times(spline))
 
 
 def check_single(spline: BezierSpline) -> None:

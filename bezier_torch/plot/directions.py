@@ -1,7 +1,6 @@
 """Splines on the 2-sphere."""
 
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,16 @@ from matplotlib.patches import Circle
 from .._support.tensors import ArrayLike
 from ..io.tracks import from_latlon, to_latlon
 from ..manifolds.sphere import Sphere
+from ..regression.result import SplineFitResult
 from ..splines.spline import BezierSpline
-from ._canvas import array, axes, fit_limits, traced
+from ._canvas import Projection, array, axes, fit_limits, traced
+from ._regions import draw_region, rims
 
-# Unit vectors (..., 3) to positions (..., 2), which are NaN where they are hidden.
-_Projection = Callable[[np.ndarray], np.ndarray]
 _centers: weakref.WeakKeyDictionary[Any, tuple[float, float]] = weakref.WeakKeyDictionary()  # of the axes drawn on
+
+
+def _parts(given: BezierSpline | SplineFitResult) -> tuple[BezierSpline, SplineFitResult | None]:
+    return (given.spline, given) if isinstance(given, SplineFitResult) else (given, None)
 
 
 def _middle(spline: BezierSpline, center: tuple[float, float] | None) -> tuple[float, float]:
@@ -27,7 +30,7 @@ def _middle(spline: BezierSpline, center: tuple[float, float] | None) -> tuple[f
     return float(latitude), float(longitude)
 
 
-def _lines(ax: Any, project: _Projection, paths: ArrayLike, **style: Any) -> np.ndarray:
+def _lines(ax: Any, project: Projection, paths: ArrayLike, **style: Any) -> np.ndarray:
     points = project(array(paths))
     points = points.reshape(-1, *points.shape[-2:])
     points[:, 1:][np.abs(np.diff(points[..., 0])) > 180] = np.nan  # where a path leaves a map at its edge
@@ -36,7 +39,7 @@ def _lines(ax: Any, project: _Projection, paths: ArrayLike, **style: Any) -> np.
 
 
 def _draw(
-    ax: Any, project: _Projection, spline: BezierSpline, data: ArrayLike | None, polygon: bool, style: dict[str, Any]
+    ax: Any, project: Projection, spline: BezierSpline, data: ArrayLike | None, polygon: bool, style: dict[str, Any]
 ) -> np.ndarray:
     """Returns the positions of all that it drew."""
     drawn = [_lines(ax, project, traced(spline), **{"color": "C0", "zorder": 3, **style})]
@@ -53,10 +56,12 @@ def _draw(
 
 
 def globe(
-    spline: BezierSpline,
+    spline: BezierSpline | SplineFitResult,
     data: ArrayLike | None = None,
     *,
     polygon: bool = False,
+    level: float = 0.95,
+    prediction: bool = False,
     center: tuple[float, float] | None = None,
     ax: Any = None,
     **style: Any,
@@ -64,14 +69,16 @@ def globe(
     """Draws a batch of splines on a globe, seen from far away. The far side is hidden.
 
     Args:
-        spline: Splines on the sphere in three dimensions.
+        spline: Splines on the sphere in three dimensions. A result of `fit` is drawn with its confidence regions,
+            except where those cover half of the sphere or more.
         data: Points `(..., 3)` to draw as dots.
         polygon: Whether to draw the control polygons.
+        level: That of the regions, as for `SplineFitResult.radius`, like `prediction`.
         center: The latitude and longitude in the middle, in degrees. By default, that of the first splines on `ax`.
         ax: Two-dimensional axes.
         style: For matplotlib's `LineCollection`, such as `color` or `linewidth`.
     """
-    ax = axes(ax, 2)
+    ax, (spline, fit) = axes(ax, 2), _parts(spline)
     is_new = ax not in _centers
     latitude, longitude = _centers[ax] = _middle(spline, center or _centers.get(ax))
     view = array(from_latlon([0, latitude + 90, latitude], [longitude + 90, longitude, longitude]))
@@ -88,14 +95,18 @@ def globe(
         ax.set(xlim=(-1.02, 1.02), ylim=(-1.02, 1.02), aspect="equal")
         ax.set_axis_off()
     _draw(ax, project, spline, data, polygon, style)
+    if fit is not None:
+        draw_region(ax, project, rims(fit, level, prediction), style.get("color", "C0"))
     return ax
 
 
 def map(
-    spline: BezierSpline,
+    spline: BezierSpline | SplineFitResult,
     data: ArrayLike | None = None,
     *,
     polygon: bool = False,
+    level: float = 0.95,
+    prediction: bool = False,
     center: tuple[float, float] | None = None,
     ax: Any = None,
     **style: Any,
@@ -104,7 +115,7 @@ def map(
 
     The map is cut opposite `center`, so a track that crosses the date line stays whole.
     """
-    ax = axes(ax, 2)
+    ax, (spline, fit) = axes(ax, 2), _parts(spline)
     _, middle = _centers[ax] = _middle(spline, center or _centers.get(ax))
 
     def project(points: np.ndarray) -> np.ndarray:
@@ -112,6 +123,8 @@ def map(
         return np.stack([(longitude - middle + 180) % 360 + middle - 180, latitude], -1)
 
     fit_limits(ax, _draw(ax, project, spline, data, polygon, style))
+    if fit is not None:
+        fit_limits(ax, draw_region(ax, project, rims(fit, level, prediction), style.get("color", "C0")))
     ax.xaxis.set_major_formatter(lambda degrees, _: _label((degrees + 180) % 360 - 180, "EW"))
     ax.yaxis.set_major_formatter(lambda degrees, _: _label(degrees, "NS"))
     ax.grid(True, color="0.9", zorder=0)

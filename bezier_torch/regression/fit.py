@@ -41,7 +41,8 @@ def _solve(data: Observations, chunk: Chunk, posed: list[Problem], objective: Ob
     """And the smoothing."""
     first, is_too_stiff = posed[0], torch.zeros(chunk.size, dtype=torch.bool, device=data.device)
     is_geodesic, given = None, objective.smoothing_of(chunk.curves, data.device)
-    given = best_smoothing(posed, objective.huber_scale) * chunk.units if given is None else given
+    if given is None:
+        given = best_smoothing(posed, objective.huber_scale, data.space.dimension(data.point_shape)) * chunk.units
     if objective.is_smoothed:
         smoothing = given / chunk.units
         if not first.is_even and first.pins is None and (rigid := is_rigid(first, smoothing)).any():

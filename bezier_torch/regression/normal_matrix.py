@@ -121,7 +121,7 @@ class NormalMatrix:
             return problem.kept((kind, start, slab), lambda: _Tiles(keys * groups // problem.layout.segments))
 
         def add(total: Tensor, tiles: _Tiles, weights: Tensor, x: Tensor, rates: Tensor) -> None:
-            rates = space.tangent(x, rates)
+            rates = maps.tangent(space, x, rates)
             rows = (flatten_last(each, space.ndim) for each in (scaled(weights, rates), space.lower(x, rates)))
             tiles.add_products(total, *rows)
 

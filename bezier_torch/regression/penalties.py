@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._ops.least_squares import BENDING
+from .._ops.least_squares import BENDING, MATRIX_BENDING
 from .._support.tensors import scaled
 from .problem import Problem
 
@@ -48,6 +48,12 @@ def smoothed(problem: Problem, smoothing: Tensor) -> tuple[Problem, Tensor]:
 def is_stiff(problem: Problem) -> bool:
     """Whether a penalty outweighs the samples anywhere."""
     return bool((problem.penalties > _unit(problem).unsqueeze(2)).any())
+
+
+def breaks_ties(problem: Problem) -> bool:
+    """Whether a penalty is too faint to be a smoothing."""
+    bending = problem.penalties[..., MATRIX_BENDING]
+    return bool(((bending > 0) & (bending <= 1.01 * STRONG_TIE_BREAK * _unit(problem) / problem.lengths**3)).any())
 
 
 def is_rigid(problem: Problem, smoothing: Tensor) -> Tensor:

@@ -183,11 +183,11 @@ class Posterior:
         return in_blocks(of_block, times, index, cost=windows[0, 0].numel())[0]
 
     def mean_leverages(self) -> PerCurve:
-        """Over the knots and the segments' middles."""
+        """Over time."""
         curves, segments = self._data.curves, self._fitted.parts.layout.segments
         if curves == 0:
             return self._settings.smoothing
-        times = torch.arange(2 * segments + 1, dtype=torch.float64, device=self._data.device) / 2
+        times = (torch.arange(4 * segments, dtype=torch.float64, device=self._data.device) + 0.5) / 4
         index = torch.arange(curves, device=times.device).repeat_interleave(len(times))
         return self.leverages(times.repeat(curves), index).view(curves, -1).mean(1)
 
@@ -215,7 +215,9 @@ class Posterior:
                 shares = precision.solve(white, by_root=True)
                 shares = shares - precision.solve(pad(part.line.ridges(part.ridges), 1) * shares)  # of free points
                 shares = shares[:, part.line.basis.rows] * part.line.basis.points.sum(1, keepdim=True)
-                moves = (shares.unflatten(2, (len(target), -1)) @ frames).movedim(2, 0).reshape(target.shape)
+                moves = (
+                    (shares.unflatten(2, (len(target), frames.shape[2])) @ frames).movedim(2, 0).reshape(target.shape)
+                )
                 target.copy_(maps.retract(space, points, moves)[0])
         if is_unknown.any():
             warn(

@@ -244,7 +244,7 @@ class Problem:
         manifold than the data term does."""
         shifted = times.unsqueeze(1) + self.spacing * times.new_tensor((0, *_OFFSETS))
         values = self.at(points, shifted.flatten(), index.repeat_interleave(5)).unflatten(0, (-1, 5))
-        x, logs = values[:, 0], self.space.local(values[:, :1], values[:, 1:]).unbind(1)
+        x, logs = values[:, 0], maps.local(self.space, values[:, :1], values[:, 1:]).unbind(1)
         second, first = (sum(map(torch.mul, logs[1:], each[1:]), logs[0] * each[0]) for each in _STENCILS)
         return x, second / self.spacing**2, first / self.spacing
 

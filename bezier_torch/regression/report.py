@@ -8,8 +8,8 @@ from .summary import Summary
 def report(data: Observations, fitted: Summary) -> None:
     if fitted.underdetermined.any():
         warn(
-            f"The data leave control points free in {data.listed(fitted.underdetermined)}, so the smoothest of the best "
-            "fits was taken. See `underdetermined`, and consider `smoothing` or fewer segments.",
+            f"The data leave control points free in {data.listed(fitted.underdetermined)}, so the smoothest of the "
+            "best fits was taken. See `underdetermined`, and consider `smoothing` or fewer segments.",
             UnderdeterminedWarning,
         )
     if not fitted.converged.all():

@@ -32,17 +32,16 @@ def _straight_dof(problem: Problem, pinned: int) -> int:
 class _Search:
     """Fits at one decade after another, each from the one before."""
 
-    def __init__(self, problems: list[Problem], huber_scale: float | None) -> None:
+    def __init__(self, problems: list[Problem], huber_scale: float | None, dimension: int) -> None:
         first, self._huber_scale = problems[0], huber_scale
         pinned = (0, 0) if first.pins is None else (first.pins.first, first.pins.last)
         self.line, self._straight = Line.of(first, pinned), _straight_dof(first, sum(pinned))
-        self._dimension = sum(each.copies * each.space.dimension(each.y.shape[2:]) for each in problems)
+        self._dimension = dimension
         start = self._at([Reduction(each).problem for each in problems], self.line, _FIRST)
         self._first, self._bending = solve_best(start, _TOLERANCE, huber_scale), self.line.bending(start[0])
         self.scores = first.times.new_full((first.curves, _MOST + 1 - _LEAST), torch.inf)
-        self.scores[:, _FIRST - _LEAST] = self._score(self._first, torch.arange(first.curves).to(first.index), _FIRST)[
-            0
-        ]
+        everyone = torch.arange(first.curves, device=first.index.device)
+        self.scores[:, _FIRST - _LEAST] = self._score(self._first, everyone, _FIRST)[0]
 
     @staticmethod
     def _at(problems: list[Problem], line: Line, decade: int) -> list[Problem]:
@@ -87,9 +86,9 @@ class _Search:
 
 
 @torch.no_grad()
-def best_smoothing(problems: list[Problem], huber_scale: float | None) -> PerCurve:
+def best_smoothing(problems: list[Problem], huber_scale: float | None, dimension: int) -> PerCurve:
     """In the units of the problems' weights."""
-    search = _Search(problems, huber_scale)
+    search = _Search(problems, huber_scale, dimension)
     scores = search.scores
     search.walk(torch.ones_like(scores[:, 0], dtype=torch.bool), range(_FIRST + 1, _MOST + 1))
     search.walk(

@@ -14,7 +14,7 @@ from ..manifolds import maps
 from .axes import PerCopy, PerCurve, Polygons, as_curves, as_polygons, middle
 from .model import FitModel
 from .normal_matrix import FlatMatrix, NormalMatrix, has_only_flat_matrix, matrix_for
-from .penalties import is_stiff
+from .penalties import breaks_ties, is_stiff
 from .problem import Problem
 
 _SLOW = 0.25  # a ratio of successive steps at which better ones are worth their cost
@@ -49,16 +49,22 @@ class TorchModel(FitModel):
         super().__init__(problem, start)
         self.rounding = max(self.rounding, problem.space.precision / 4)
         self.order, self._descents = torch.arange(self.sides.numel(), device=start.device), 0 * self._points
-        self._focus = self._focus_on(~self.sides[:, 0], len(self.order))
         space = problem.space
         is_round = space.has_plain_metric and not space.is_flat
         self._is_compact = is_round and bool(maps.dist2(space, middle(start), start).max() < _NEAR * space.metric_scale)
         self._has_own_matrix = not has_only_flat_matrix(space, start.shape[3:])
-        self._is_hard = self._has_own_matrix and not (self._is_compact or space.needs_centring)
+        # Short legs of a well-posed, banded problem: even with smoothing, a rough matrix will do.
+        self._is_gentle = is_round and problem.layout.is_banded and problem.layout.has_joints
+        if self._is_gentle:
+            legs = maps.dist2(space, start[:, :, :-1], start[:, :, 1:])
+            self._is_gentle = bool(legs.max() < _NEAR * space.metric_scale)
+        self._is_hard = self._has_own_matrix and not (self._is_compact or self._is_gentle or space.needs_centring)
+        self._focus = self._focus_on(~self.sides[:, 0], len(self.order))
 
     def _focus_on(self, is_included: PerCurve, chosen: int) -> _Focus:
         whole, curves = self.problem, is_included.nonzero().squeeze(1)
         is_stiff_now = whole.is_penalised and is_stiff(whole)
+        self._is_gentle = self._is_gentle and not (whole.is_penalised and breaks_ties(whole))
         return _Focus(whole, is_included, curves, whole.select(is_included), chosen, is_stiff_now)
 
     def attend(self, chosen: Tensor) -> None:
@@ -112,7 +118,8 @@ class TorchModel(FitModel):
         is_chosen, damping = is_chosen[focus.curves], (damping * is_chosen)[focus.curves]
         points, descent = (self._read(each, on_trial=False) for each in (self._points, self._descents))
         is_damped, is_near, is_slow = self._answers((damping > 0).any(), focus.is_near, focus.is_slow)
-        self._is_hard |= is_damped or is_slow or focus.is_stiff or (self.problem.is_penalised and self._has_own_matrix)
+        is_delicate = self.problem.is_penalised and self._has_own_matrix and not self._is_gentle
+        self._is_hard |= is_damped or is_slow or focus.is_stiff or is_delicate
         # Near the optimum the matrix hardly changes, so one that has its own basis is merely projected along.
         if not isinstance(focus.matrix, FlatMatrix) and not is_near:
             focus.matrix = None
@@ -129,7 +136,8 @@ class TorchModel(FitModel):
         gain, squares = maps.inner(space, points, descent, step).sum(2), maps.inner(space, points, step, step)
         length, stiffness = root(squares.amax(2)), gain / squares.sum(2) / focus.matrix.scale
         self.report[focus.curves, :, : native.STIFFNESS + 1] = torch.stack([gain, length, stiffness], 2)
-        focus.is_near = ((length <= (1e-5 if focus.matrix.is_exact else 0.1)) | ~is_chosen).all()
+        near = 0.1 if not focus.matrix.is_exact else 1e-2 if self._is_gentle else 1e-5
+        focus.is_near = ((length <= near) | ~is_chosen).all()
         trial = maps.retract(space, points, choose(length.isfinite(), step, torch.zeros_like(step)))[0]
         self._write_trial(self._points, trial)
 

@@ -71,7 +71,7 @@ class Conditional:
         subjects, size = self.root.shape[:2]
 
         def white(*batch: int) -> Tensor:
-            return directions.split(_white(rows.space, frames.base, batch, generator))
+            return directions.split(rows.tangent(frames.base, _white(rows.space, frames.base, batch, generator)))
 
         def root_of(matrices: Tensor) -> Tensor:
             values, vectors = torch.linalg.eigh(matrices)

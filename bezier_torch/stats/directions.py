@@ -27,7 +27,7 @@ class Directions(NamedTuple):
     counts: Tensor  # (J + 1,): each group's dimension
 
     @staticmethod
-    def leading(space: Geometry, base: Tensor, rows: Tensor, count: int, ranks: Ranks) -> "Directions":
+    def leading(space: Geometry, base: Tensor, rows: Tensor, count: int, dimension: int, ranks: Ranks) -> "Directions":
         """The principal axes of all ranks' rows, by subspace iteration. They are exact in few dimensions."""
 
         def orthonormal(vectors: Tensor) -> Tensor:
@@ -41,8 +41,12 @@ class Directions(NamedTuple):
         scores = rows @ space.lower(base, axes).T
         axes = torch.linalg.eigh(ranks.sum(scores.T @ scores))[1].flip(1)[:, :count].T @ axes
         is_real = (maps.inner(space, base, axes, axes) > 0.5).double()
-        axes, rest = axes * is_real.unsqueeze(1), space.dimension(base.shape) - is_real.sum(0, keepdim=True)
+        axes, rest = axes * is_real.unsqueeze(1), dimension - is_real.sum(0, keepdim=True)
         return Directions(space, base, axes, space.lower(base, axes), torch.cat([is_real, rest]))
+
+    def carried(self, base: Tensor) -> "Directions":
+        axes = maps.transport(self.space, self.base, base, self.axes)
+        return self._replace(base=base, axes=axes, lowered=self.space.lower(base, axes))
 
     def split(self, vectors: Tensor) -> Tensor:
         scores = vectors @ self.lowered.T

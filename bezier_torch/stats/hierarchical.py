@@ -29,8 +29,8 @@ from .pga import PGAResult, pga_about
 from .population import Population
 
 _STEPS = 4
-# A subject's curve is poorly determined if on average its variance is so many times a sample's. Such a share is too many.
-_POOR, _MANY = 10.0, 0.1
+_POOR = 10.0  # a curve's mean variance, in that of one sample, at which it is poorly determined
+_MANY = 0.2  # a share of the subjects
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,11 +96,13 @@ def _space(manifold: geoopt.Manifold, metric: str, layout: Layout, steps: int, r
 
 
 def _warn_if_poorly_determined(posterior: Posterior, ranks: Ranks) -> None:
-    is_poor = posterior.mean_leverages() > _POOR
-    poor, count = ranks.sum(torch.stack([is_poor.sum(), torch.ones_like(is_poor).sum()])).tolist()
-    if poor > _MANY * count:
+    """If many are, or if a few make the mean as uncertain. Free control points have a warning of their own."""
+    leverages = posterior.mean_leverages()
+    figures = torch.stack([leverages > _POOR, torch.ones_like(leverages), leverages.nan_to_num(posinf=0)])
+    poor, count, total = ranks.sum(figures.sum(1)).tolist()
+    if poor > _MANY * count or total > _POOR * count**2:
         warn(
-            f"The samples of {poor} of {count} subjects are too few or too close together to determine their curves, "
+            f"The samples of {poor:.0f} of {count:.0f} subjects are too few or too close together to determine their curves, "
             "so the mean of those curves may be far off. Pass random_effects=True.",
             UnderdeterminedWarning,
         )

@@ -30,7 +30,7 @@ from .variances import Evidence, Likelihood, Subjects, Variances
 from .visits import Visits, placed
 
 _MOST_AXES = 32
-_CHOOSING_ROUNDS = 6  # after which the smoothing stays as it is
+_CHOOSING_ROUNDS = 6  # after which the axes and the smoothing stay as they are
 
 
 def _first_guess(layout: Layout, variance: Tensor, axes: int) -> Variances:
@@ -45,18 +45,20 @@ def _first_guess(layout: Layout, variance: Tensor, axes: int) -> Variances:
 class _Estimate:
     """Lindstrom and Bates' iteration."""
 
-    def __init__(self, visits: Visits, mean: Tensor, smoothing: float | None, subjects: int, ranks: Ranks) -> None:
+    def __init__(
+        self, visits: Visits, mean: Tensor, smoothing: float | None, subjects: int, dimension: int, ranks: Ranks
+    ) -> None:
         self._visits, self._ranks, self._design, self._chooses = visits, ranks, visits.fixed_design(), smoothing is None
         space, layout = visits.space, visits.layout
         self._bending, self.frames = Bending(space, layout, mean.device), Frames(space, layout, mean)
         self.effects, self.smoothing = mean.new_zeros((visits.subjects, *mean.shape)), mean.new_tensor(smoothing or 0)
 
-        evidence, dimension = self._evidence(), space.dimension(mean.shape[1:])
+        evidence, self._dimension = self._evidence(), dimension
         squares = evidence.unexplained + maps.inner(space, mean[0], evidence.values, evidence.values).sum()
         variance = ranks.sum(squares) / ranks.sum(mean.new_tensor(evidence.samples * max(dimension, 1)))
         self._axes = max(min(dimension, subjects // 2, _MOST_AXES), 1)
-        least = 1e-24 * mean.square().mean() + 1e-200
-        self.variances = self._guess = _first_guess(layout, variance.clamp_min(least), self._axes)
+        self._least_noise = 1e-14 * variance + 1e-26 * mean.square().mean() + 1e-200  # Below it, rounding shows.
+        self.variances = self._guess = _first_guess(layout, variance + 4 * self._least_noise, self._axes)
 
     def _evidence(self) -> Evidence:
         return self._visits.evidence(self.frames, self.effects, self._design)
@@ -66,17 +68,16 @@ class _Estimate:
         subjects = Subjects.of(evidence.root, evidence.values, self.variances)
         signals = (subjects.signals * self.variances.sizes[0]).unsqueeze(2)
         rows = (subjects.values * signals.sqrt() / (1 + signals) / self.variances.noise.sqrt()).flatten(0, 1)
-        return Directions.leading(self._visits.space, self.frames.base, rows, self._axes, self._ranks)
+        return Directions.leading(self._visits.space, self.frames.base, rows, self._axes, self._dimension, self._ranks)
 
     def improve(self, rounds: int) -> tuple[Tensor, bool]:
         """Whether each subject has settled, and whether all else has."""
         space, old, evidence = self._visits.space, self.frames, self._evidence()
-        self.directions = directions = self._directions(evidence)
+        directions = self._directions(evidence) if rounds < _CHOOSING_ROUNDS else self.directions
         values, penalty = directions.split(evidence.values), self.smoothing * self._bending.matrix
         condensed = evidence._replace(values=directions.condensed(values))
-        self.variances, is_settled = Likelihood(condensed, directions, penalty, self._guess, self._ranks).climb(
-            self.variances
-        )
+        likelihood = Likelihood(condensed, directions, penalty, self._guess, self._least_noise, self._ranks)
+        self.variances, is_settled = likelihood.climb(self.variances)
 
         self.subjects = Subjects.of(evidence.root, values, self.variances)
         is_smoothed = self._chooses or self.smoothing > 0
@@ -92,7 +93,7 @@ class _Estimate:
         is_settled &= bool(is_small(space, old.base, shift, self.variances.noise))
         self.frames = Frames(space, self._visits.layout, old.moved(shift))
         self.effects = maps.transport(space, old.base, self.frames.base, effects)
-        self.axes = maps.transport(space, old.base, self.frames.base, directions.axes)
+        self.directions: Directions = directions.carried(self.frames.base)
         return is_still, is_settled
 
 
@@ -147,7 +148,7 @@ def fit_mixed(
         rows.space, layout, data.curves, chunk.index, times, chunk.weights / unit, rows.of(chunk.y), huber_scale
     )
     start = rows.of(_pooled(plan, chunk, times, ranks))
-    estimate = _Estimate(visits, start, smoothing and smoothing / unit, int(count), ranks)
+    estimate = _Estimate(visits, start, smoothing and smoothing / unit, int(count), rows.dimension, ranks)
     with progress_bar(None, "rounds", progress) as bar:
         for rounds in range(ROUNDS):
             is_still, is_settled = estimate.improve(rounds)
@@ -158,7 +159,7 @@ def fit_mixed(
     shared = plan.clock if plan.clock is None or not plan.clock.batch() else Clock()
     population = Population(
         *(plan.manifold, data.point_shape, data.y.dtype, layout, shared, huber_scale, unit),
-        *(estimate.frames.points, estimate.mean_covariance, estimate.axes, estimate.directions.counts),
+        *(estimate.frames.points, estimate.mean_covariance, estimate.directions.axes, estimate.directions.counts),
         estimate.variances,
     )
     points = rows.points(estimate.frames.moved(estimate.effects))

@@ -65,6 +65,12 @@ def _welch(x: Tensor, y: Tensor) -> Tensor:
     return _squared_length((x.mean(1) - y.mean(1)).unsqueeze(1), first + second)[0]
 
 
+def _common_mean(x: Tensor, y: Tensor) -> Tensor:
+    """The best guess if the means are equal. Residuals about the groups' own means reject too often."""
+    first, second = (group.var(0).sum() / len(group) for group in (x, y))
+    return torch.lerp(x.mean(0), y.mean(0), first / (first + second))
+
+
 @torch.compiler.disable
 @torch.no_grad()
 def two_sample_test(
@@ -86,7 +92,7 @@ def two_sample_test(
         y: The other, `(M, *P)`.
         statistic: `"hotelling"` looks at the means, and `"bhattacharyya"` at the spreads as well. Both permute the
             labels, so either may reject for unequal spreads alone. `"welch"` tests the means whatever the spreads,
-            by flipping the signs of each group's residuals.
+            by flipping the signs of the samples' residuals.
         permutations: How many random splits, or sets of signs, to compare with.
         components: Tests the scores on this many principal modes of the pooled data. Where the manifold's
             dimension reaches a group's size, the default is half the smaller group's size.
@@ -125,7 +131,7 @@ def two_sample_test(
     def rearranged(draws: int) -> Tensor:
         if statistic != "welch":
             return of_splits(pooled[resampling.orders(draws, len(pooled))])
-        residuals = torch.cat([group - group.mean(0) for group in (pooled[:count], pooled[count:])])
+        residuals = pooled - _common_mean(pooled[:count], pooled[count:])
         return of_splits(resampling.signs(draws, len(pooled)).to(pooled).unsqueeze(2) * residuals)
 
     if pooled.numel() == 0 or not (observed := of_splits(pooled[None])[0]).isfinite():

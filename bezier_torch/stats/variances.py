@@ -4,17 +4,20 @@ Subject i gives `values` = `root` (shift + bᵢ) + noise, where a shift of the m
 (K + 1, P). The effects' covariance is `shape` ⊗ `sizes`: one over the control points, and one over the directions.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._solvers.mixing import History, Systems
 from .._support.ranks import Ranks
 from .directions import Directions
 
 _PRIOR = 0.1  # subjects' worth of the first guess, which keeps variances from 0 and settles those that nothing tells
 _SETTLED, _STEPS = 1e-2, 30  # a gain in deviance, of which a standard error is 1
-_RIDGE, _QUIETEST = 1e-10, 1e-13
+_WORSE = 3.0  # times the least gain so far, at which mixing starts anew
+_RIDGE = 1e-10
 
 
 class Evidence(NamedTuple):
@@ -85,6 +88,7 @@ class Likelihood(NamedTuple):
     directions: Directions
     penalty: Tensor  # the mean's
     guess: Variances
+    least_noise: Tensor
     ranks: Ranks
 
     def _improved(self, variances: Variances) -> tuple[Variances, Tensor]:
@@ -109,7 +113,7 @@ class Likelihood(NamedTuple):
 
         seen = total(self.evidence.unexplained / noise + squares.sum())
         expected = total(self.evidence.samples * counts.sum() - (counts * (1 - weights + taken)).sum())
-        new_noise = (noise * (seen + _PRIOR) / (expected + _PRIOR)).clamp_min(_QUIETEST * self.guess.noise)
+        new_noise = (noise * (seen + _PRIOR) / (expected + _PRIOR)).clamp_min(self.least_noise)
         gain += (seen - expected) * (new_noise / noise).log()
 
         # The same for the shape, in coordinates in which it is the identity.
@@ -134,13 +138,21 @@ class Likelihood(NamedTuple):
 
     def climb(self, variances: Variances) -> tuple[Variances, bool]:
         """Likelier variances, and whether the given ones were good enough."""
-        for step in range(_STEPS):
+        x, best, least = variances.logarithms().unsqueeze(0), variances, math.inf
+        history, last = History(x, Systems()), None
+        for steps in range(_STEPS):
             improved, gain = self._improved(variances)
-            COUNT[0] += 1
             if gain < _SETTLED:
-                return variances, step == 0
-            variances = improved
-        return variances, False
-
-
-COUNT = [0]
+                return variances, steps == 0
+            # Plain steps crawl where a variance is near 0, so they are mixed for as long as that helps.
+            plain = improved.logarithms() - x
+            if last is not None:
+                history.add(last[0], plain - last[1])
+            if gain > _WORSE * least:
+                history = History(x, Systems())
+            best, least = (improved, float(gain)) if gain < least else (best, least)
+            step = history.step(plain)
+            step = plain + (step - plain) / (step - plain).abs().max().clamp_min(1)
+            x, last = x + step, (step, plain)
+            variances = variances.at(x[0])
+        return best, False

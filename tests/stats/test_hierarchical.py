@@ -10,6 +10,7 @@ from zoo import MESHES, SPHERE, close
 import bezier_torch as bt
 from bezier_torch.manifolds import maps
 
+no_advice = pytest.mark.filterwarnings("error:.*random_effects")
 both_metrics = pytest.mark.parametrize("metric", ["sasaki", "integral"])
 
 
@@ -20,6 +21,7 @@ def cohort(case, subjects, **options):
     return t, bt.BezierSpline(case.manifold, points, (3, 3), **options)(t), truth
 
 
+@no_advice
 def test_the_storms_mean_and_modes():
     tracks, steps = shared_data.storms()
     kept = tracks.groups.bincount()[tracks.groups] >= 6
@@ -35,6 +37,7 @@ def test_the_storms_mean_and_modes():
 
 
 @both_metrics
+@no_advice
 def test_rat_growth(metric):
     table, skulls = shared_data.landmarks("rats")
     t, shapes = np.log(table.age_days), bt.Kendall()
@@ -95,6 +98,7 @@ def test_subjects_of_single_numbers(manifold):
 
 
 @pytest.mark.parametrize("metric", ["sasaki", "integral"])
+@pytest.mark.filterwarnings("ignore:.*random_effects")
 def test_the_mean_of_wild_fits_gives_up_soon(metric, monkeypatch):
     t = 0.7 * torch.rand(100, 1) + 0.3 * torch.rand(100, 5)
     y = bt.Sphere().projx(torch.stack([t.cos(), t.sin(), 0.3 * t * t], -1) + 0.05 * torch.randn(100, 5, 3))

@@ -2,7 +2,9 @@
 
 import pytest
 import shared_data
+import simulations
 import torch
+from scipy import stats
 from zoo import PLANAR, SPHERE, Case, close, over
 
 import bezier_torch as bt
@@ -36,10 +38,24 @@ def test_a_generator_fixes_the_result_whatever_the_batch_size(monkeypatch):
         ).pvalue
 
     expected = pvalue()
-    monkeypatch.setattr("bezier_torch.stats.two_sample._BUDGET", 3000)
+    monkeypatch.setattr("bezier_torch.stats.resampling._BUDGET", 3000)
     assert pvalue() == expected
 
 
 def test_a_singular_covariance_is_named():
     with pytest.raises(ValueError, match="singular"):
         bt.two_sample_test(bt.Euclidean(), torch.zeros(9, 2), torch.randn(9, 2))
+
+
+@pytest.mark.parametrize("world", simulations.WORLDS.values(), ids=simulations.WORLDS)
+def test_welchs_test_allows_for_unequal_spreads(world):
+    assert simulations.false_alarms(world, "welch", 250, 39) <= 0.08
+
+
+def test_welchs_statistic_on_a_line_is_the_square_of_his_t():
+    x, y = 2.5 * torch.randn(10, 1) + 2, torch.randn(30, 1)
+    expected = stats.ttest_ind(x.numpy(force=True), y.numpy(force=True), equal_var=False)
+    result = bt.two_sample_test(bt.Euclidean(), x, y, "welch", 9999)
+    close(result.statistic, expected.statistic[0] ** 2, 1e-10)
+    close(result.pvalue, expected.pvalue[0], 0.02)
+    assert bt.two_sample_test(bt.Euclidean(), x + 20, y, "welch").pvalue <= 0.003

@@ -48,6 +48,10 @@ class World(NamedTuple):
         """Offsets that swing so often."""
         return torch.nn.functional.pad(0.3 * (2 * math.pi * turns * t).sin().unsqueeze(-1), (1, self.dimension - 2))
 
+    def arch(self, t: Tensor) -> Tensor:
+        """Offsets that one cubic can follow."""
+        return torch.nn.functional.pad((1.2 * t * (1 - t)).unsqueeze(-1), (1, self.dimension - 2))
+
     def rms(self, x: Tensor, y: Tensor) -> float:
         return float(self.manifold.dist2(x, y).mean().sqrt())
 
@@ -69,10 +73,10 @@ def wavy_tracks(world: World, curves: int) -> tuple[Tensor, Tensor, Tensor]:
     return t, world.place(t, world.wave(t, 1.5)), world.place(t, world.wave(t, 1.5), 0.05 * world.noise(curves, 120))
 
 
-def smoothing_loss(world: World, curves: int) -> float:
+def smoothing_loss(world: World, curves: int, values: int = 13) -> float:
     """The error with `smoothing="auto"`, in that of the best fixed value."""
     t, truth, y = wavy_tracks(world, curves)
-    choices = ["auto", *torch.logspace(-2, 2, 13).tolist()]
+    choices = ["auto", *torch.logspace(-1.5, 1.5, values).tolist()]
     errors = [world.rms(bt.fit(world.manifold, t, y, (3,) * 15, smoothing=each).spline(t), truth) for each in choices]
     return errors[0] / min(errors[1:])
 
@@ -83,12 +87,12 @@ def coverages(world: World, curves: int, ratio: float, level: float = 0.95) -> t
     One direction is `ratio` times as noisy as the rest.
     """
     manifold, t, later = world.manifold, even(40), even(13)
-    truth = bt.fit(manifold, t, world.place(t, world.wave(t, 0.5)), (3, 3)).spline
+    truth = bt.fit(manifold, t, world.place(t, world.arch(t)), (3, 3)).spline
     sizes = torch.full((world.dimension,), 0.01 if ratio > 1 else 0.05, dtype=torch.float64)
     sizes[1] *= ratio
 
     def observed(times: Tensor) -> Tensor:
-        return world.place(times, world.wave(times, 0.5), sizes * world.noise(curves, len(times)))
+        return world.place(times, world.arch(times), sizes * world.noise(curves, len(times)))
 
     y = observed(t)
     fit, few = bt.fit(manifold, t, y, (3, 3)), bt.fit(manifold, t, y[:200], (3, 3))
@@ -113,20 +117,19 @@ class Cohort(NamedTuple):
         t = 0.7 * torch.rand(subjects, 1, dtype=torch.float64) + 0.3 * torch.rand(subjects, visits, dtype=torch.float64)
         offsets, slopes = 0.25 * world.noise(2, subjects, 1) * (torch.arange(world.dimension) < 2)
 
-        def aside(times: Tensor) -> Tensor:
-            return world.wave(times, 0.5) + offsets + slopes * (times.unsqueeze(-1) - 0.5)
+        def observed(times: Tensor, noise: Tensor | float) -> Tensor:
+            return world.place(times, world.arch(times), offsets + slopes * (times.unsqueeze(-1) - 0.5) + noise)
 
-        y = world.place(t, aside(t), 0.05 * world.noise(subjects, visits))
-        return Cohort(t, y, world.place(even(21), aside(even(21))))
+        return Cohort(t, observed(t, 0.05 * world.noise(subjects, visits)), observed(even(21), 0))
 
 
-def mixed_errors(world: World, subjects: int) -> tuple[float, float, float]:
-    """The mean's largest error, σ's relative one, and that of new subjects' curves from two visits."""
+def mixed_errors(world: World, subjects: int) -> tuple[float, float, float, float]:
+    """The mean's error on average and at its worst, σ's relative one, and new subjects' from two visits."""
     known, new, t = Cohort.of(world, subjects, 3), Cohort.of(world, 500, 2), even(21)
     model = bt.fit_hierarchical(world.manifold, known.t, known.y, 3, domain=(0, 1), random_effects=True)
-    mean_error = world.manifold.dist(model.mean(t), world.place(t, world.wave(t, 0.5))).max()
+    errors = world.manifold.dist(model.mean(t), world.place(t, world.arch(t)))
     new_error = world.manifold.dist(model.predict(new.t, new.y)(t), new.curves).mean()
-    return float(mean_error), abs(float(model.noise) / 0.05 - 1), float(new_error)
+    return float(errors.mean()), float(errors.max()), abs(float(model.noise) / 0.05 - 1), float(new_error)
 
 
 def linear_rejections(world: World, studies: int, permutations: int) -> tuple[float, float, float]:
