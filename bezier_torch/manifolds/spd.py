@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._ops.eigen import symmetric_eigen
 from .._ops.matrix_functions import symmetric
-from .._support.tracing import is_traced
+from .._support.tracing import is_traced, is_transformed
 from . import maps
 from .affine_spd import AFFINE
 from .geometry import Geometry
@@ -45,7 +46,8 @@ class SPD(Manifold):
         return None if shape[0] == shape[1] and shape[0] > 0 else "(n, n)"
 
     def _defect(self, x: Tensor) -> Tensor:
-        if not is_traced() and torch.equal(x, maps.project(self.geometry, x)):
+        is_plain = x.is_cpu and x.dtype == torch.float64 and not (is_traced() or is_transformed())
+        if is_plain and np.array_equal(x.detach().numpy(), maps.project(self.geometry, x.detach()).numpy()):
             return x.new_zeros(x.shape[:-2])
         return torch.where(symmetric_eigen(symmetric(x))[0].amin(-1) > 0, _asymmetry(x), torch.inf)
 

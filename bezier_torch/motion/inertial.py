@@ -87,7 +87,8 @@ def specific_force(
     >>> bt.motion.specific_force(still, 0.0)
     tensor([0.0000, 0.0000, 9.8100])
     """
-    body, is_listed = _body(spline, scalar_first), isinstance(gravity, (tuple, list))
+    body = _body(spline, scalar_first)
+    is_listed = isinstance(gravity, (tuple, list)) and not any([isinstance(each, (tuple, list)) for each in gravity])  # noqa: C419
     given: Any = gravity if is_listed else as_real(gravity, "gravity")
     if (shape := (len(given),) if is_listed else tuple(given.shape))[-1:] != (3,):
         raise ValueError(f"gravity must have three coordinates, but has the shape {shape}.")

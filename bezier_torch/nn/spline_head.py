@@ -1,9 +1,10 @@
 """A layer that predicts splines."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ from ..manifolds.adapter import checks_of, geometry_of
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
-from ..splines.states import Namer, check_legs, check_tangent, read_state
+from ..splines.states import Namer, check_legs, check_point, check_tangent, read_state
 from .timed import SplineModule
 
 _INITIAL_SPREAD = 0.02  # of a coordinate, for features of unit variance
@@ -134,10 +135,15 @@ class SplineHead(SplineModule):
             times = times.reshape(*self.knots.shape[:-1], -1)
         strides = pad(times.to(x.dtype), space.ndim) * maps.tangent(space, x, state[1].unsqueeze(axis))
         if _can_look(x):
-            check_tangent(space, x, state[1].unsqueeze(axis), _namer(state[1], space.ndim))
-            leg = strides.narrow(axis, 1, 1)
-            check_legs(space, x.expand_as(leg), leg, _namer(leg.squeeze(axis), space.ndim))
+            self._check_velocity(x, state[1].unsqueeze(axis))
         return maps.exp(space, *maps.advance(space, *torch.broadcast_tensors(x, strides, moves)))
+
+    def _check_velocity(self, x: Tensor, velocity: Tensor) -> None:
+        lengths = 1.0 if self.knots is None else np.diff(self.knots.detach().numpy())
+        space, leg = geometry_of(self.manifold), float(np.max(lengths / np.array(self._layout.degrees))) * velocity
+        x, namer = x.expand_as(leg), _namer(leg.squeeze(-space.ndim - 1), space.ndim)
+        check_tangent(space, x, leg, namer)
+        check_legs(space, x, maps.tangent(space, x, leg), namer)
 
     def spline(self, features: Tensor, start: tuple[ArrayLike, ...] | None = None) -> BezierSpline:
         """The batch `(...)` of splines for features `(..., in_features)`.
@@ -155,15 +161,24 @@ class SplineHead(SplineModule):
             )
         broadcast_batches("features and start", features.shape[:-1], split_shape(state[0], self.anchor.ndim)[0])
         state = tuple([each.to(self.anchor.dtype) for each in state])
+        if _can_look(state[0]):
+            check_point(self.manifold, state[0], "The point of start")
         return self._spline(in_full_precision(self._continuing, moves, self.anchor, *state))
 
     def forward(
         self, features: Tensor, t: Any, index: ArrayLike | None = None, *, start: tuple[ArrayLike, ...] | None = None
     ) -> Tensor:
         """The points `(..., N, *P)` of those splines at times `(..., N)`. `start` may stand in the place of `index`."""
-        if start is None and isinstance(index, tuple) and index and getattr(index[0], "ndim", 0) > 0:
-            index, start = None, index
+        if start is None and _is_state(index):
+            index, start = None, cast(Any, index)
         return self.spline(features, start)(t, index=index)
+
+
+def _is_state(given: Any) -> bool:
+    """An index lists numbers, and a state arrays."""
+    if not isinstance(given, tuple | list) or not given:
+        return False
+    return isinstance(given[0], tuple | list) or getattr(given[0], "ndim", 0) > 0
 
 
 def _can_look(x: Tensor) -> bool:

@@ -14,7 +14,7 @@ from ..manifolds.geometry import Geometry, Jet
 from ..splines.layout import layout_of
 from ..splines.parts import SplineParts
 from ..splines.spline import BezierSpline, spline_of
-from ..splines.states import check_legs, check_tangent
+from ..splines.states import check_finite, check_legs, check_tangent
 from .observations import Observations
 from .through import batch_clock, in_rows
 
@@ -68,20 +68,26 @@ def hermite(
     def namer(name: str, own: Tensor) -> Any:
         return lambda place: name_entry(name, int(own.flatten()[place]), data.shape)
 
-    jet = [projected(space, chunk.y)[rows.samples]]
-    for name, each in vectors.items():
-        picked = each.expand(data.shape + shape).reshape(-1, *shape)[places].double()
-        check_tangent(space, jet[0], picked, namer(name, places))
-        jet.append(maps.tangent(space, jet[0], picked))
-    lengths = rows.clock.lengths()
+    lengths, jet = rows.clock.lengths(), [projected(space, chunk.y)[rows.samples]]
     assert lengths is not None
-    for side in (slice(None, -1), slice(1, None)):
-        check_legs(
-            space, jet[0][:, side], scaled(lengths / degree, jet[1][:, side]), namer("velocities", places[:, side])
-        )
+    legs = torch.cat([lengths, lengths[:, -1:]], 1) / degree
+    for order, (name, each) in enumerate(vectors.items(), 1):
+        picked = each.expand(data.shape + shape).reshape(-1, *shape)[places].double()
+        check_tangent(space, jet[0], scaled(legs**order, picked), namer(name, places))
+        jet.append(maps.tangent(space, jet[0], picked))
+    for side, durations in ((slice(None, -1), lengths), (slice(1, None), -lengths)):
+        x, velocity, *acceleration = (each[:, side] for each in jet)
+        leg = scaled(durations / degree, velocity)
+        check_legs(space, x, leg, namer("velocities", places[:, side]))
+        for each in acceleration:
+            bend = scaled(durations.square() / (degree * (degree - 1)), each)
+            check_legs(space, x, leg + bend, namer("accelerations", places[:, side]), "large")
 
     first = _inwards(space, lengths[:, :1], degree, *(each[:, :1] for each in jet))
     later = _inwards(space, -lengths, degree, *(each[:, 1:] for each in jet))
+    for own, side in ((first, slice(1)), (later, slice(1, None))):
+        for name, near in zip(vectors, own[1:]):
+            check_finite(space, near, namer(name, places[:, side]))
     points = torch.cat([*first, torch.stack(later[::-1], 2).flatten(1, 2)], 1).to(data.y.dtype)
     layout = layout_of((degree,) * lengths.shape[1], False, len(vectors))
     points = points.reshape(data.batch + points.shape[1:])

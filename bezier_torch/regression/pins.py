@@ -13,7 +13,7 @@ from ..manifolds.geometry import Geometry, Jet
 from ..manifolds.leaves import leaf_points
 from ..splines.clock import Clock
 from ..splines.layout import Layout
-from ..splines.states import check_legs, check_tangent, read_state
+from ..splines.states import check_finite, check_legs, check_tangent, read_state
 from .axes import Polygons, of_leaf
 from .observations import Observations
 
@@ -55,6 +55,11 @@ def _check_room(layout: Layout, start: Jet, end: Jet) -> None:
     last = start or end if layout.closed else end
     if layout.closed and len(last) == 2 and layout.continuity == 0 and start:
         raise ValueError("A closed spline with continuity=0 has two velocities at its first knot. Give end, not start.")
+    if len(last) == 1 and layout.has_joints and layout.degrees[-1] <= layout.continuity:
+        raise ValueError(
+            f"A point at the end needs a last segment of degree {layout.continuity + 1} or more, since it otherwise "
+            "follows from the segment before."
+        )
     if len(last) == 2 and layout.has_joints and layout.degrees[-1] < layout.continuity + 1 + (layout.continuity > 0):
         raise ValueError(
             f"A velocity at the end needs a last segment of degree {layout.continuity + 2} or more, since the leg that "
@@ -101,10 +106,13 @@ class Ends:
             return f"The velocity of {name} for {self._data.curve_name(curves.start + place)}"
 
         assert clock.knots is not None
-        check_tangent(space, x, velocity[0], namer)
-        leg = scaled(clock.knots.diff()[:, side] / self._layout.degrees[side], maps.tangent(space, x, velocity[0]))
+        leg = scaled(clock.knots.diff()[:, side] / self._layout.degrees[side], velocity[0].double())
+        check_tangent(space, x, leg, namer)
+        leg = maps.tangent(space, x, leg)
         check_legs(space, x, leg, namer)
-        return [maps.exp(space, x, -leg), x] if is_last else [x, maps.exp(space, x, leg)]
+        near = maps.exp(space, x, -leg if is_last else leg)
+        check_finite(space, near, namer)
+        return [near, x] if is_last else [x, near]
 
     def pins(self, curves: slice, clock: Clock) -> list[Pins] | None:
         """For each leaf, of some curves whose clock this is."""

@@ -77,7 +77,8 @@ def summarise(
     if lifts is not None:
         total, least = first.sum(first.weights.detach() / lifts), total / first.largest(lifts)
     is_constant = variance <= 1e-28 * least * size
-    r2 = torch.where(is_constant, 1, 1 - sse / variance.where(~is_constant, 1))
+    is_exact = sse <= 1e-20 * least * size if first.pins is not None else is_constant
+    r2 = torch.where(is_constant, is_exact.double(), 1 - sse / variance.where(~is_constant, 1))
     is_too_long = reduce(torch.logical_or, map(_has_long_leg, leaves))
     return Summary(
         from_leaves(data.space, [(as_leaf(_aligned(leaf)),) for leaf in leaves], data.point_shape)[0].to(dtype),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,7 +53,9 @@ def in_rows(data: Observations, chunk: Chunk, closed: bool, domain: Any) -> Iter
     """Curves whose lengths are within a factor of 2 come together."""
     period, counts = _period(data, closed, domain), chunk.index.bincount(minlength=data.curves)
     if data.labels is None and data.curves and (counts != counts[0]).any():
-        raise ValueError("The masks leave the curves different numbers of points. Pass them with groups instead.")
+        raise ValueError(
+            "The masks leave the curves different numbers of points. Pass them as ragged data, or one by one."
+        )
     if (bad := first_true(counts < 2)) is not None or (data.labels is None and data.shape[-1] < 2):
         where, count = ("y", data.shape[-1]) if bad is None else (data.curve_name(bad), int(counts[bad]))
         raise ValueError(f"Interpolation needs at least 2 points, but {where if data.batch else 'y'} has {count}.")
@@ -61,7 +64,8 @@ def in_rows(data: Observations, chunk: Chunk, closed: bool, domain: Any) -> Iter
     times, firsts, sizes = chunk.t[order], counts.cumsum(0) - counts, counts.double().log2().ceil()
     if (bad := first_true((times[1:] == times[:-1]) & (chunk.index.diff() == 0))) is not None:
         where = f" in {data.curve_name(int(chunk.index[bad]))}" if data.batch else ""
-        raise ValueError(f"t holds {times[bad].item()} twice{where}. To average repeated times, use fit.")
+        time = np.datetime64(int(times[bad]), "ns") if data.is_dated else times[bad].item()
+        raise ValueError(f"t holds {time} twice{where}. To average repeated times, use fit.")
     for size in sizes.unique() if data.curves else [0] * (data.labels is None):
         curves = (sizes == size).nonzero().squeeze(1)
         own = counts[curves]

@@ -16,6 +16,7 @@ from ..manifolds.adapter import checks_of
 from ..manifolds.checks import TOLERANCE
 from ..manifolds.geometry import Geometry, Jet
 from ..manifolds.leaves import leaves, to_leaves
+from ..manifolds.products import ProductGeometry
 
 Namer = Callable[[int], str]  # how the user would call the entry at a flat position
 
@@ -45,27 +46,55 @@ def _first_beyond(values: Tensor, limit: float) -> tuple[int, float] | None:
 
 
 @torch.no_grad()
-def check_tangent(space: Geometry, x: Tensor, vectors: Tensor, name: Namer) -> None:
-    """Within the tolerance of points, as a difference of close ones is, or within rounding errors of x."""
+def check_point(manifold: geoopt.Manifold, x: Tensor, name: str) -> None:
+    """As `Checks.values`, which it only runs to explain a fault."""
+    checks, x = checks_of(manifold), x.double()
+    if _first_beyond(x.abs(), math.inf) or _first_beyond(
+        checks.defect(x.reshape(-1, *split_shape(x, checks.geometry.ndim)[1])), TOLERANCE
+    ):
+        checks.values(x, name)
+
+
+def _normal_share(space: Geometry, x: Tensor, vectors: Tensor) -> Tensor:
     normal, whole, point = (
         flatten_last(each, space.ndim).abs().amax(-1)
         for each in (vectors - maps.tangent(space, x, vectors), vectors, x)
     )
+    return normal / (whole + 1e-4 * point).clamp_min(1e-30)
+
+
+@torch.no_grad()
+def check_tangent(space: Geometry, x: Tensor, vectors: Tensor, name: Namer) -> None:
+    """Within the tolerance of points, as a difference of close ones is, or within rounding errors of x.
+
+    The vectors are moves over about a segment, so that the unit of time does not matter.
+    """
+    whole = flatten_last(vectors, space.ndim).abs().amax(-1)
     if (bad := _first_beyond(whole, math.inf)) is not None:
         raise ValueError(f"{name(bad[0])} holds NaN or infinity.")
-    if (bad := _first_beyond(normal / (whole + 1e-4 * point).clamp_min(1e-30), TOLERANCE)) is not None:
+    shares = _normal_share(space, x, vectors)
+    if isinstance(space, ProductGeometry):  # A large position must not hide a rotation's fault.
+        own = zip(leaves(space, split_shape(x, space.ndim)[1]), to_leaves(space, *torch.broadcast_tensors(x, vectors)))
+        for (leaf, _), jet in own:
+            shares = shares.maximum(_normal_share(leaf, *jet).amax(-1))
+    if (bad := _first_beyond(shares, TOLERANCE)) is not None:
         raise ValueError(
             f"{name(bad[0])} is not tangent at its point: {bad[1]:.0%} of it leaves the manifold. Use proju."
         )
 
 
 @torch.no_grad()
-def check_legs(space: Geometry, x: Tensor, legs: Tensor, name: Namer) -> None:
+def check_legs(space: Geometry, x: Tensor, legs: Tensor, name: Namer, fault: str = "fast") -> None:
     """A leg that goes half way round the manifold would turn back."""
     own = zip(leaves(space, split_shape(x, space.ndim)[1]), to_leaves(space, x, legs))
     shares = [root(maps.inner(leaf, p, u, u)).amax(-1) / leaf.injectivity_radius for (leaf, _), (p, u) in own]
     if (bad := _first_beyond(torch.stack(shares).amax(0), 0.999)) is not None:
         raise ValueError(
-            f"{name(bad[0])} is too fast for its segment: a leg of the polygon would go {bad[1]:.3g} times half "
+            f"{name(bad[0])} is too {fault} for its segment: a leg of the polygon would go {bad[1]:.3g} times half "
             "way round the manifold. Use shorter segments or a higher degree."
         )
+
+
+def check_finite(space: Geometry, points: Tensor, name: Namer) -> None:
+    if (bad := _first_beyond(flatten_last(points.detach(), space.ndim).abs().amax(-1), math.inf)) is not None:
+        raise ValueError(f"{name(bad[0])} is too large for its segment: the next control point would overflow.")

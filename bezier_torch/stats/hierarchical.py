@@ -102,8 +102,8 @@ def _warn_if_poorly_determined(posterior: Posterior, ranks: Ranks) -> None:
     poor, count, total = ranks.sum(figures.sum(1)).tolist()
     if poor > _MANY * count or total > _POOR * count**2:
         warn(
-            f"The samples of {poor:.0f} of {count:.0f} subjects are too few or too close together to determine their curves, "
-            "so the mean of those curves may be far off. Pass random_effects=True.",
+            f"The samples of {poor:.0f} of {count:.0f} subjects are too few or too close together to determine their "
+            "curves, so the mean of those curves may be far off. Pass random_effects=True.",
             UnderdeterminedWarning,
         )
 

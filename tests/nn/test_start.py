@@ -60,3 +60,14 @@ def test_bad_input():
             head.spline(features, start)
     with pytest.raises(ValueError, match="open spline"):
         head_and_state(SPHERE, closed=True)[0].spline(features, (x,))
+
+
+def test_the_point_and_every_leg_are_checked():
+    (x, v, _), t = torch.eye(3), torch.linspace(0, 3, 9)
+    head, features = bt.nn.SplineHead(4, bt.Sphere(), 3, (3, 3), knots=[0, 0.1, 3]), torch.zeros(2, 4)
+    with pytest.raises(ValueError, match="too fast"):
+        head(features, t, (x, 4 * v))
+    with pytest.raises(ValueError, match="point of start"):
+        head(features, t, ([0.0, 0, 0],))
+    with pytest.raises(TypeError, match="must be a tuple"):
+        head(features, t, [x, v])

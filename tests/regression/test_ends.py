@@ -127,3 +127,24 @@ def test_bad_input():
     ):
         with pytest.raises(error, match=message):
             bt.fit(bt.Sphere(), t, y, **{"degrees": 3} | options)
+
+
+@pytest.mark.parametrize("options", [{"end": (torch.ones(1),)}, {"start": (torch.ones(1),), "closed": True}])
+def test_a_dependent_end_cannot_be_fixed(options):
+    t = torch.linspace(0, 2, 20)
+    with pytest.raises(ValueError, match="last segment of degree 2"):
+        bt.fit(bt.Euclidean(), t, t[:, None], (3, 1), domain=(0, 2), **options)
+
+
+def test_tangency_depends_on_neither_the_position_nor_the_unit_of_time():
+    t, poses = torch.arange(9), torch.tensor([4e5, 5e6, 0, 0, 0, 0, 1]).expand(9, 7)
+    with pytest.raises(ValueError, match="not tangent"):
+        bt.fit(bt.Poses(), t, poses, 3, start=(poses[0], torch.tensor([200.0, 0, 0, 0.5, 0, 0, 0.5])))
+    x, v, _ = torch.eye(3)
+    with pytest.raises(ValueError, match="not tangent"):
+        bt.fit(bt.Sphere(), t * 10**8, x.expand(9, 3), 3, start=(x, 1e-9 * (x + v)))
+
+
+def test_constant_data_that_a_start_keeps_the_fit_from():
+    t, y = torch.linspace(0, 1, 30), torch.ones(30, 1)
+    assert [float(bt.fit(bt.Euclidean(), t, y, 3, start=(each * y[0],)).r2) for each in (0, 1)] == [0, 1]

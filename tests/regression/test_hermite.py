@@ -63,3 +63,12 @@ def test_bad_input():
             bt.hermite(bt.Sphere(), t, y, *arguments)
     with pytest.raises(ValueError, match="twice"):
         bt.hermite(bt.Sphere(), t // 2, y, v)
+
+
+def test_legs_that_wrap_or_overflow_are_refused():
+    x, v, w = torch.eye(3)
+    for velocity, acceleration in ((0 * v, 80 * w), (12 * v, 20 * v)):
+        with pytest.raises(ValueError, match=r"accelerations\[0\] is too large"):
+            bt.hermite(bt.Sphere(), [0.0, 1.0], x.expand(2, 3), velocity, acceleration)
+    with pytest.raises(ValueError, match=r"velocities\[0\] is too large"):
+        bt.hermite(bt.Hyperbolic(), [0.0, 1.0], x.expand(2, 3), 3000 * v)
