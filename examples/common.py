@@ -2,9 +2,11 @@
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
+import numpy as np
+import torch
 from matplotlib.figure import Figure
 
 import bezier_torch as bt
@@ -36,3 +38,16 @@ def storms(path: Path | None) -> bt.io.Tracks:
 def save(figure: Figure, path: Path) -> None:
     figure.savefig(path, dpi=110)
     print(f"Saved {path}.")
+
+
+def numbers(table: Mapping[str, np.ndarray], *names: str) -> np.ndarray:
+    """(rows, names), from columns of `bt.io.read_table` in any letter case."""
+    columns = {name.lower(): column for name, column in table.items()}
+    for name in names:
+        if name not in columns or columns[name].dtype == object:
+            raise ValueError(f"The table needs a column {name!r} of numbers, but has {', '.join(table)}.")
+    return np.stack([columns[name] for name in names], 1).astype(float)
+
+
+def seeded() -> torch.Generator:
+    return torch.Generator().manual_seed(0)

@@ -28,9 +28,9 @@ def main(arguments: argparse.Namespace) -> None:
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(12, 5), width_ratios=(1, 1.4), layout="constrained")
     colors = plt.colormaps["viridis"](0.1 + 0.8 * fit.spline.length().argsort().argsort().numpy() / len(storms))
-    bt.plot.globe(fit.spline, storms.points, ax=left, color=colors, linewidth=0.7)
+    bt.plot.globe(fit.spline, storms.points, coastlines=True, ax=left, color=colors, linewidth=0.7)
     left.set(title="Fixes and fitted splines, coloured by length", xlim=(-0.7, 0.8), ylim=(-0.5, 0.8))
-    bt.plot.map(fit.spline, ax=right, color="0.8", linewidth=0.5)
+    bt.plot.map(fit.spline, coastlines=True, ax=right, color="0.8", linewidth=0.5)
     bt.plot.modes(modes, ax=right)
     bt.plot.map(model.mean, ax=right, color="black", linewidth=3).set_title("The mean track, and its first mode to ±2σ")
     common.save(figure, arguments.output / "demo.png")

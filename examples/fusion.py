@@ -12,7 +12,6 @@ import common
 import geoopt
 import matplotlib.pyplot as plt
 import numpy as np
-import readers
 import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
@@ -45,7 +44,8 @@ def simulated() -> Recording:
 
 
 def read(path: Path) -> Recording:
-    return Recording(*map(torch.from_numpy, readers.read_inertial(path)))
+    track, rates = bt.io.read_poses(path), common.numbers(bt.io.read_table(path), "gyro_x", "gyro_y", "gyro_z")
+    return Recording(track.t, track.poses, torch.from_numpy(rates))
 
 
 def reckoned(data: Recording, known: Tensor, positions: Tensor) -> Tensor:

@@ -1,24 +1,46 @@
-"""Growth from landmarks: the trend's degree, age from shape, removing the trend, the mean trajectory, a group test.
+"""Growth from landmarks: the trend, age from shape, a mixed model that predicts later shapes, and a group test.
 
 The table has columns for the subject, its age, optionally `group`, and x1, y1[, z1], x2, ... Time is log age.
 """
 
 import argparse
+import re
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import common
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import readers
 import torch
+from torch import Tensor
 
 import bezier_torch as bt
 
 SHAPES = bt.Kendall()
+AGE = re.compile(r"(\b|_)(age|t|time|day|week|month|year|frame|visit)s?(\b|_)")
+FOLDS, KNOWN_VISITS = 6, 3
 
 
-def simulated() -> tuple[pd.DataFrame, np.ndarray]:
+class Study(NamedTuple):
+    """Subject by subject, in order of age."""
+
+    t: Tensor
+    shapes: Tensor
+    subjects: Tensor
+
+    @property
+    def domain(self) -> tuple[Tensor, Tensor]:
+        return self.t.min(), self.t.max()
+
+    @property
+    def is_own(self) -> Tensor:
+        """(subjects, samples)"""
+        return self.subjects == torch.arange(self.subjects.max() + 1)[:, None]
+
+
+def simulated() -> tuple[pd.DataFrame, Tensor]:
     """Octagons that lengthen and bend with age. One group is a little taller."""
     random, subjects, ages = np.random.default_rng(0), np.arange(16).repeat(8), np.tile(np.geomspace(7, 150, 8), 16)
     growth, corners = np.log(ages / 7)[:, None] / 3, np.arange(8) * np.pi / 4
@@ -26,56 +48,140 @@ def simulated() -> tuple[pd.DataFrame, np.ndarray]:
     y = np.sin(corners) * (1 + 0.06 * (subjects[:, None] % 2)) + 0.25 * growth**2 * np.cos(2 * corners)
     noise = random.normal(0, 0.015, (16, 8, 2))[subjects] + random.normal(0, 0.01, (128, 8, 2))
     table = pd.DataFrame({"subject": subjects, "age": ages, "group": np.where(subjects % 2, "tall", "short")})
-    return table, np.stack([x, y], -1) + noise
+    return table, torch.from_numpy(np.stack([x, y], -1) + noise)
 
 
-def compare_groups(labels: pd.Series, shapes: torch.Tensor) -> None:
-    if len(names := labels[labels != ""].unique()[:2]) < 2:
+def read(path: Path) -> tuple[pd.DataFrame, Tensor]:
+    """Without the shapes that lack a landmark, of which the reader warns."""
+    found = bt.io.read_landmarks(path)
+    is_whole, table = found.landmarks.isfinite().all((1, 2)), pd.DataFrame(found.table, range(len(found)))
+    return table.rename(columns=str.lower)[is_whole.numpy()], found.landmarks[is_whole]
+
+
+def study_of(table: pd.DataFrame, shapes: Tensor, column: str) -> tuple[Study, pd.DataFrame]:
+    """And the table in its order."""
+    ages = ["age"] if "age" in table else [name for name in table if AGE.search(name)]
+    if len(ages) != 1:
+        raise ValueError(f"It is not clear which of the columns {list(table)} is the age. Name that one 'age'.")
+    column = column or next((name for name in table if name not in (*ages, "group")), "subject")
+    if column not in table or (table[column].isna() | (table[column] == "")).any():
+        raise ValueError(f"The column {column!r} must name each row's subject. Choose another with --subject.")
+    subjects, age = pd.factorize(table[column])[0], common.numbers({ages[0]: table[ages[0]].to_numpy()}, *ages)[:, 0]
+    if not (age > 0).all() or len(set(subjects)) < 3:
+        raise ValueError("The study needs a positive age in each row, and at least three subjects.")
+    order = np.lexsort((age, subjects))
+    print(f"{len(age)} shapes of {subjects.max() + 1} subjects, by the column {column!r}.")
+    return Study(
+        torch.tensor(age[order]).log(), SHAPES.projx(shapes[order]), torch.tensor(subjects[order])
+    ), table.iloc[order]
+
+
+def best_trend(study: Study) -> bt.SplineFitResult:
+    degrees = range(min(5, len(study.t.unique())))
+    errors = bt.cross_validate(SHAPES, study.t, study.shapes, list(degrees))
+    fits = [bt.fit(SHAPES, study.t, study.shapes, degree) for degree in degrees]
+    for degree, fit, error in zip(degrees, fits, errors):
+        print(f"degree {degree}: R² {fit.r2:.4f}, held-out error {error.sqrt():.4f}")
+    return fits[errors.argmin()]
+
+
+def check_bending(study: Study) -> None:
+    """A cubic also beats a geodesic if it only runs along it at another pace. So the geodesic gets its best pace."""
+    t = (study.t - study.t.mean()) / study.t.std()
+    pace = t
+    for _ in range(8):
+        paced = bt.fit(SHAPES, pace, study.shapes, 1, domain=(2 * pace.min(), 2 * pace.max()))
+        places = paced.spline.project(study.shapes)
+        pace = bt.fit(bt.Euclidean(), t, places[:, None], 3).spline(t)[:, 0]
+    across = bt.normalize(paced.spline, places, study.shapes, 0.0)  # Nothing along the geodesic is left.
+    covariates = {"subject": study.subjects.numpy().astype(str), "pace": pace, "bend": torch.stack([t**2, t**3], 1)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cannot test 'subject'")
+        model = bt.linear_model(SHAPES, across, covariates, blocks=study.subjects, generator=common.seeded())
+    bend = model.terms["bend"]
+    print(f"A geodesic at its best cubic pace: R² {paced.r2:.4f}. That the path bends too: p = {bend.pvalue:.3f}.")
+
+
+def ages_from_shapes(study: Study, trend: bt.SplineFitResult) -> Tensor:
+    """Each from a fit without its subject."""
+    without = bt.fit(SHAPES, study.t, study.shapes, trend.spline.degrees, weights=~study.is_own, domain=study.domain)
+    guesses, ages = without.spline.project(study.shapes, index=study.subjects), study.t.exp()
+    print(f"Age from shape, leaving one subject out: mean absolute error {(guesses.exp() - ages).abs().mean():.1f}.")
+
+    shown, levels = int((study.t - study.t.median()).abs().argmin()), torch.tensor([0.025, 0.975], dtype=torch.float64)
+    curves = without.sample(400, common.seeded())[:, int(study.subjects[shown])]
+    low, high = curves.project(study.shapes[shown]).quantile(levels).exp()
+    least, most = (guesses[shown] + (study.t - guesses).quantile(levels)).exp()
+    print(f"One shape of the age {ages[shown]:.3g} gets {guesses[shown].exp():.1f}. At 95%, the trend's uncertainty")
+    print(f"  allows {low:.1f} to {high:.1f}; with the subjects' scatter about it, {least:.1f} to {most:.1f}.")
+    return guesses.exp()
+
+
+def mixed_model(study: Study, is_used: Tensor) -> bt.HierarchicalResult:
+    t, shapes, subjects = (each[is_used] for each in study)
+    degree = min(3, len(t.unique()) - 1)
+    return bt.fit_hierarchical(SHAPES, t, shapes, degree, groups=subjects, domain=study.domain, random_effects=True)
+
+
+def predict_last_shapes(study: Study) -> None:
+    """From each subject's first visits, by a model of other subjects."""
+    counts = study.subjects.bincount()
+    visits, is_long = (
+        torch.arange(len(study.t)) - (counts.cumsum(0) - counts)[study.subjects],
+        counts[study.subjects] > KNOWN_VISITS,
+    )
+    errors = []
+    for fold in (study.subjects % FOLDS)[is_long].unique():
+        is_new = study.subjects % FOLDS == fold
+        model = mixed_model(study, ~is_new)
+        early, last = (
+            is_new & is_long & (visits < KNOWN_VISITS),
+            is_new & is_long & (visits == counts[study.subjects] - 1),
+        )
+        own = model.predict(study.t[early], study.shapes[early], study.subjects[early])(study.t[last, None])[:, 0]
+        guesses = torch.stack([own, model.mean(study.t[last]), study.shapes[early & (visits == KNOWN_VISITS - 1)]])
+        errors.append(SHAPES.dist(guesses, study.shapes[last]))
+    if errors:
+        own, mean, same = torch.cat(errors, 1).mean(1)
+        print(f"The last shape from the first {KNOWN_VISITS}: off by {own:.4f} with the mixed model,")
+        print(f"  {mean:.4f} with its mean alone, and {same:.4f} if nothing changed.")
+
+
+def compare_groups(labels: pd.Series, shapes: Tensor) -> None:
+    if len(names := labels[labels != ""].dropna().unique()[:2]) < 2:
         raise ValueError("The group test needs two groups.")
     first, second = (shapes[(labels == name).to_numpy(copy=True)] for name in names)
-    for statistic in ("hotelling", "bhattacharyya"):
-        test = bt.two_sample_test(SHAPES, first, second, statistic, generator=torch.Generator().manual_seed(0))
+    for statistic in ("hotelling", "bhattacharyya", "welch"):
+        test = bt.two_sample_test(SHAPES, first, second, statistic, generator=common.seeded())
         print(f"{names[0]} against {names[1]}: {statistic} {test.statistic:.3f}, p = {test.pvalue:.3f}")
 
 
 def main(arguments: argparse.Namespace) -> None:
-    table, landmarks = readers.read_landmarks(arguments.table, has_age=True) if arguments.table else simulated()
-    column = arguments.subject.lower() or next((name for name in table if name not in ("age", "group")), "subject")
-    if column not in table or (table[column] == "").any():
-        raise ValueError(f"The column {column!r} must name each row's subject. Choose another with --subject.")
-    subjects, ages = torch.tensor(pd.factorize(table[column])[0]), torch.tensor(table.age.to_numpy())
-    if ages.min() <= 0 or subjects.max() < 1:
-        raise ValueError("The study needs positive ages and at least two subjects.")
-    t, count = ages.log(), int(subjects.max()) + 1
-    print(f"{len(t)} {'' if arguments.table else 'simulated '}shapes of {count} subjects, by the column {column!r}.")
+    print(f"The shapes are {arguments.table or 'simulated'}.")
+    study, table = study_of(*(read(arguments.table) if arguments.table else simulated()), arguments.subject.lower())
+    (t, landmarks, subjects), ages = study, study.t.exp()
+    trend = best_trend(study)
+    if len(t.unique()) > 3 and len(t) > subjects.max() + 4:
+        check_bending(study)
+    guesses = ages_from_shapes(study, trend)
 
-    degrees = range(min(5, len(t.unique())))
-    errors = bt.cross_validate(SHAPES, t, landmarks, list(degrees))
-    fits = [bt.fit(SHAPES, t, landmarks, degree) for degree in degrees]
-    for degree, fit, error in zip(degrees, fits, errors):
-        print(f"degree {degree}: R² {fit.r2:.4f}, held-out error {error.sqrt():.4f}")
-    trend, domain = fits[errors.argmin()].spline, (t.min(), t.max())
-
-    others = subjects != torch.arange(count)[:, None]  # one fit for each subject, without it
-    without = bt.fit(SHAPES, t, landmarks, trend.degrees, weights=others, domain=domain).spline
-    guesses = without.project(landmarks, index=subjects).exp()
-    print(f"Age from shape, leaving one subject out: mean absolute error {(guesses - ages).abs().mean():.1f}.")
-
-    at_one_age = bt.normalize(trend, t, landmarks, t.median())
+    at_one_age = bt.normalize(trend.spline, t, landmarks, t.median())
     before, after = (bt.pga(SHAPES, each).total_variance for each in (landmarks, at_one_age))
     print(f"Moving all shapes to the age {ages.median():.3g} takes their variance from {before:.5f} to {after:.5f}.")
 
-    model = bt.fit_hierarchical(SHAPES, t, landmarks, 3, groups=subjects, domain=domain)
+    model = mixed_model(study, torch.ones_like(t, dtype=torch.bool))
     modes = model.pga()
-    print(f"The mean trajectory's first mode holds {modes.variances[0] / modes.total_variance:.0%} of the variance.")
+    share = modes.variances[0] / modes.total_variance
+    print(f"The mixed model: σ {model.noise:.4f}, and {share:.0%} of the subjects' variance in one mode.")
+    predict_last_shapes(study)
 
     if arguments.groups:
-        labels, shapes = readers.read_landmarks(arguments.groups)
+        labels, shapes = read(arguments.groups)
         if "group" not in labels:
             raise ValueError(f"{arguments.groups} has no column `group`.")
-        compare_groups(labels.group, torch.tensor(shapes))
+        compare_groups(labels.group, shapes)
     elif "group" in table:  # A subject's visits are not independent, so each subject counts once.
-        compare_groups(table.group.groupby(subjects.numpy()).first(), bt.frechet_mean(SHAPES, at_one_age, ~others))
+        compare_groups(table.group.groupby(subjects.numpy()).first(), bt.frechet_mean(SHAPES, at_one_age, study.is_own))
 
     figure, projection = plt.figure(figsize=(13, 4.3), layout="constrained"), "3d" if landmarks.shape[2] == 3 else None
     bt.plot.landmarks(model.mean, landmarks, ax=figure.add_subplot(131, projection=projection)).set_title("Mean growth")

@@ -7,7 +7,6 @@ from pathlib import Path
 import common
 import matplotlib.pyplot as plt
 import numpy as np
-import readers
 import torch
 import trimesh
 
@@ -27,6 +26,17 @@ def simulated() -> list[trimesh.Trimesh]:
     return frames
 
 
+def read_mesh(path: Path) -> trimesh.Trimesh:
+    """With its vertices in the file's order."""
+    try:
+        mesh = trimesh.load_mesh(path, process=False, maintain_order=True, skip_materials=True)
+    except (ImportError, IndexError, KeyError, NotImplementedError, ValueError) as error:
+        raise ValueError(f"trimesh cannot read {path}: {error}") from None
+    if len(mesh.faces) == 0 or mesh.vertices.shape[1:] != (3,):
+        raise ValueError(f"trimesh finds no triangles in three dimensions in {path}.")
+    return mesh
+
+
 def volumes(frames: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """Of (frames, V, 3), with each hole closed by a fan from its centre."""
     edges = trimesh.geometry.faces_to_edges(faces)
@@ -40,7 +50,7 @@ def volumes(frames: np.ndarray, faces: np.ndarray) -> np.ndarray:
 
 def main(arguments: argparse.Namespace) -> None:
     paths = sorted(arguments.meshes, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
-    meshes = [readers.read_mesh(path) for path in paths] or simulated()
+    meshes = [read_mesh(path) for path in paths] or simulated()
     for path, mesh in zip(paths, meshes):
         if mesh.vertices.shape != meshes[0].vertices.shape or not np.array_equal(mesh.faces, meshes[0].faces):
             raise ValueError(f"{path} has other faces or vertices than {paths[0]}. All frames must correspond.")

@@ -44,7 +44,7 @@ def main(arguments: argparse.Namespace) -> None:
         print(f"  leading variances: {modes.variances[:4].numpy().round(5).tolist()} of {modes.total_variance:.5f}")
         print(f"  balanced accuracy for the peak wind: {accuracy(modes.scores.numpy()[is_known], classes[is_known])}")
 
-        bt.plot.map(model.subjects.spline, ax=left, color="0.8", linewidth=0.5)
+        bt.plot.map(model.subjects.spline, coastlines=True, ax=left, color="0.8", linewidth=0.5)
         if len(modes.variances) >= 2:
             bt.plot.modes(modes, ax=left)
             for number, label in enumerate(CLASSES):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import common
 import matplotlib.pyplot as plt
 import numpy as np
-import readers
 import torch
 from scipy.spatial.transform import Rotation, Slerp
 from torch import Tensor, nn
@@ -105,9 +104,9 @@ def jerk(forecasts: Tensor, horizon: float) -> float:
 
 def main(arguments: argparse.Namespace) -> None:
     if arguments.poses:
-        t, poses = readers.read_poses(arguments.poses)
-        t, places = np.unique(t, return_index=True)
-        turns = Rotation.from_matrix(poses[places, :3, :3])
+        track = bt.io.read_poses(arguments.poses)
+        t, places = np.unique(track.t[track.weights > 0].numpy(), return_index=True)
+        turns = Rotation.from_quat(track.poses[track.weights > 0][places, 3:].numpy())
     else:
         t, turns = simulated()
     split, horizon = 3 * len(t) // 4, arguments.horizon

@@ -6,14 +6,13 @@ from pathlib import Path
 import common
 import matplotlib.pyplot as plt
 import numpy as np
-import readers
 import torch
 from scipy.spatial.transform import Rotation
 
 import bezier_torch as bt
 
 
-def simulated() -> readers.Motion:
+def simulated() -> bt.io.Motion:
     """Two legs and a trunk, with a stride of 1.1 s."""
     phase = np.arange(300) / 60 * 2 * np.pi / 1.1
     hips, knees = ([size * np.sin(phase + lag + side) for side in (0, np.pi)] for size, lag in ((0.45, 0), (0.5, -2)))
@@ -22,7 +21,8 @@ def simulated() -> readers.Motion:
     names = ["Hips", "Head", "LeftHip", "LeftKnee", "LeftFoot", "RightHip", "RightKnee", "RightFoot"]
     offsets = np.outer([0, 70, 0, -45, -45, 0, -45, -45], [0, 1, 0]) + np.outer([0, 0, 9, 0, 0, -9, 0, 0], [1, 0, 0])
     quaternions = Rotation.from_rotvec(spins.reshape(-1, 3)).as_quat().reshape(300, 8, 4)
-    return readers.Motion(names, [-1, 0, 0, 2, 3, 0, 5, 6], offsets, quaternions, 1 / 60)
+    t, turns, bones = map(torch.from_numpy, (np.arange(300) / 60, quaternions, offsets.astype(float)))
+    return bt.io.Motion(t, turns, torch.zeros(300, 3), names, [-1, 0, 0, 2, 3, 0, 5, 6], bones)
 
 
 def best_strides(skeleton: bt.Power, poses: torch.Tensor, frame_time: float) -> tuple[int, int]:
@@ -39,25 +39,25 @@ def best_strides(skeleton: bt.Power, poses: torch.Tensor, frame_time: float) -> 
     return min(candidates)[1:]
 
 
-def joint_positions(motion: readers.Motion, pose: np.ndarray) -> np.ndarray:
+def joint_positions(motion: bt.io.Motion, pose: np.ndarray) -> np.ndarray:
     """As seen from the root."""
     turns, places = [], np.zeros((len(pose), 3))
     for joint, parent in enumerate(motion.parents):
         turns.append(Rotation.identity() if parent < 0 else turns[parent] * Rotation.from_quat(pose[joint]))
-        places[joint] = 0 if parent < 0 else places[parent] + turns[parent].apply(motion.offsets[joint])
+        places[joint] = 0 if parent < 0 else places[parent] + turns[parent].apply(motion.offsets[joint].numpy())
     return places
 
 
 def main(arguments: argparse.Namespace) -> None:
-    motion = readers.read_bvh(arguments.bvh) if arguments.bvh else simulated()
-    poses, joints = torch.tensor(motion.quaternions), bt.UnitQuaternions()
+    motion = bt.io.read_bvh(arguments.bvh) if arguments.bvh else simulated()
+    poses, joints = motion.quaternions, bt.UnitQuaternions()
     moving = int((joints.dist(poses, poses[0]).amax(0) > 1e-9).sum())
     print(f"{len(poses):,} {'' if arguments.bvh else 'simulated '}frames, in which {moving} joints move.")
-    skeleton = bt.Power(joints, len(motion.names))
-    start, period = best_strides(skeleton, poses, motion.frame_time)
+    skeleton, frame_time = bt.Power(joints, len(motion.names)), float(motion.t[-1]) / max(len(poses) - 1, 1) or 1.0
+    start, period = best_strides(skeleton, poses, frame_time)
     phases, strides = torch.arange(2 * period) / period, poses[start : start + 2 * period]
     fit = bt.fit(skeleton, phases, strides, (3,) * arguments.segments, closed=True, domain=(0, 1))
-    print(f"A stride of {period * motion.frame_time:.2f} s from frame {start}: R² {fit.r2:.4f}.")
+    print(f"A stride of {period * frame_time:.2f} s from frame {start}: R² {fit.r2:.4f}.")
     fit.spline.save(arguments.output / "walk_cycle.pt")
 
     figure, (top, bottom) = plt.subplots(2, figsize=(10, 7), layout="constrained")

@@ -40,6 +40,17 @@ def test_a_fit_is_drawn_with_its_region(prediction):
     assert not bt.plot.map(bt.fit(bt.Sphere(), t[:2], fit.spline(t[:2]), 1)).patches
 
 
+def test_coastlines_pass_through_capes_and_leave_the_limits():
+    track = bt.BezierSpline(bt.Sphere(), bt.io.from_latlon(torch.tensor([20.0, 30]), torch.tensor([-90.0, -70])), 1)
+    bare, ax = bt.plot.map(track), bt.plot.map(track, coastlines=True)
+    assert (ax.get_xlim(), ax.get_ylim()) == (bare.get_xlim(), bare.get_ylim())
+    (coast,) = ax.lines
+    hatteras, good_hope, open_sea = [-75.53, 35.22], [18.47, -34.36], [-45, 30]
+    gaps = [np.nanmin(np.linalg.norm(coast.get_xydata() - each, axis=1)) for each in (hatteras, good_hope, open_sea)]
+    assert max(gaps[:2]) < 0.15 < 10 < gaps[2]
+    assert len(bt.plot.globe(track, coastlines=True).lines) == 1
+
+
 def test_a_globe_hides_its_far_side():
     ends, ax = bt.io.from_latlon(0, torch.tensor([0.0, 160])), plt.subplot()
     assert bt.plot.globe(bt.BezierSpline(bt.Sphere(), ends, 1), center=(0, 0), ax=ax) is ax

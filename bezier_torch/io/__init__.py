@@ -1,6 +1,23 @@
-"""Storm tracks from HURDAT2 files, and latitudes and longitudes."""
+"""Readers of poses, landmarks, motion capture, storm tracks and tables, and latitudes and longitudes."""
 
+from .bvh import Motion, read_bvh
 from .hurdat2 import read_hurdat2
+from .landmarks import Landmarks, read_landmarks
+from .poses import Trajectory, read_poses, write_poses
+from .table import read_table
 from .tracks import Tracks, from_latlon, to_latlon
 
-__all__ = ["Tracks", "from_latlon", "read_hurdat2", "to_latlon"]
+__all__ = [
+    "Landmarks",
+    "Motion",
+    "Tracks",
+    "Trajectory",
+    "from_latlon",
+    "read_bvh",
+    "read_hurdat2",
+    "read_landmarks",
+    "read_poses",
+    "read_table",
+    "to_latlon",
+    "write_poses",
+]

@@ -1,12 +1,13 @@
 """The National Hurricane Center's best-track format."""
 
-import csv
 import datetime
 import math
-import os
 import re
+from dataclasses import dataclass, field
 
-from .text import read_lines
+from .._support.files import PathLike
+from .cells import split, trimmed
+from .text import Source
 from .tracks import Tracks, tracks_of
 
 _STORM_ID = re.compile(r"[A-Za-z]{2}\d{6}", re.ASCII)
@@ -14,20 +15,13 @@ _INTEGER = re.compile(r"([-+]?\d{1,9})(?:[.,]0*)?", re.ASCII)
 _DATE = re.compile(r"(\d{4})[-/]?(\d\d)[-/]?(\d\d)(?:[.,]0*)?", re.ASCII)
 _DEGREES = re.compile(r"(\d{1,3}(?:[.,]\d*)?|[.,]\d+)\s*([A-Za-z])", re.ASCII)
 _LOOKS_LIKE_FIX = re.compile(r"\d[NSns]\W+[\d.,]+[EWew]")
+_HEADER = "'AL012010, ALEX, 32'"
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def _fields(line: str) -> list[str]:
     separator = max(";\t|", key=line.count)
-    if line.count(separator) < 2:
-        separator = ","
-    fields = [
-        field.strip().strip('"').strip()
-        for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    ]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+    return trimmed([cell.strip('"').strip() for cell in split(line, separator if line.count(separator) > 1 else ",")])
 
 
 def _integer(text: str, what: str) -> int:
@@ -49,20 +43,76 @@ def _hours(date: str, clock: str) -> float:
     hour, minute = divmod(_integer(clock.replace(":", "", 1), "time"), 100)  # Spreadsheets drop leading zeros.
     try:
         moment = datetime.datetime(int(match[1]), int(match[2]), int(match[3]), hour, minute)
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise ValueError(f"{date} {clock} is not a date and time ({error})") from None
     return (moment - _EPOCH) / datetime.timedelta(hours=1)
 
 
 def _fix(fields: list[str]) -> tuple[float, float, float, float]:
     if len(fields) not in (20, 21):
-        raise ValueError(f"a fix has 20 or 21 fields, but this has {len(fields)}; is the line cut off?")
+        raise ValueError(f"a fix has 20 or 21 fields, but this has {len(fields)}, so it is cut off or lacks a comma")
     wind = _integer(fields[6], "wind") if fields[6] else -1
     latitude, longitude = _degrees(fields[4], "latitude", "NS", 90), _degrees(fields[5], "longitude", "EW", 360)
     return _hours(fields[0], fields[1]), latitude, longitude, wind if wind >= 0 else math.nan
 
 
-def read_hurdat2(path: str | os.PathLike[str], *, encoding: str | None = None) -> Tracks:
+@dataclass
+class _Storm:
+    line: int
+    id: str = ""  # none if the header is faulty
+    name: str = ""
+    announced: int = 0
+    seen: int = 0
+    fixes: list[tuple[float, float, float, float]] = field(default_factory=list)
+
+    def take_header(self, fields: list[str], is_guessed: bool) -> None:
+        if len(fields) != 3:
+            raise ValueError(f"a storm's header has an id, a name and a count, but this has {len(fields)} fields")
+        if is_guessed and not fields[1].isascii():
+            raise ValueError("the name is not UTF-8; pass encoding=, such as 'cp1252'")
+        if (announced := _integer(fields[2], "number of fixes")) < 1:
+            raise ValueError(f"the storm announces {announced} fixes")
+        self.id, self.name, self.announced = fields[0].upper(), fields[1], announced
+
+    def check_end(self, source: Source, line: int, event: str) -> None:
+        if self.seen < self.announced:
+            cause = f"{event} {self.id} on line {self.line} announces {self.announced} fixes but has {self.seen}"
+            source.fault(self.line if source.skips else line, cause)
+
+
+def _storms(source: Source) -> list[_Storm]:
+    storms: list[_Storm] = []
+    last = 1
+    for number, line in enumerate(source.lines, 1):
+        if line.lstrip().startswith("#") or not (fields := _fields(line)):
+            continue
+        last, storm = number, storms[-1] if storms else None
+        if _STORM_ID.fullmatch(fields[0]):
+            if storm is not None:
+                storm.check_end(source, number, "a new storm starts, but")
+            storms.append(_Storm(number))
+            with source.record(number):
+                storms[-1].take_header(fields, source.is_guessed)
+        elif storm is None:
+            if _LOOKS_LIKE_FIX.search(line):  # Anything else before the first storm is a title.
+                source.fault(number, f"a fix comes before any header such as {_HEADER}")
+        elif not storm.id:
+            source.fault(number, "the storm's header is faulty")
+        elif storm.seen == storm.announced:
+            source.fault(
+                number, f"{storm.id} has all its {storm.announced} fixes, so a header such as {_HEADER} is due"
+            )
+        else:
+            storm.seen += 1
+            with source.record(number):
+                storm.fixes.append(_fix(fields))
+    if not storms:
+        raise source.error(last, f"the file ends without a header such as {_HEADER}")
+    storms[-1].check_end(source, last, "the file is truncated:")
+    return [storm for storm in storms if storm.fixes]
+
+
+def read_hurdat2(path: PathLike, errors: str = "raise", *, encoding: str | None = None) -> Tracks:
     """Reads a HURDAT2 file, with 20 or 21 fields in a fix.
 
     UTF-8 and UTF-16, any line ending, blank lines, a title, lower case, and a spreadsheet's separators, padding and
@@ -70,49 +120,10 @@ def read_hurdat2(path: str | os.PathLike[str], *, encoding: str | None = None) -
 
     Args:
         path: The file.
+        errors: `"skip"` leaves out faulty fixes, and storms with a faulty header, with one warning.
         encoding: Needed only for a legacy code page with names beyond ASCII.
     """
-    fixes: list[tuple[int, float, float, float, float]] = []
-    ids: list[str] = []
-    names: list[str] = []
-    announced = missing = header_line = number = 0
-
-    def shortfall() -> str:
-        return f"{ids[-1]} on line {header_line} announces {announced} fixes but has {announced - missing}"
-
-    for place, line in enumerate(read_lines(path, encoding), 1):
-        try:
-            if line.lstrip().startswith("#") or not (fields := _fields(line)):
-                continue
-            number = place
-            if _STORM_ID.fullmatch(fields[0]):
-                if missing:
-                    raise ValueError(f"a new storm starts, but {shortfall()}")
-                if len(fields) != 3:
-                    raise ValueError(
-                        f"a storm's header has an id, a name and a count, but this has {len(fields)} fields"
-                    )
-                if "\ufffd" in fields[1]:
-                    raise ValueError("the name is not UTF-8; pass encoding=, such as 'cp1252'")
-                announced = missing = _integer(fields[2], "number of fixes")
-                if announced < 1:
-                    raise ValueError(f"the storm announces {announced} fixes")
-                header_line = number
-                ids.append(fields[0].upper())
-                names.append(fields[1])
-            elif missing:
-                fixes.append((len(ids) - 1, *_fix(fields)))
-                missing -= 1
-            elif ids:
-                raise ValueError(
-                    f"{ids[-1]} has all its {announced} fixes, so a header such as 'AL012010, ALEX, 32' is due"
-                )
-            elif _LOOKS_LIKE_FIX.search(line):  # Anything else before the first storm is a title.
-                raise ValueError("a fix comes before any header such as 'AL012010, ALEX, 32'")
-        except (ValueError, csv.Error) as error:
-            raise ValueError(f"{path}, line {place}: {error}.") from None
-    if missing:
-        raise ValueError(f"{path}, line {number}: the file is truncated: {shortfall()}.")
-    if not ids:
-        raise ValueError(f"{path}, line {max(number, 1)}: the file ends without a header such as 'AL012010, ALEX, 32'.")
-    return tracks_of(fixes, ids, names)
+    storms = _storms(source := Source(path, errors, encoding))
+    source.finish(len(storms), "storms")
+    fixes = [(place, *fix) for place, storm in enumerate(storms) for fix in storm.fixes]
+    return tracks_of(fixes, [storm.id for storm in storms], [storm.name for storm in storms])

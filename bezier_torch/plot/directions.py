@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
 from .._support.tensors import ArrayLike
+from ..datasets import earth
 from ..io.tracks import from_latlon, to_latlon
 from ..manifolds.sphere import Sphere
 from ..regression.result import SplineFitResult
@@ -38,6 +40,13 @@ def _lines(ax: Any, project: Projection, paths: ArrayLike, **style: Any) -> np.n
     return points
 
 
+def _draw_coasts(ax: Any, project: Projection) -> None:
+    """They do not widen the picture."""
+    points = project(earth.coastlines())
+    points[1:][np.abs(np.diff(points[:, 0])) > 180] = np.nan
+    ax.add_artist(Line2D(*points.T, color="#3c4a3e", linewidth=0.5, zorder=3.5))
+
+
 def _draw(
     ax: Any, project: Projection, spline: BezierSpline, data: ArrayLike | None, polygon: bool, style: dict[str, Any]
 ) -> np.ndarray:
@@ -60,6 +69,7 @@ def globe(
     data: ArrayLike | None = None,
     *,
     polygon: bool = False,
+    coastlines: bool = False,
     level: float = 0.95,
     prediction: bool = False,
     center: tuple[float, float] | None = None,
@@ -73,6 +83,7 @@ def globe(
             except where those cover half of the sphere or more.
         data: Points `(..., 3)` to draw as dots.
         polygon: Whether to draw the control polygons.
+        coastlines: Whether to draw the Earth's, from Natural Earth.
         level: That of the regions, as for `SplineFitResult.radius`, like `prediction`.
         center: The latitude and longitude in the middle, in degrees. By default, that of the first splines on `ax`.
         ax: Two-dimensional axes.
@@ -95,6 +106,8 @@ def globe(
         ax.set(xlim=(-1.02, 1.02), ylim=(-1.02, 1.02), aspect="equal")
         ax.set_axis_off()
     _draw(ax, project, spline, data, polygon, style)
+    if coastlines:
+        _draw_coasts(ax, project)
     if fit is not None:
         draw_region(ax, project, rims(fit, level, prediction), style.get("color", "C0"))
     return ax
@@ -105,6 +118,7 @@ def map(
     data: ArrayLike | None = None,
     *,
     polygon: bool = False,
+    coastlines: bool = False,
     level: float = 0.95,
     prediction: bool = False,
     center: tuple[float, float] | None = None,
@@ -123,6 +137,8 @@ def map(
         return np.stack([(longitude - middle + 180) % 360 + middle - 180, latitude], -1)
 
     fit_limits(ax, _draw(ax, project, spline, data, polygon, style))
+    if coastlines:
+        _draw_coasts(ax, project)
     if fit is not None:
         fit_limits(ax, draw_region(ax, project, rims(fit, level, prediction), style.get("color", "C0")))
     ax.xaxis.set_major_formatter(lambda degrees, _: _label((degrees + 180) % 360 - 180, "EW"))

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import secrets
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.files import replacing
 from ..manifolds.adapter import checks_of, geometry_of
 from ..manifolds.description import is_ours
 from ..manifolds.manifold import CLASSES, initialise, settings_of
@@ -74,18 +74,8 @@ def save(path: str | os.PathLike[str], parts: SplineParts) -> None:
     version = _least_version(spline["manifold"])
     content = {"format": _FORMAT, "version": version, "spline": spline, "checksum": _checksum(spline)}
 
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path}: the folder {target.parent} does not exist.")
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with draft.open("xb") as file:
-            torch.save(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        torch.save(content, file)
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -6,10 +6,13 @@ import runpy
 import subprocess
 import sys
 
+import growth
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import shared_data
 import torch
+from scipy.spatial.transform import Rotation
 
 EXAMPLES, ATLANTIC = shared_data.ROOT / "examples", "hurricanes/hurdat2-atlantic-2010-2021.txt"
 pytestmark = pytest.mark.filterwarnings("ignore::bezier_torch.UnderdeterminedWarning")
@@ -86,6 +89,32 @@ def test_rats_and_apes(run):
     text = run("growth", shared_data.path("landmarks/rats.csv"), "--groups", shared_data.path("landmarks/apes.csv"))
     assert "degree 3: R² 0.8634" in text
     assert "hotelling 32.630, p = 0.001" in text
+    assert figures("bends too: p = #", text) == [0.001]
+    assert figures("off by # with", text)[0] < figures("and # if nothing", text)[0] / 2
+
+
+def test_a_change_of_pace_is_no_bend(capsys):
+    ends, t = torch.randn(2, 6, 2), torch.linspace(0, 1, 8).repeat(12)
+    shapes = growth.SHAPES.projx(
+        growth.SHAPES.geodesic(0.2 * t**3, *growth.SHAPES.projx(ends)) + 0.003 * torch.randn(96, 6, 2)
+    )
+    growth.check_bending(growth.Study(t, shapes, torch.arange(12).repeat_interleave(8)))
+    assert figures("p = #", capsys.readouterr().out)[0] > 0.05
+
+
+def test_what_changes_the_gait(run):
+    assert "changes with: volunteer, position." in run("hips")
+    assert "changes with: volunteer, sensor, position." in run("hips", shared_data.path("gait/hips.csv"))
+
+
+@pytest.mark.parametrize("count", [2, 12, 42, 300])
+def test_a_car_logged_at_a_low_rate(run, tmp_path, count):
+    heading = np.cumsum(np.random.default_rng(0).choice([0, 0.3, -0.3], count // 3 + 1).repeat(3)[:count])
+    rows = np.zeros((count, 3, 4))
+    rows[:, :, :3] = Rotation.from_euler("y", heading[:, None]).as_matrix()
+    rows[:, :, 3] = 10 * rows[:, :, 2].cumsum(0)
+    np.savetxt(tmp_path / "kitti.txt", rows.reshape(-1, 12), "%.6e")
+    assert figures("and #°", run("poses", tmp_path / "kitti.txt"))[0] < 3
 
 
 def test_a_real_heartbeat(run, tmp_path):

@@ -73,6 +73,24 @@ def test_faults_are_named_by_line(tmp_path, content, message):
         read(tmp_path, content)
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "lines", "groups"),
+    [
+        ("15.5N,  82.0W", "15.5N   82.0W", "2", [0, 1]),
+        ("82.0W", "38.83", "2", [0, 1]),
+        ("10.1N", "10.1", "5", [0, 0]),
+        ("      2,", "    two,", "1, 2, 3", [0]),
+        ("      2,", "      3,", "1", [0, 0, 1]),
+    ],
+)
+def test_one_typo_need_not_stop_the_rest(tmp_path, old, new, lines, groups):
+    with pytest.raises(ValueError, match="line"):
+        read(tmp_path, CLEAN.replace(old, new))
+    with pytest.warns(UserWarning, match=f"on line {lines}\\.") as caught:
+        tracks = bt.io.read_hurdat2(tmp_path / "storms.txt", errors="skip")
+    assert (tracks.groups.tolist(), len(tracks), len(caught)) == (groups, max(groups) + 1, 1)
+
+
 def test_random_damage_gives_tracks_or_a_line_number(tmp_path):
     rng = random.Random(0)
     for _ in range(2000):

@@ -1,0 +1,85 @@
+"""Tables of landmarks, and TPS files."""
+
+import pytest
+import shared_data
+from sample_files import TABLE, TPS, plain, read
+from zoo import close
+
+import bezier_torch as bt
+
+
+def landmarks(tmp_path, text, **options):
+    return read(tmp_path, bt.io.read_landmarks, text, **options)
+
+
+@pytest.mark.parametrize("names", ["x1,y1,x2,y2", "X_0,Y_0,X_1,Y_1", "1.X,1.Y,2.X,2.Y", "x1 [mm],y1 [mm],x2,y2"])
+def test_a_table(tmp_path, names):
+    found = plain(landmarks(tmp_path, TABLE.replace("x1,y1,x2,y2", names)))
+    assert found["table"] == {"rat": ["007", "007", "NA"], "age": [7, 14.5, 7]}
+    assert found["landmarks"][:2] == [[[0.5, 1], [2, 3]], [[4, -5.25], [6, 7]]]
+
+
+def test_missing_landmarks(tmp_path):
+    with pytest.warns(UserWarning, match="2 landmarks are missing, and so NaN, on line 2, 4"):
+        found = landmarks(tmp_path, TABLE.replace("0.5", "NA").replace("10,11", ","))
+    assert found.landmarks.isnan().sum(2).tolist() == [[2, 0], [0, 0], [0, 2]]
+
+
+def test_tps(tmp_path):
+    found = plain(landmarks(tmp_path, TPS))
+    assert found["landmarks"] == [[[0.75, 1], [1.5, 2]], [[10, 12.5], [-2, 16]]]
+    assert found["table"] == {"id": ["007", "x=1"], "image": ["a b.jpg", ""], "scale": [0.5, 2]}
+    assert landmarks(tmp_path, "lm3 = 1\n1 2 3\nCOMMENT=seen\ntwice").landmarks.tolist() == [[[1, 2, 3]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "left"),
+    [
+        (TABLE.replace("-5.25", "?"), "line 3: '\\?'", 2),
+        (TABLE.replace(",11", ',"1,100"'), "line 4: the comma", 2),
+        (TABLE.replace(",11", ""), "line 4: there are 5 values", 2),
+        (TABLE.replace("NA", "#REF!"), "line 4: '#REF!'", 2),
+        (TABLE.replace("NA", "Total"), "line 4: 'Total'", 2),
+        (TPS.replace("3 4\n", ""), "line 1: the record announces 2 landmarks, but has 1", 1),
+        (TPS.replace("3 4\n", "3 4\n3 4\n"), "line 4: '3 4' follows the 2 landmarks", 1),
+        (TPS.replace("3 4", "3 4 5"), "line 3: a landmark has 2 coordinates", 1),
+        (TPS.replace("=0.5", "=0"), "line 10: the scale", 1),
+        (TPS + "LM=1\n1 2\n", "line 16: the record has 1 landmarks", 2),
+    ],
+    ids=range(10),
+)
+def test_a_faulty_record_is_named_or_skipped(tmp_path, text, message, left):
+    with pytest.raises(ValueError, match=message):
+        landmarks(tmp_path, text)
+    with pytest.warns(UserWarning, match="skipped 1 faulty"):
+        found = landmarks(tmp_path, text, errors="skip")
+    assert {len(found), *map(len, found.table.values())} == {left}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TABLE.replace("y2", "y3"), "line 1: the column y2 is missing"),
+        (TABLE.replace("x2", "x1"), "line 1: the column x1 is repeated"),
+        (TABLE.replace("age", "rat"), "two columns are named 'rat'"),
+        ("x1\ty1\n1,200\t35\n", "line 2: the comma"),
+        ("x1;y1\n1.200;35\n", "line 2: the point"),
+    ],
+    ids=range(5),
+)
+def test_an_unclear_table_is_refused(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        landmarks(tmp_path, text)
+
+
+def test_real_files():
+    for name in ("rats", "apes", "dna"):
+        close(
+            bt.io.read_landmarks(shared_data.path(f"landmarks/{name}.csv")).landmarks,
+            shared_data.landmarks(name)[1],
+            1e-12,
+        )
+    with pytest.warns(UserWarning, match="15 landmarks are missing"), pytest.warns(UserWarning, match="SCALE="):
+        found = bt.io.read_landmarks(path := shared_data.path("landmarks/trilobites.tps"))
+    assert (found.landmarks.shape, found.table["id"][0]) == ((37, 16, 2), "AMNH_28896")
+    close(found.landmarks[0, 0] / 0.104165, path.read_text().splitlines()[1].split(), 1e-9)
