@@ -1,4 +1,4 @@
-# setup.py drives this file. Without BEZIER_TORCH_ROOT it builds the kernels' own test, which needs no torch.
+# setup.py drives this file. Without BEZIER_TORCH_ROOT it builds only the kernels' own test, which needs no torch.
 cmake_minimum_required(VERSION 3.25)
 project(bezier_torch CXX)
 
@@ -16,8 +16,8 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 # Torch is imported first, so its libraries need no search path, and the binary keeps no trace of where it was built.
 set(CMAKE_SKIP_RPATH ON)
-set(host_options -Wall -Wno-psabi -Wno-maybe-uninitialized -Wno-unknown-warning-option -fno-math-errno
-                 -ffp-contract=fast "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=")
+set(host_options -Wall -Wno-psabi -Wno-maybe-uninitialized -Wno-unknown-warning-option -Wno-for-loop-analysis
+                 -fno-math-errno -ffp-contract=fast "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=")
 if(BEZIER_SANITIZE)
   list(APPEND host_options -O0 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
                            -fno-sanitize=null,pointer-overflow)  # ASan sees what these would, in less time.
@@ -70,6 +70,16 @@ function(add_instruction_set name)
   target_sources(kernels PRIVATE $<TARGET_OBJECTS:${name}>)
 endfunction()
 
+function(add_wide_instruction_set name bits)
+  # Without these GCC copies small matrices by string instructions, which are slow to start.
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 12)
+    set(copies -mmove-max=${bits} -mstore-max=${bits})
+  elseif(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    set(copies -mstringop-strategy=libcall)
+  endif()
+  add_instruction_set(${name} ${ARGN} -mfma -fno-trapping-math ${copies})
+endfunction()
+
 if(BEZIER_INSTRUCTION_SETS STREQUAL "native")
   set(is_native ON)
   execute_process(COMMAND ${CMAKE_CXX_COMPILER} -march=native -dM -E -x c++ /dev/null OUTPUT_VARIABLE features)
@@ -81,14 +91,12 @@ if(BEZIER_INSTRUCTION_SETS STREQUAL "native")
 endif()
 add_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  # Without the last two options GCC copies small matrices by string instructions, which are slow to start.
   if("avx2" IN_LIST BEZIER_INSTRUCTION_SETS)
-    add_instruction_set(avx2 -mavx2 -mfma -fno-trapping-math "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=256$<SEMICOLON>-mstore-max=256>")
+    add_wide_instruction_set(avx2 256 -mavx2)
     target_compile_definitions(kernels PRIVATE BT_HAS_AVX2)
   endif()
   if("avx512" IN_LIST BEZIER_INSTRUCTION_SETS)
-    add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -fno-trapping-math
-                        "$<$<CXX_COMPILER_ID:GNU>:-mmove-max=512$<SEMICOLON>-mstore-max=512>")
+    add_wide_instruction_set(avx512 512 -mavx512f -mavx512dq -mavx512vl -mavx512bw)
     target_compile_definitions(kernels PRIVATE BT_HAS_AVX512)
   endif()
   # Few processors lack AVX2, so the others need not wait for the baseline's tuning. In a build for one machine that
@@ -108,9 +116,11 @@ if(BEZIER_EMULATE_CUDA)
   target_compile_definitions(kernels PUBLIC BT_HAS_EMULATED_CUDA)
 endif()
 
-if(NOT BEZIER_TORCH_ROOT)
+if(EXISTS ${PROJECT_SOURCE_DIR}/tests/native)  # An sdist has no tests.
   add_executable(host_test tests/native/host_test.cpp)
   target_link_libraries(host_test PRIVATE kernels)
+endif()
+if(NOT BEZIER_TORCH_ROOT)
   return()
 endif()
 

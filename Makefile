@@ -4,12 +4,15 @@ DEVICE := cuda
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 SOURCES := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 NATIVE_CODE = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
+KERNEL_TESTS := ops/test_twins.py ops/test_values.py regression/test_fit.py
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
+OLDEST_PYTHON ?= python3.10
+OLDEST_GCC ?= g++-11
 OLDEST_TORCH := 2.10.0
 NEWEST_TORCH := 2.14.1
 FIRST_RELEASE := b5faaf0
 
-.PHONY: demo test build bench docs lint format check-gpu check-cuda check-oldest-torch check-sanitizers check-arm check-install clean
+.PHONY: demo test build bench docs lint format check-gpu check-cuda check-oldest check-clang check-sanitizers check-arm check-install clean
 
 demo: build
 	.venv/bin/python examples/demo.py
@@ -37,12 +40,15 @@ format: .venv/.tools
 check-gpu: build
 	.venv/bin/python scripts/check_gpu.py --device $(DEVICE)
 
-check-cuda: build .venv-torch-$(OLDEST_TORCH)/.ready .venv-torch-$(NEWEST_TORCH)/.ready
-	.venv/bin/python scripts/check_kernels.py cuda $(patsubst %/.ready,%/bin/python,$(filter %/.ready,$^))
+check-cuda: build build/oldest/.built .venv-newest/.ready
+	.venv/bin/python scripts/check_kernels.py cuda .venv-oldest/bin/python .venv-newest/bin/python
 
-# The kernels use torch's stable ABI, so those that `build` left in the checkout serve here too.
-check-oldest-torch: build .venv-torch-$(OLDEST_TORCH)/.ready
-	.venv-torch-$(OLDEST_TORCH)/bin/python -m pytest $(PARALLEL) tests/nn/test_compile.py tests/releases
+check-oldest: build/oldest/.built
+	.venv-oldest/bin/python scripts/check_kernels.py tests oldest $(KERNEL_TESTS) nn/test_compile.py releases io stats test_plot.py
+
+check-clang: .venv/.tools
+	.venv/bin/python scripts/check_kernels.py compiler clang clang++
+	.venv/bin/python scripts/check_kernels.py tests clang $(KERNEL_TESTS)
 
 check-sanitizers check-arm: build
 	.venv/bin/python scripts/check_kernels.py $(@:check-%=%)
@@ -57,10 +63,21 @@ build: .venv/.built
 	.venv/bin/python -m pip install --quiet -r requirements-dev.txt
 	touch $@
 
-# On Linux these are CUDA builds, which import without a GPU.
-.venv-torch-%/.ready:
+# On Linux these two get CUDA builds of torch, which import without a GPU.
+.venv-oldest/.ready:
+	$(OLDEST_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile torch==$(OLDEST_TORCH) geoopt scipy tqdm matplotlib pandas \
+		pybind11 pytest-xdist hypothesis mpmath
+	touch $@
+
+.venv-newest/.ready:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile torch==$* geoopt scipy tqdm matplotlib pytest-xdist hypothesis
+	$(@D)/bin/python -m pip install --quiet --no-compile torch==$(NEWEST_TORCH) geoopt scipy tqdm
+	touch $@
+
+# The oldest Python, compiler and torch that are supported, together.
+build/oldest/.built: .venv/.tools .venv-oldest/.ready $(SOURCES)
+	.venv-oldest/bin/python scripts/check_kernels.py compiler oldest $(OLDEST_GCC)
 	touch $@
 
 # One peer needs JAX, and gets an environment of its own.

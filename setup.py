@@ -3,7 +3,9 @@
 import contextlib
 import importlib.util
 import os
+import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -17,7 +19,7 @@ from setuptools.command.build_ext import build_ext
 ROOT = Path(__file__).resolve().parent
 toolkit = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts/cuda_toolkit.py")))
 ADVICE = (
-    "bezier-torch could not build its kernels. They need GCC 12 or later and the Python headers "
+    "bezier-torch could not build its kernels. They need GCC 11 or Clang 14 or later, and the Python headers "
     "(on Debian or Ubuntu: apt install g++ python3-dev). "
     "To install the slower plain-torch path alone, set BEZIER_TORCH_NATIVE=0."
 )
@@ -39,6 +41,17 @@ def torch_folder() -> Path:
     return Path(torch.origin).parent
 
 
+def check_compiler() -> None:
+    """An older one would give pages of errors."""
+    command = [*shlex.split(os.environ.get("CXX") or "c++"), "-dM", "-E", "-x", "c++", os.devnull]
+    macros = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    for name, macro, least in (("Clang", "__clang_major__", 14), ("GCC", "__GNUC__", 11)):
+        if version := re.search(rf"#define {macro} (\d+)", macros):
+            if int(version[1]) < least:
+                sys.exit(f"bezier-torch needs {name} {least} or later, not {version[1]}: name a newer compiler in CXX.")
+            return
+
+
 def instruction_sets() -> str:
     names = os.environ.get("BEZIER_TORCH_INSTRUCTION_SETS", "").replace(",", " ").split() or ["avx2", "avx512"]
     if not (set(names) <= {"baseline", "avx2", "avx512"} or names == ["native"]):
@@ -50,6 +63,7 @@ class CMakeBuild(build_ext):
     def build_extension(self, extension: Extension) -> None:
         destination, sets = Path(self.get_ext_fullpath(extension.name)), instruction_sets()
         try:
+            check_compiler()
             self.cmake("cpu", "_C", destination.name, destination.parent, f"-DBEZIER_INSTRUCTION_SETS={sets}")
         except (OSError, subprocess.CalledProcessError):
             sys.exit(ADVICE)

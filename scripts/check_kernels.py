@@ -1,4 +1,4 @@
-"""Builds and checks the kernels for what this machine cannot run as it is: `cuda`, `sanitizers` or `arm`."""
+"""Builds and checks the kernels in other ways than `make build`: `cuda`, `sanitizers`, `arm` or `compiler`."""
 
 import os
 import shutil
@@ -35,10 +35,10 @@ def output(*command: object) -> str:
     return result.stdout
 
 
-def build(name: str, target: str, *options: str) -> tuple[Path, str]:
+def build(name: str, targets: str, *options: str) -> tuple[Path, str]:
     folder = ROOT / "build" / name
     output("cmake", "-S", ROOT, "-B", folder, "-G", "Ninja", *options)
-    return folder, output("cmake", "--build", folder, "--target", target, "-j", os.cpu_count())
+    return folder, output("cmake", "--build", folder, "--target", *targets.split(), "-j", os.cpu_count())
 
 
 def installed(folder: Path, *libraries: Path) -> Path:
@@ -68,7 +68,9 @@ def cuda(*pythons: str) -> None:
     print(f"{folder.relative_to(ROOT)}/kernels.md has all three architectures.")
     if faults := kernel_report.faults(kernels):
         sys.exit("\n".join(faults))
-    site = installed(folder, folder / "lib_cuda.so", *ROOT.glob("bezier_torch/_C.*.so"))
+    site = installed(
+        folder, folder / "lib_cuda.so", *ROOT.glob("bezier_torch/_C.*.so"), *ROOT.glob("build/oldest/_C.*.so")
+    )
     for python in pythons:
         subprocess.run([ROOT / python, "-c", CUDA_PROOF], cwd=site, check=True)
 
@@ -77,19 +79,32 @@ def sanitizers() -> None:
     """Runs the kernels' tests under ASan and UBSan, with the CUDA kernels on an emulated grid among them."""
     # The narrowest and the widest vectors cover the index arithmetic.
     options = ["-DBEZIER_SANITIZE=ON", "-DBEZIER_EMULATE_CUDA=ON", "-DBEZIER_INSTRUCTION_SETS=native"]
-    folder, _ = build("sanitizers", "_C", *TORCH, *options)
-    site = installed(folder, *folder.glob("_C.*.so"))
+    build("sanitizers", "_C", *TORCH, *options)
     runtimes = " ".join(output("g++", f"-print-file-name={name}.so").strip() for name in ("libasan", "libstdc++"))
-    environment = {
-        **os.environ,
-        "LD_PRELOAD": runtimes,
-        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
-        "PYTHONPATH": str(site),
-    }
-    tests = [ROOT / "tests" / name for name in ("ops/test_twins.py", "ops/test_misuse.py", "emulated")]
-    proof = "import bezier_torch as bt; assert 'emulated-cuda' in bt.build_info().instruction_sets"
-    for arguments in (["-c", proof], ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", *tests]):
-        subprocess.run([sys.executable, *arguments], env=environment, cwd=site, check=True)
+    environment = {"LD_PRELOAD": runtimes, "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16"}
+    tests("sanitizers", "ops/test_twins.py", "ops/test_misuse.py", "emulated", environment=environment)
+
+
+def compiler(name: str, command: str) -> None:
+    """Builds for this interpreter and its torch in build/<name>, and runs the kernels' own test."""
+    if not shutil.which(command):
+        sys.exit(f"This check needs {command}, from the Debian package {command.replace('clang++', 'clang')}.")
+    folder, _ = build(
+        name, "_C host_test", *TORCH, f"-DCMAKE_CXX_COMPILER={command}", "-DBEZIER_INSTRUCTION_SETS=native"
+    )
+    print(output(folder / "host_test"), end="")
+
+
+def tests(name: str, *paths: str, environment: dict[str, str] | None = None) -> None:
+    """On the kernels in build/<name>."""
+    folder = ROOT / "build" / name
+    site = installed(folder, *folder.glob("_C.*.so"))
+    proof = f"import bezier_torch as bt; assert bt.__file__.startswith({str(site)!r}); print(bt.build_info())"
+    proof += "; assert bt.build_info().backend == 'native'"
+    pytest = ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal"]
+    for arguments in (["-c", proof], [*pytest, *(ROOT / "tests" / path for path in paths)]):
+        variables = {**os.environ, "PYTHONPATH": str(site), **(environment or {})}
+        subprocess.run([sys.executable, *arguments], env=variables, cwd=site, check=True)
 
 
 def arm() -> None:
@@ -102,4 +117,6 @@ def arm() -> None:
 
 
 if __name__ == "__main__":
-    {"cuda": cuda, "sanitizers": sanitizers, "arm": arm}[sys.argv[1]](*sys.argv[2:])
+    {"cuda": cuda, "sanitizers": sanitizers, "arm": arm, "compiler": compiler, "tests": tests}[sys.argv[1]](
+        *sys.argv[2:]
+    )

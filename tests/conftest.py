@@ -10,7 +10,7 @@ import bezier_torch as bt
 collect_ignore = ["emulated"]  # `make check-sanitizers` builds the grid that those need, and names them.
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
-    "seeded", derandomize=True, database=None, deadline=None, max_examples=15, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.

@@ -43,7 +43,7 @@ def as_date(moment: Any) -> np.datetime64:
     if hasattr(moment, "to_datetime64"):
         return moment.to_datetime64()
     is_aware = getattr(moment, "tzinfo", None) is not None
-    return np.datetime64(moment.astimezone(datetime.UTC).replace(tzinfo=None) if is_aware else moment)
+    return np.datetime64(moment.astimezone(datetime.timezone.utc).replace(tzinfo=None) if is_aware else moment)
 
 
 def _as_array(value: Any) -> np.ndarray:

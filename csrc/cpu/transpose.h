@@ -72,7 +72,11 @@ BT_INLINE void store_first(T* to, int count, Lanes<T> from) {
 template <auto Source, class V>
 BT_INLINE V shuffle(V a, V b) {
   return [&]<int... I>(std::integer_sequence<int, I...>) BT_INLINE_LAMBDA {
+#ifdef __clang__
     return V::from(__builtin_shufflevector(a.all, b.all, Source(I)...));
+#else
+    return V::from(__builtin_shuffle(a.all, b.all, decltype(a.all < b.all){Source(I)...}));
+#endif
   }(std::make_integer_sequence<int, V::kWidth>());
 }
 
