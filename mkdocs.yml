@@ -3,10 +3,13 @@ theme: readthedocs
 nav:
   - index.md
   - installation.md
+  - coming-from.md
   - manifolds.md
   - splines.md
   - regression.md
   - statistics.md
+  - inference.md
+  - files.md
   - deep-learning.md
   - scale.md
   - gpu.md

@@ -8,7 +8,7 @@ import torch
 
 import bezier_torch as bt
 
-from . import bandwidth, curves, fits, inference, report, sasaki, scale, steps, studies
+from . import bandwidth, curves, files, fits, inference, report, sasaki, scale, steps, studies
 from .harness import Line
 
 GROUPS = {
@@ -19,7 +19,7 @@ GROUPS = {
         *(curves.layouts, curves.latency, bandwidth.bandwidth, sasaki.sasaki, fits.storms, fits.heart),
         *(studies.studies, studies.cohort_sizes),
         *(scale.many_tracks, scale.long_recording, scale.memory, scale.threads),
-        inference.inference,
+        *(files.files, inference.inference),
     )
 }
 

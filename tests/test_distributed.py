@@ -8,6 +8,7 @@ from pathlib import Path
 
 import geoopt
 import pytest
+import simulations
 import torch
 import torch.distributed as dist
 from zoo import FOREIGN, MESHES, POSES, SPATIAL, SPHERE, close, turn
@@ -58,6 +59,25 @@ def hierarchical_models():
         close(ours.variances, theirs.variances, 1e-9)
         close(ours.modes, theirs.modes, 1e-9)
         close(ours.scores, theirs.scores[mine], 1e-9)
+
+
+def inference():
+    t, world = torch.rand(40), {"process_group": dist.group.WORLD}
+    y, mine = SPHERE.move(SPHERE.spline(3, 2)(t), 0.02), share(17)
+    whole = bt.fit(bt.Sphere(), t, y, (3, 3), smoothing="auto")
+    part = bt.fit(bt.Sphere(), t[mine], y[:, mine], (3, 3), smoothing="auto", **world)
+    close(part.dof, whole.dof, 1e-3)
+    close(part.radius(t) / whole.radius(t), 1, 0.1)  # The noise's shape is seen in other runs of samples.
+    assert part.sample(3).batch_shape == (3, 2)
+
+    t, y, _ = simulations.Cohort.of(simulations.WORLDS["S²"], 30, 4)
+    options = {"domain": (0, 1), "random_effects": True, "smoothing": 0.01}
+    whole = bt.fit_hierarchical(bt.Sphere(), t, y, 3, **options)
+    for mine in map(share, (11, 0)):
+        part = bt.fit_hierarchical(bt.Sphere(), t[mine], y[mine], 3, **options, **world)
+        close(part.noise, whole.noise, 1e-6)
+        close(part.subjects.spline(t[mine]), whole.subjects.spline(t)[mine], 1e-6)
+        close(part.pga(2).variances, whole.pga(2).variances, 1e-6)
 
 
 def bad_input_on_one_rank():
@@ -115,6 +135,7 @@ def data_parallel_layers():
     [
         fits_and_means,
         hierarchical_models,
+        inference,
         bad_input_on_one_rank,
         values_are_compared_and_not_their_spelling,
         a_gap_between_the_ranks,

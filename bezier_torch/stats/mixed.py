@@ -16,7 +16,7 @@ from ..regression.observations import Chunk, Observations
 from ..regression.placement import pose
 from ..regression.result import SplineFitResult, result_of
 from ..regression.solution import Solution
-from ..regression.summary import Summary, summarise
+from ..regression.summary import Summary, summarise, summary_of_nothing
 from ..splines.clock import Clock
 from ..splines.layout import Layout
 from ..splines.parts import SplineParts
@@ -117,6 +117,8 @@ def _pooled(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> Tensor:
 def _summary(
     data: Observations, chunk: Chunk, times: Tensor, layout: Layout, points: Tensor, converged: Tensor, rounds: int
 ) -> Summary:
+    if data.curves == 0:
+        return summary_of_nothing(data, layout)
     never, iterations = torch.zeros_like(converged), torch.full_like(converged, rounds, dtype=torch.int64)
     pairs = zip(pose(data, chunk, layout, times, None, Ranks()), leaf_points(data.space, points))
     leaves = [

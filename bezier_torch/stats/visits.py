@@ -25,9 +25,7 @@ from .variances import Evidence
 
 def placed(data: Observations, layout: Layout, clock: Clock | None) -> tuple[Chunk, Tensor, Clock]:
     """All samples in order with the user's weights, their own times, and the clock: by default each subject's own."""
-    if data.curves == 0:
-        raise ValueError("There are no subjects.")
-    (chunk,) = data.chunks(sys.maxsize >> 2, Ranks())
+    chunk = next(data.chunks(sys.maxsize >> 2, Ranks())) if data.curves else data.chunk(slice(0, 0))
     if isinstance(chunk.units, Tensor):
         chunk = chunk._replace(weights=chunk.weights * chunk.units[chunk.index], units=1.0)
     own = own_clock(data, chunk, layout.segments, Ranks()) if clock is None else clock.merged(data.batch)
@@ -55,7 +53,7 @@ class Visits(NamedTuple):
         for rows in blocks(weights, count**2):
             values = basis.in_full(self.times[rows])
             add_rows(grams, self.index[rows], scaled(weights[rows], values).unsqueeze(2) * values.unsqueeze(1))
-        kept = min(count, int(self.index.bincount().max()))
+        kept = min(count, int(self.index.bincount(minlength=1).max().clamp_min(1)))
         values, vectors = (each[..., count - kept :] for each in torch.linalg.eigh(grams))
         is_real = values > 1e-13 * values[:, -1:]
         lengths, inverses = (torch.where(is_real, each, 0) for each in (values.sqrt(), values.rsqrt()))
