@@ -73,14 +73,31 @@ class Subjects(NamedTuple):
 def mean_covariance(information: Tensor, penalty: Tensor) -> Tensor:
     """In units of the noise. Control points that the samples leave free stay where they are."""
     ridge = _RIDGE * information.diagonal(0, -2, -1).mean(-1) + 1e-15 * penalty.diagonal(0, -2, -1).amax(-1)
-    return torch.linalg.inv(
-        information + penalty + torch.diag_embed(ridge.unsqueeze(-1).expand(*ridge.shape, information.shape[-1]))
-    )
+    identity = torch.eye(len(penalty), dtype=penalty.dtype, device=penalty.device)
+    return torch.linalg.inv(information + penalty + ridge.view(-1, 1, 1) * identity)
 
 
 def _power(matrix: Tensor, exponent: float) -> Tensor:
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp_min(1e-15 * values[-1]) ** exponent) @ vectors.T
+
+
+class _Scores(NamedTuple):
+    """What the steps of all variances need."""
+
+    subjects: Subjects
+    residuals: Tensor  # about the most probable effects, in units of σ
+    shares: Tensor  # their expected squares. That the mean takes up some makes the likelihood a restricted one.
+    information: Tensor  # on the mean
+    covariance: Tensor
+
+    def taken_by_the_mean(self) -> Tensor:
+        """Of the information on the subjects' effects."""
+        root, parts = self.subjects.root, []
+        for weights, covariance in zip(self.subjects.weights.unbind(2), self.covariance):
+            informations = (root.mT * weights.unsqueeze(1)) @ root
+            parts.append((informations @ covariance).transpose(0, 1).flatten(1) @ informations.flatten(0, 1))
+        return torch.stack(parts)
 
 
 class Likelihood(NamedTuple):
@@ -91,50 +108,52 @@ class Likelihood(NamedTuple):
     least_noise: Tensor
     ranks: Ranks
 
-    def _improved(self, variances: Variances) -> tuple[Variances, Tensor]:
-        """A step, and its gain to first order. Each variance is scaled towards the size at which its score is 0."""
-        (shape, sizes, noise), directions, total = variances, self.directions, self.ranks.sum
-        subjects, counts = Subjects.of(*self.evidence[:2], variances), directions.counts
+    def _scores(self, variances: Variances) -> _Scores:
+        subjects = Subjects.of(self.evidence.root, self.evidence.values, variances)
         weights, rows = subjects.weights, subjects.root.flatten(0, 1)
-        information = total(subjects.information(weights))
+        information = self.ranks.sum(subjects.information(weights))
         covariance = mean_covariance(information, self.penalty)
-        # What the mean has taken up of each row is not seen, which makes the likelihood a restricted one.
-        taken = torch.stack([((rows @ each) * rows).sum(1) for each in covariance], 1).view_as(weights) * weights**2
-        left = directions.times(weights, subjects.values)
-        squares = directions.totals(left**2) / noise
+        leverages = torch.stack([((rows @ each) * rows).sum(1) for each in covariance], 1).view_as(weights)
+        residuals = self.directions.times(weights, subjects.values) / variances.noise.sqrt()
+        return _Scores(subjects, residuals, weights - leverages * weights**2, information, covariance)
 
-        signals = subjects.signals.unsqueeze(2)
-        seen, expected = total(
-            torch.stack([(signals * each).sum((0, 1)) for each in (squares, counts * (weights - taken))])
-        )
-        seen, expected = sizes * seen + _PRIOR / sizes, sizes * expected + _PRIOR
-        new_sizes = sizes * (seen / expected).sqrt()
-        gain = ((seen - expected) * (new_sizes / sizes).log()).sum()
+    def _sizes(self, sizes: Tensor, scores: _Scores) -> tuple[Tensor, Tensor]:
+        signals, squares = scores.subjects.signals.unsqueeze(2), self.directions.totals(scores.residuals**2)
+        seen = sizes * self.ranks.sum((signals * squares).sum((0, 1))) + _PRIOR / sizes
+        expected = sizes * self.directions.counts * self.ranks.sum((signals * scores.shares).sum((0, 1))) + _PRIOR
+        return sizes * (seen / expected).sqrt(), ((seen - expected) * (seen / expected).log()).sum() / 2
 
-        seen = total(self.evidence.unexplained / noise + squares.sum())
-        expected = total(self.evidence.samples * counts.sum() - (counts * (1 - weights + taken)).sum())
-        new_noise = (noise * (seen + _PRIOR) / (expected + _PRIOR)).clamp_min(self.least_noise)
-        gain += (seen - expected) * (new_noise / noise).log()
+    def _noise(self, noise: Tensor, scores: _Scores) -> tuple[Tensor, Tensor]:
+        counts = self.directions.counts
+        seen = self.ranks.sum(self.evidence.unexplained / noise + scores.residuals.square().sum())
+        expected = self.ranks.sum(self.evidence.samples * counts.sum() - (counts * (1 - scores.shares)).sum())
+        improved = (noise * (seen + _PRIOR) / (expected + _PRIOR)).clamp_min(self.least_noise)
+        return improved, (seen - expected) * (improved / noise).log()
 
-        # The same for the shape, in coordinates in which it is the identity.
-        half, identity = _power(shape / noise, 0.5), torch.eye(len(shape), dtype=shape.dtype, device=shape.device)
-        pulls = (half @ subjects.root.mT @ directions.times(sizes.sqrt(), left)).transpose(0, 1).flatten(1)
-        inverse = _power(shape, -0.5)
-        seen = total(pulls @ pulls.T) / noise + _PRIOR * inverse @ self.guess.shape @ inverse
-        expected = torch.einsum("j,jkl->kl", sizes * counts, information - self._restriction(subjects, covariance))
-        expected = half @ expected @ half + _PRIOR * identity
+    def _shape(self, variances: Variances, scores: _Scores) -> tuple[Tensor, Tensor]:
+        """In coordinates in which it is the identity."""
+        (shape, sizes, noise), root = variances, scores.subjects.root
+        half, inverse = _power(shape / noise, 0.5), _power(shape, -0.5)
+        identity = torch.eye(len(shape), dtype=shape.dtype, device=shape.device)
+        pulls = (half @ root.mT @ self.directions.times(sizes.sqrt(), scores.residuals)).transpose(0, 1).flatten(1)
+        seen = self.ranks.sum(pulls @ pulls.T) + _PRIOR * inverse @ self.guess.shape @ inverse
+        left = scores.information - self.ranks.sum(scores.taken_by_the_mean())
+        expected = half @ torch.einsum("j,jkl->kl", sizes * self.directions.counts, left) @ half + _PRIOR * identity
         outer, inner = _power(expected, -0.5), _power(expected, 0.5)
         change = outer @ _power(inner @ seen @ inner, 0.5) @ outer
-        gain += ((seen - expected) * (change - identity)).sum()
-        new_shape = noise * half @ change @ half
-        return Variances((new_shape + new_shape.T) / 2, new_sizes, new_noise), gain
+        improved = noise * half @ change @ half
+        return (improved + improved.T) / 2, ((seen - expected) * (change - identity)).sum()
 
-    def _restriction(self, subjects: Subjects, covariance: Tensor) -> Tensor:
-        parts = []
-        for weights, own in zip(subjects.weights.unbind(2), covariance):
-            informations = (subjects.root.mT * weights.unsqueeze(1)) @ subjects.root
-            parts.append((informations @ own).transpose(0, 1).flatten(1) @ informations.flatten(0, 1))
-        return self.ranks.sum(torch.stack(parts))
+    def _improved(self, variances: Variances) -> tuple[Variances, Tensor]:
+        """A step, and its gain to first order. Each variance is scaled by how much is seen of what is expected."""
+        scores = self._scores(variances)
+        steps = (
+            self._shape(variances, scores),
+            self._sizes(variances.sizes, scores),
+            self._noise(variances.noise, scores),
+        )
+        improved, gains = zip(*steps)
+        return Variances(*improved), torch.stack(gains).sum()
 
     def climb(self, variances: Variances) -> tuple[Variances, bool]:
         """Likelier variances, and whether the given ones were good enough."""
