@@ -36,7 +36,11 @@ def test_a_fit_is_drawn_with_its_region(prediction):
     middle = region.get_path().vertices[:, 0].mean()
     for share, is_inside in ((-1.1, False), (-0.9, True), (0.9, True), (1.1, False)):
         assert any(each.contains_point((middle, float(latitude + share * radius))) for each in outlines) == is_inside
-    assert len(bt.plot.globe(fit).patches) == 2
+    pair = bt.fit(bt.Sphere(), t, SPHERE.move(fit.spline(t).expand(2, 30, 3), 0.02), 1)
+    assert [each.get_facecolor()[:3] for each in bt.plot.globe(pair, color=["r", "b"]).patches[1:]] == [
+        (1, 0, 0),
+        (0, 0, 1),
+    ]
     assert not bt.plot.map(bt.fit(bt.Sphere(), t[:2], fit.spline(t[:2]), 1)).patches
 
 

@@ -1,10 +1,10 @@
 """Readers of poses, landmarks, motion capture, storm tracks and tables, and latitudes and longitudes."""
 
 from .bvh import Motion, read_bvh
+from .columns import read_table
 from .hurdat2 import read_hurdat2
 from .landmarks import Landmarks, read_landmarks
 from .poses import Trajectory, read_poses, write_poses
-from .table import read_table
 from .tracks import Tracks, from_latlon, to_latlon
 
 __all__ = [

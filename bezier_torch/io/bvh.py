@@ -11,8 +11,8 @@ from torch import Tensor
 from .._support.files import PathLike
 from .cells import words
 from .numbers import Notation
-from .table import Table
-from .text import Source, shown
+from .table import HASH, Table
+from .text import Source, counted, shown
 
 _CHANNEL = re.compile(r"[xyz](position|rotation)")
 
@@ -126,7 +126,7 @@ def _hierarchy(source: Source) -> tuple[_Hierarchy, int]:
 def _channels(source: Source, hierarchy: _Hierarchy, last: int) -> tuple[np.ndarray, np.ndarray]:
     """The sound frames' numbers and values."""
     source.lines[:last] = [""] * last
-    table = Table(source)
+    table = Table(source, HASH.match)
     table.width = sum(len(joint.channels) for joint in hierarchy.joints)
     values, is_sound = table.numbers(range(table.width))
     for place in np.flatnonzero(is_sound & np.isnan(values).any(1)):
@@ -134,7 +134,7 @@ def _channels(source: Source, hierarchy: _Hierarchy, last: int) -> tuple[np.ndar
         is_sound[place] = False
     assert hierarchy.frames is not None
     if len(values) and len(values) != hierarchy.frames:
-        mismatch = f"the file has {len(values)} frames, but announces {hierarchy.frames:g}"
+        mismatch = f"the file has {counted(len(values), 'frame')}, but announces {hierarchy.frames:g}"
         if abs(len(values) - hierarchy.frames) > 1 and not source.skips:
             raise source.error(table.lines[-1], f"{mismatch}; errors='skip' reads those that are there")
         source.warn(mismatch)

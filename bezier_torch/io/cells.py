@@ -9,7 +9,7 @@ from .numbers import is_number
 
 SEPARATORS = ";\t|,"
 _WORD = re.compile(r'"[^"]*"|\S+')
-_UNCLOSED = re.compile(r'(?:^|[,;\t|])\s*"(?:[^"]|"")*$')
+_UNCLOSED = re.compile(r'(?:^|[,;\t|]) {0,8}"(?:[^"]|"")*$')
 _LONGEST_CELL = 50  # lines
 
 

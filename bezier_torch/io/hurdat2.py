@@ -14,7 +14,7 @@ _STORM_ID = re.compile(r"[A-Za-z]{2}\d{6}", re.ASCII)
 _INTEGER = re.compile(r"([-+]?\d{1,9})(?:[.,]0*)?", re.ASCII)
 _DATE = re.compile(r"(\d{4})[-/]?(\d\d)[-/]?(\d\d)(?:[.,]0*)?", re.ASCII)
 _DEGREES = re.compile(r"(\d{1,3}(?:[.,]\d*)?|[.,]\d+)\s*([A-Za-z])", re.ASCII)
-_LOOKS_LIKE_FIX = re.compile(r"\d[NSns]\W+[\d.,]+[EWew]")
+_LOOKS_LIKE_FIX = re.compile(r"\d[NSns]\W{1,20}[\d.,]{1,10}[EWew]")
 _HEADER = "'AL012010, ALEX, 32'"
 _EPOCH = datetime.datetime(1970, 1, 1)
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._support.files import PathLike
-from .table import Columns, Table
-from .text import Source
+from .columns import Columns, other_columns
+from .table import LONGEST_PREAMBLE, Table
+from .text import Source, counted
 from .tps import START, read_tps
 
 _COORDINATE = re.compile(
@@ -45,9 +46,12 @@ def _coordinates(names: list[str]) -> list[tuple[int, str, int]]:
 
 def _read_table(source: Source) -> tuple[np.ndarray, Columns, list[int]]:
     table = Table(source)
-    table.start_at_header(
-        lambda names: len(_coordinates(names)) > 1, "with the columns x1, y1, x2, ..., and no record with LM=,"
-    )
+    above = sorted(table.lines[:LONGEST_PREAMBLE] + table.comments[:LONGEST_PREAMBLE])
+    headers = [line for line in above if len(_coordinates(table.names(line))) > 1]
+    if not headers:
+        raise source.error(above[0] if above else 1, "no header with x1, y1, x2, ... follows, and no record with LM=")
+    line = next((line for line in headers if line not in table.comments), headers[0])
+    table.start_below(line, table.names(line))
     found = _coordinates(table.header)
     axes, first = "xyz" if any(axis == "z" for _, axis, _ in found) else "xy", min(found[0][0], 1)
     for place in range(-(-len(found) // len(axes)) * len(axes)):
@@ -60,7 +64,7 @@ def _read_table(source: Source) -> tuple[np.ndarray, Columns, list[int]]:
             raise source.error(table.header_line, f"the column {axis}{number} is {fault}")
     columns = [column for _, _, column in found]
     values, is_sound = table.numbers(columns)
-    others = table.others(columns, is_sound)
+    others = other_columns(table, columns, is_sound)
     return (
         values[is_sound].reshape(-1, len(found) // len(axes), len(axes)),
         others,
@@ -86,5 +90,5 @@ def read_landmarks(path: PathLike, *, errors: str = "raise", encoding: str | Non
     is_missing = ~np.isfinite(landmarks).all(2)
     landmarks[is_missing] = np.nan
     incomplete = [line for line, flags in zip(lines, is_missing) if flags.any()]
-    source.warn_of_lines(f"{is_missing.sum()} landmarks are missing, and so NaN", incomplete)
+    source.warn_of_lines(f"NaN stands for {counted(int(is_missing.sum()), 'missing landmark')}", incomplete)
     return Landmarks(torch.from_numpy(landmarks), table)

@@ -43,11 +43,11 @@ class Notation(NamedTuple):
         if any(marks):
             return Notation(max(".,", key=marks.count))
         has_comma, has_point = (any(mark in text and is_number(text) for text in texts) for mark in ",.")
-        if separator != ";":
-            return Notation(None if has_comma else ".")
-        # Semicolons come with decimal commas, and with points for thousands, beside which some numbers have none.
-        is_whole = [text.lstrip("+-").isdigit() for text in texts]
-        return Notation("," if not has_point else "." if not has_comma and 2 * sum(is_whole) < len(texts) else None)
+        if has_comma or not has_point:  # Semicolons come with decimal commas.
+            return Notation("," if separator == ";" and not has_point else None if has_comma else ".")
+        # A spreadsheet's points may mark thousands, and then the smaller numbers have none.
+        whole, numbers = sum(text.lstrip("+-").isdigit() for text in texts), sum(map(is_number, texts))
+        return Notation(None if separator in (";", "\t") and 2 * whole >= numbers else ".")
 
     def value(self, cell: str) -> float:
         """A finite one."""

@@ -5,22 +5,27 @@ from typing import NamedTuple
 
 from .text import shown
 
-_UNIT = re.compile(r"\[([^\]]*)\]|\(([^)]*)\)|[_ ](ns|us|ms|s|m|mm|cm)$")
-_TIME = re.compile(r".*(time|stamp|zeit).*|t|ts|secs?|seconds?")
-_FRAME = re.compile(r"frame.*|index|idx|step")
+_BRACKETED = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
+_TIMES = [re.compile(each) for each in ("|t|ts|time|timestamp|stamp", ".*(time(?!step)|stamp|zeit|elapsed).*")]
+_FRAME = re.compile(r"frame(no|nr|number|index|idx)?|index|idx|(time)?step")
 _POSITION = re.compile(r"|t|p|p[a-z]{1,3}|.*(pos|position|trans|translation|loc|location)")
 _NUMBERED = re.compile(r"(q|quat|quaternion)([0-4])")
-_PER_SECOND = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ns": 1e9}
-_PER_SECOND |= {"millis": 1e3, "msec": 1e3, "micros": 1e6, "usec": 1e6, "nanos": 1e9, "nsec": 1e9, "min": 1 / 60}
-_PER_SECOND |= {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_TIME_UNITS = {
+    1 / 3600: "h|hours?",
+    1 / 60: "min|minutes?",
+    1: "s|secs?|seconds?",
+    1e3: "ms|msecs?|milli(s|secs?|seconds?)",
+    1e6: "[uµμ]s|usecs?|micro(s|secs?|seconds?)",
+    1e9: "ns|nsecs?|nano(s|secs?|seconds?)",
+}
 _NEEDS_ORDER = "pass scalar_first=True if the quaternions are wxyz, or False for xyzw"
 IF_FIRST = f"if a time, a position and a quaternion come first, {_NEEDS_ORDER}"
 
 
 class PoseColumns(NamedTuple):
     pose: list[int]  # the position and xyzw, or the 12 entries of a matrix
-    time: list[int]  # none, one, or seconds and nanoseconds
-    per_second: float | None = None
+    time: list[int]  # none, one, or whole seconds and their fraction
+    per_second: float | None = None  # of the last of those
 
     @staticmethod
     def unnamed(first: int, width: int, scalar_first: bool | None) -> "PoseColumns":
@@ -38,19 +43,23 @@ def _xyzw(columns: list[int], scalar_first: bool | None) -> list[int]:
     return [*columns[1:], columns[0]] if scalar_first else columns
 
 
-def _parsed(name: str) -> tuple[list[str], str]:
-    """Its words, and its unit."""
-    name = name.lower().strip()
-    unit = next((each for match in _UNIT.finditer(name) for each in match.groups() if each), "")
-    words = re.findall(r"[^\W_]+", _UNIT.sub(" ", name))
-    return words + [unit] if unit in tuple("xyzw01234") else words, unit.strip()
+def _words(name: str) -> list[str]:
+    """What is in brackets comes last."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETED.sub(" ", name)).lower()
+    return re.findall(r"[^\W_]+", spaced) + [each.lower() for pair in _BRACKETED.findall(name) for each in pair if each]
 
 
 def _vectors(names: list[str]) -> dict[str, dict[str, int]]:
     """For each stem, the columns of its axes."""
     found: dict[str, dict[str, int]] = {}
     for column, name in enumerate(names):
-        words = _parsed(name)[0]
+        words = _words(name)
+        if (
+            len(words) > 1
+            and words[-1] not in tuple("xyzw01234")
+            and (_BRACKETED.search(name) or words[-1] in ("m", "cm", "mm"))
+        ):
+            words.pop()  # a unit
         if len(words) > 1 and words[0] in tuple("xyzw") and words[-1] not in tuple("xyzw"):
             words = [*words[1:], words[0]]
         joined = "".join(words)
@@ -60,8 +69,9 @@ def _vectors(names: list[str]) -> dict[str, dict[str, int]]:
     return found
 
 
-def names_a_pose(names: list[str]) -> bool:
-    return any(len(axes) >= 3 for axes in _vectors(names).values())
+def most_axes(names: list[str]) -> int:
+    """3 or more for a header that names a position, and 4 for a quaternion."""
+    return max(map(len, _vectors(names).values()), default=0)
 
 
 def _one(candidates: list[dict[str, int]], names: list[str], what: str, example: str) -> dict[str, int]:
@@ -71,32 +81,31 @@ def _one(candidates: list[dict[str, int]], names: list[str], what: str, example:
     return candidates[0]
 
 
+def _stem_and_unit(name: str) -> tuple[str, float | None]:
+    """How many of the unit make a second."""
+    *words, last = _words(name) or [""]
+    for per_second, pattern in _TIME_UNITS.items():
+        if match := re.fullmatch(f"(|time|timestamp)(?:{pattern})", last):
+            return "".join([*words, match[1]]), per_second
+    return "".join([*words, last]), None
+
+
 def _time(names: list[str], taken: list[int]) -> tuple[list[int], float | None]:
-    free = {column: _parsed(name) for column, name in enumerate(names) if column not in taken}
-    timed = [column for column, (words, _) in free.items() if _TIME.fullmatch("".join(words))]
+    free = {column: _stem_and_unit(name) for column, name in enumerate(names) if column not in taken and name}
+    timed = [column for pattern in _TIMES for column, (stem, _) in free.items() if pattern.fullmatch(stem)]
     if not timed:
-        counted = [column for column, (words, _) in free.items() if _FRAME.fullmatch("".join(words))]
-        named = [column for column in free if names[column]]
-        if not counted and len(named) > 1:
+        frames = [column for column, (stem, _) in free.items() if _FRAME.fullmatch(stem)]
+        if not frames and len(free) > 1:
             raise ValueError("the header lacks a time, such as t or timestamp")
-        timed = counted or named
-    if not timed:
-        return [], None
-    words, unit = free[timed[0]]
-    following = "".join(free.get(timed[0] + 1, ([], ""))[0])
-    if "".join(words).endswith(("sec", "secs")) and following.endswith(("nsec", "nsecs", "nanosec")):
-        return [timed[0], timed[0] + 1], 1
-    unit = unit or next(
-        (
-            each
-            for each in _PER_SECOND
-            if len(each) > 1 and "".join(words) in (f"time{each}", f"timestamp{each}", f"t{each}", each)
-        ),
-        "",
-    )
-    if unit and unit not in _PER_SECOND:
-        raise ValueError(f"the time's unit {shown(unit)} is none of s, ms, us and ns")
-    return timed[:1], _PER_SECOND.get(unit)
+        return frames[:1] or ([0] if 0 not in taken and (0 in free or not free) else []), None
+    stem, unit = free[timed[0]]
+    alike = {own: column for column, (other, own) in free.items() if other == stem and own}
+    if 1 in alike and max(alike) > 1:
+        return [alike[1], alike[max(alike)]], max(alike)
+    if unit is None and any(each.strip() for pair in _BRACKETED.findall(names[timed[0]]) for each in pair):
+        raise ValueError(f"the unit of {shown(names[timed[0]])} is none of s, ms, us and ns")
+    is_of_rostopic = any(name.startswith("field.") for name in names)
+    return timed[:1], 1e9 if is_of_rostopic and unit is None else unit
 
 
 def named_columns(names: list[str], scalar_first: bool | None) -> PoseColumns:

@@ -17,15 +17,11 @@ from ..manifolds.poses import Poses
 from ..manifolds.rotations import homogeneous, nearest_quaternion, to_matrix
 from ..manifolds.se3 import SE3
 from ..splines.clock import read_times
-from .cells import SEPARATORS, split, trimmed
-from .numbers import is_missing, is_number
-from .pose_columns import IF_FIRST, PoseColumns, named_columns, names_a_pose
-from .table import COMMENT_SIGN, Table
+from .pose_columns import PoseColumns
+from .pose_header import COMMENT, start_poses
+from .table import Table
 from .text import Source, shown
 
-_COMMENT = re.compile(rf"{COMMENT_SIGN}|\s*(%|//)")
-_REMARK = re.compile(r'^(\s*"?)[#%/\s]*([\w ]+:\s+)?')  # before the names, as in "# columns: "
-_BRACKETS = re.compile(r"\s?[\[(][^\[\]()]*[\])]")  # a unit, which belongs to the name before it
 _ROUNDED = re.compile(r"\d([.,]\d{1,8})?E\+\d+", re.IGNORECASE)
 _BLOCK = 1 << 14
 
@@ -56,56 +52,6 @@ class Trajectory:
         return homogeneous(to_matrix(self.poses[:, 3:].roll(1, 1)), self.poses[:, :3], True)
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Even a row that is damaged or cut short is no title."""
-    flags = [is_number(cell) or is_missing(cell) for cell in cells if cell]
-    return 2 * sum(flags) > max(len(flags), 5) or (flags[:1] == [True] and (all(flags) or sum(flags) > 2))
-
-
-def _names(line: str, table: Table) -> list[str]:
-    """A comment need not have the separator of the rows."""
-    text = _REMARK.sub(r"\1", line) if _COMMENT.match(line) else line
-    for separator in dict.fromkeys((table.separator, *SEPARATORS, None)):
-        names = trimmed(
-            split(text if separator else _BRACKETS.sub(lambda unit: "".join(unit[0].split()), text), separator)
-        )
-        if len(names) >= 6:
-            return names
-    return []
-
-
-def _is_matrix(table: Table, names: list[str]) -> bool:
-    return table.usual_width - table.margin == 12 and not re.search(r"q|w\b", " ".join(names).lower())
-
-
-def _named(table: Table, line: int, names: list[str], scalar_first: bool | None) -> PoseColumns:
-    if _COMMENT.match(table.source.lines[line - 1]):  # It may name only the first columns, or go on with a remark.
-        names = [*names, *[""] * table.usual_width][: table.usual_width]
-    table.start(line + 1, names, line)
-    units = [f" [{unit}]" if unit else "" for unit in table.units] or [""] * len(names)
-    return named_columns([name + unit for name, unit in zip(names, units)], scalar_first)
-
-
-def _columns(table: Table, scalar_first: bool | None) -> PoseColumns:
-    """Starts the table, too."""
-    source = table.source
-    line = first = next((line for line in table.lines if _is_data(table.cells(line))), 0)
-    if not first:
-        raise source.error(table.lines[-1] if table.lines else 1, "there are no rows of numbers")
-    try:
-        for line in range(first - 1, max(first - 1000, 0), -1):
-            names = _names(source.lines[line - 1], table)
-            if names_a_pose(names) and not _is_matrix(table, names):
-                return _named(table, line, names, scalar_first)
-            is_header = table.separator is not None and len(names) == table.usual_width
-            if is_header and scalar_first is None and not _is_matrix(table, names):
-                raise ValueError(f"the header names no pose; {IF_FIRST}")
-        table.start(line := first)
-        return PoseColumns.unnamed(table.margin, table.usual_width - table.margin, scalar_first)
-    except ValueError as error:
-        raise source.error(line, str(error)) from None
-
-
 def _of_matrices(rows: Tensor) -> Tensor:
     """(N, 3, 4) to (N, 7)."""
     quaternions = nearest_quaternion(rows[:, :, :3].nan_to_num(0).contiguous())
@@ -126,8 +72,11 @@ def _poses(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
 
 
 def _seconds(table: Table, columns: PoseColumns, values: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
-    if len(columns.time) != 1:
-        return values[:, 0] + values[:, 1] / 1e9 if columns.time else np.arange(len(values), dtype=float)
+    if not columns.time:
+        return np.arange(len(values), dtype=float)
+    if len(columns.time) == 2:  # The second is a fraction, unless it is the whole time again.
+        seconds, fractions = values[:, 0], values[:, 1] / (columns.per_second or 1)
+        return seconds if (fractions >= 1).any() or (seconds % 1 > 0).any() else seconds + fractions
     times, sizes = values[:, 0], abs(values[:, 0])
     for place in np.flatnonzero(is_sound & (sizes > 1e8) & (sizes % 10 == 0))[:1000]:
         if _ROUNDED.fullmatch(cell := table.cells(table.lines[place])[columns.time[0]]):
@@ -157,8 +106,8 @@ def read_poses(
         errors: `"skip"` leaves out faulty rows, with one warning.
         encoding: Needed only for a legacy code page in which even digits differ.
     """
-    table = Table(source := Source(path, errors, encoding), _COMMENT.match)
-    columns = _columns(table, scalar_first)
+    table = Table(source := Source(path, errors, encoding), COMMENT.match)
+    columns = start_poses(table, scalar_first)
     values, is_sound = table.numbers([*columns.time, *columns.pose])
     is_known, t = ~np.isnan(values).any(1), _seconds(table, columns, values, is_sound)
     poses, defects, cause = _poses(np.ascontiguousarray(values[:, len(columns.time) :]))

@@ -1,47 +1,55 @@
-"""Tables of numbers and labels: where their rows are, and what is in their columns."""
+"""Tables of numbers and labels: where their rows are, and the numbers in them."""
 
+import bisect
 import re
 import statistics
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._support.files import PathLike
 from .cells import SEPARATORS, join_quoted, separator_of, split, trimmed
-from .numbers import Notation, is_missing, is_number
-from .text import Source, shown
+from .numbers import Notation, is_number
+from .text import Source, counted
 
-_SAMPLE, _BLOCK = 400, 2048  # lines
+_SAMPLE, _BLOCK, _FEW = 400, 2048, 16  # lines
+LONGEST_PREAMBLE = 1000
 _BLANK = SEPARATORS + ' `"\xa0\f\v'
-_ERROR = r"#[A-Z/0]+[!?]|#N/A"  # a spreadsheet's
-COMMENT_SIGN = rf'[\s"]*(?!{_ERROR})#'
-_COMMENT = re.compile(rf"{COMMENT_SIGN}(\s|#|[^,;|\t]*$)")  # A label may start with # too.
-_IDENTIFIER = re.compile(r"\+.*|-?0\d.*|-?\d{16,}|\d+[eE]\d+")  # looks like a number, but would not be written so
-_SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(]?(-?|%|°[CF]?|[mcµunk]?[msg](/s(\^?2|²)?)?|px|deg|rad(/s)?|(day|week|month|year)s?)[\])]?")
+SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]|#N/A|#NV\b|#{4,}(?=[,;\t]-?\d|$)"
+HASH = re.compile(rf'[\s"]*(?!(?:{SPREADSHEET_ERROR})(?<!##$))#')
+_UNIT_CELL = re.compile(
+    r"[\[(]?(-?|%|°[CF]?|[mcµunk]?[msg](/s(\^?2|²)?)?|px|deg|rad(/s)?|(day|week|month|year)s?)[\])]?"
+)
 
-Columns = dict[str, np.ndarray]
+
+def _is_remark(line: str) -> bool:
+    """A row's label may start with # too."""
+    if not (sign := HASH.match(line)):
+        return False
+    rest = line[sign.end() :]
+    return rest[:1] in " #" or not any(map(is_number, re.split(r"[,;|\s]+", rest)[1:]))
 
 
 class Table:
     """The rows are the lines that are neither blank nor comments. `start` says which is the first of the data."""
 
-    def __init__(self, source: Source, is_comment: Callable[[str], object] = _COMMENT.match) -> None:
-        self.source, lines = source, source.lines
-        join_quoted(lines)
-        # The first test is quick, and settles most lines.
-        self.lines = [
-            number
-            for number, line in enumerate(lines, 1)
-            if line[:1].isdigit() or (line.strip(_BLANK) and not is_comment(line))
-        ]
-        sample = [lines[number - 1] for number in self.lines[:: len(self.lines) // _SAMPLE + 1]]
+    def __init__(self, source: Source, is_comment: Callable[[str], object] = _is_remark) -> None:
+        self.source, self.lines, self.comments = source, list[int](), list[int]()
+        join_quoted(source.lines)
+        for number, line in enumerate(source.lines, 1):
+            if line[:1].isdigit():  # This quick test settles most lines.
+                self.lines.append(number)
+            elif line.strip(_BLANK):
+                (self.comments if is_comment(line) else self.lines).append(number)
+        sample = [source.lines[number - 1] for number in self.lines[:: len(self.lines) // _SAMPLE + 1]]
         self.separator = separator_of([line for line in sample if re.search(r"\d", line)] or sample)
-        rows = [split(line, self.separator) for line in sample]
-        numeric = [row for row in rows if 2 * sum(map(is_number, row)) > len(trimmed(row))] or rows
-        self.notation = Notation.of((cell for row in numeric for cell in row), self.separator)
-        self.usual_width = statistics.mode(len(trimmed(row)) for row in numeric) if rows else 0
-        self.margin = min((len(row) - len(trimmed(row[::-1])) for row in numeric), default=0)  # of empty columns
+        rows = [split(line, self.separator) for line in reversed(sample)]  # In a tie, data count more than titles.
+        rows = [row for row in rows if any(map(is_number, row))] or rows or [[]]
+        self.notation = Notation.of((cell for row in rows for cell in row), self.separator)
+        self.padded_width, self.usual_width = (
+            statistics.mode(map(len, rows)),
+            statistics.mode(len(trimmed(row)) for row in rows),
+        )
+        self.margin = min(len(row) - len(trimmed(row[::-1])) for row in rows if len(trimmed(row)) == self.usual_width)
         self.header: list[str] = []
         self.units: list[str] = []  # of a row below the header
         self.header_line, self.width = 0, self.usual_width
@@ -49,143 +57,86 @@ class Table:
     def cells(self, line: int) -> list[str]:
         return split(self.source.lines[line - 1], self.separator)
 
-    def start(self, line: int, header: list[str] | None = None, header_line: int = 0) -> None:
-        """From this line on, without repeats of the header, as where files have been joined."""
-        self.lines = self.lines[np.searchsorted(self.lines[:100_000], line) :]
-        if header is not None:
-            self.header, self.header_line, self.width = header, header_line, len(header)
-            text, lines = self.source.lines[header_line - 1], self.source.lines
-            if lines.count(text) > 1:
-                self.lines = [number for number in self.lines if lines[number - 1] != text]
-            if (
-                self.lines
-                and all(map(_UNIT.fullmatch, cells := self.cells(self.lines[0])))
-                and len(cells) >= self.width
-            ):
-                self.units, self.lines = [cell.strip("[]()-") for cell in cells], self.lines[1:]
+    def names(self, line: int) -> list[str]:
+        """The line as a header."""
+        return trimmed(split(re.sub(r'^(\s*"?)#\s*(?=[^,;|\t])', r"\1", self.source.lines[line - 1]), self.separator))
 
-    def start_at_header(self, is_header: Callable[[list[str]], bool], wanted: str) -> None:
-        """At the first line that is one. Titles may come before it."""
-        for number, line in enumerate(self.source.lines[:1000], 1):
-            if is_header(names := trimmed(split(re.sub(r'^(\s*"?)#\s+', r"\1", line), self.separator))):
-                return self.start(number + 1, names, number)
-        raise self.source.error(self.lines[0] if self.lines else 1, f"no header {wanted} follows")
+    def lacks_row_names(self, names: list[str], line: int) -> bool:
+        """R's `write.table` gives their column no cell in the header."""
+        below = self.lines[bisect.bisect(self.lines, line) :][:1]
+        return len(names) + 1 == self.usual_width and any(self.source.lines[each - 1][0] == '"' for each in below)
+
+    def _has_units(self) -> bool:
+        """Whether the first row holds nothing but units, above numbers."""
+        if len(self.lines) < 2:
+            return False
+        cells, below = map(self.cells, self.lines[:2])
+        pairs = [(cell, is_number(other)) for cell, other in zip(cells, below) if cell]
+        is_apt = all(_UNIT_CELL.fullmatch(cell) and (is_numeric or cell == "-") for cell, is_numeric in pairs)
+        return is_apt and len(cells) >= self.width and any(is_numeric for _, is_numeric in pairs)
+
+    def start(self, line: int) -> None:
+        self.lines = self.lines[bisect.bisect_left(self.lines, line) :]
+
+    def start_below(self, line: int, names: list[str]) -> None:
+        """Without repeats of that header, as where files have been joined."""
+        self.header = ["", *names] if self.lacks_row_names(names, line) else names
+        self.header_line, self.width, lines = line, len(self.header), self.source.lines
+        self.start(line + 1)
+        if lines.count(lines[line - 1]) > 1:
+            self.lines = [number for number in self.lines if lines[number - 1] != lines[line - 1]]
+        if self._has_units():
+            self.units, self.lines = [cell.strip("[]()-") for cell in self.cells(self.lines[0])], self.lines[1:]
 
     def row(self, line: int) -> list[str]:
         cells = self.cells(line)
         if not len(trimmed(cells)) <= self.width <= len(cells):
             count = len(trimmed(cells))
-            raise ValueError(f"there are {count} values, but the table has {self.width} columns")
+            raise ValueError(
+                f"the row has {counted(count, 'value')}, but the table has {counted(self.width, 'column')}"
+            )
         return cells
 
     def _quickly(self, lines: Sequence[int], columns: Sequence[int]) -> np.ndarray | None:
         """By NumPy's parser, if all is plain."""
-        texts, (mark,) = [self.source.lines[number - 1] for number in lines], self.notation
-        if mark is None or (mark == "," and (self.separator == "," or any("." in text for text in texts))):
+        texts, (mark,), separator = [self.source.lines[number - 1] for number in lines], self.notation, self.separator
+        if mark is None or (mark == "," and (separator == "," or any("." in text for text in texts))):
             return None
         texts = [text.replace(",", ".") for text in texts] if mark == "," else texts
         # With `usecols` it passes over labels, but no longer counts the cells.
-        is_regular = self.separator is not None and all(
-            text.count(self.separator) == self.width - 1 and '"' not in text for text in texts
-        )
+        is_regular = separator is not None and all(text.count(separator) == self.width - 1 for text in texts)
         try:
-            values = np.loadtxt(
-                texts, delimiter=self.separator, comments=None, ndmin=2, usecols=columns if is_regular else None
-            )
+            wanted = columns if is_regular else None
+            values = np.loadtxt(texts, delimiter=separator, comments=None, quotechar='"', ndmin=2, usecols=wanted)
         except ValueError:
             return None
         if values.shape != (len(lines), len(columns) if is_regular else self.width) or np.isinf(values).any():
             return None
         return values if is_regular else values[:, columns]
 
+    def _slowly(self, line: int, columns: Sequence[int]) -> list[float] | None:
+        try:
+            cells = self.row(line)
+            return [self.notation.value_or_nan(cells[column]) for column in columns]
+        except ValueError as error:
+            self.source.fault(line, str(error))
+        return None
+
     def numbers(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Their values, with NaN for missing ones, and whether each row is sound."""
         values, is_sound = np.full((len(self.lines), len(columns)), np.nan), np.ones(len(self.lines), bool)
-        for first in range(0, len(self.lines), _BLOCK):
-            lines = self.lines[first : first + _BLOCK]
-            if (block := self._quickly(lines, columns)) is not None:
-                values[first : first + _BLOCK] = block
-                continue
-            for place, line in enumerate(lines, first):
-                try:
-                    cells = self.row(line)
-                    values[place] = [self.notation.value_or_nan(cells[column]) for column in columns]
-                except ValueError as error:
-                    self.source.fault(line, str(error))
-                    is_sound[place] = False
+
+        def fill(start: int, stop: int, size: int) -> None:
+            for first in range(start, stop, size):
+                lines = self.lines[first : min(first + size, stop)]
+                if size > 1 and (block := self._quickly(lines, columns)) is not None:
+                    values[first : first + len(lines)] = block
+                elif size > 1:
+                    fill(first, first + len(lines), _FEW if size > _FEW else 1)
+                elif (row := self._slowly(lines[0], columns)) is not None:
+                    values[first] = row
+                else:
+                    is_sound[first] = False
+
+        fill(0, len(self.lines), _BLOCK)
         return values, is_sound
-
-    def _typed(self, name: str, cells: list[str]) -> np.ndarray:
-        """Numbers, unless that would lose something of a cell, such as the zeros of 007."""
-        distinct = {cell for cell in set(cells) if not is_missing(cell)}
-        if not distinct or not all(is_number(cell) and not _IDENTIFIER.fullmatch(cell) for cell in distinct):
-            self.source.check_labels(distinct)
-            words = [cell for cell in cells if cell in distinct and not is_number(cell)]
-            if 0 < len(words) < len(cells) / 4:
-                self.source.warn(f"the column {shown(name)} stays text, because {shown(words[0])} is not a number")
-            return np.array(cells, dtype=object)
-        try:
-            values = {cell: self.notation.value(cell) for cell in distinct}
-        except ValueError:
-            return np.array(cells, dtype=object)
-        fractions = [value for value in values.values() if not value.is_integer()]
-        if len(set(fractions)) < len(fractions):  # such as the specimens 1.1 and 1.10
-            return np.array(cells, dtype=object)
-        numbers = np.array([values.get(cell, np.nan) for cell in cells])
-        is_whole = all(cell.lstrip("-").isdigit() for cell in distinct) and not np.isnan(numbers).any()
-        return numbers.astype(np.int64) if is_whole else numbers
-
-    def others(self, taken: Sequence[int], is_sound: np.ndarray) -> Columns:
-        """The other columns. Rows with a fault in them stop being sound."""
-        columns = [column for column in range(self.width) if column not in set(taken)]
-        rows: list[list[str]] = []
-        for place in is_sound.nonzero()[0]:
-            is_sound[place] = False
-            with self.source.record(self.lines[place]):
-                cells = self.row(self.lines[place])
-                own = [cells[column] for column in columns]
-                if bad := next((cell for cell in own if re.fullmatch(_ERROR, cell)), None):
-                    raise ValueError(f"{shown(bad)} is a spreadsheet's error")
-                if (
-                    place == len(is_sound) - 1
-                    and own
-                    and _SUMMARY.fullmatch(own[0])
-                    and [own[0]] not in [row[:1] for row in rows]
-                ):
-                    raise ValueError(f"{shown(own[0])} marks a summary, not a sample")
-                rows.append(own)
-                is_sound[place] = True
-        found: Columns = {}
-        for column, entries in zip(columns, zip(*rows)):
-            if (name := self.header[column] or f"column {column + 1}") in found:
-                raise self.source.error(self.header_line, f"two columns are named {shown(name)}")
-            if self.header[column] or any(entries):
-                found[name] = self._typed(name, list(entries))
-        return found
-
-
-def read_table(path: PathLike, *, errors: str = "raise", encoding: str | None = None) -> Columns:
-    """Reads a table with a header, such as covariates or a sensor's log, into an array for each column's name.
-
-    A column holds numbers, with NaN for empty cells and `NA`, unless that would change an entry such as `007`. Then,
-    as for any other labels, it holds the cells' text.
-
-    Args:
-        path: The file.
-        errors: `"skip"` leaves out faulty rows, with one warning.
-        encoding: Needed only for a legacy code page other than Windows' western one.
-    """
-    table = Table(source := Source(path, errors, encoding))
-
-    def is_header(names: list[str]) -> bool:
-        return len(names) >= table.usual_width > 0 and 2 * sum(map(is_number, names)) < len(names)
-
-    table.start_at_header(is_header, "with a name for each column")
-    if any(
-        is_number(cell) for line in range(1, table.header_line) for cell in table.cells(line)[table.width - 1 :][:1]
-    ):
-        raise source.error(table.header_line, "the header comes after rows of numbers")
-    is_sound = np.ones(len(table.lines), bool)
-    columns = table.others((), is_sound)
-    source.finish(int(is_sound.sum()), "rows")
-    return columns

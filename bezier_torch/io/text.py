@@ -91,8 +91,14 @@ class Source:
             raise self.error(lines[0] if lines else len(self.lines), cause)
         if lines:
             listed = some_of(lines[:_LISTED], len(lines))
-            self.warn(f"skipped {len(lines)} faulty, on line {listed}. On the first, {self._skipped[lines[0]]}")
+            self.warn(
+                f"skipped {counted(len(lines), 'fault')}, on line {listed}. On the first, {self._skipped[lines[0]]}"
+            )
 
 
 def shown(text: str) -> str:
     return repr(text if len(text) <= 40 else f"{text[:37]}...")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

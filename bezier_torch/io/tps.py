@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .cells import words
+from .columns import Columns
 from .numbers import Notation, is_missing, is_number
-from .table import Columns
-from .text import Source, shown
+from .text import Source, counted, shown
 
 START = re.compile(r'[\s"]*LM3?\s*=', re.IGNORECASE)
 _KEY = re.compile(r'[\s"]*([A-Za-z]\w*)\s*=(.*)')
-_BLOCKS = {"curves", "points", "outlines", "chain", "radii", "radiixy", "variables"}  # whose numbers are skipped
+_BLOCKS = {"outlines", "chain", "radii", "radiixy", "variables"}  # whose numbers are skipped
 _LABELS = ("id", "image", "comment")
 
 
@@ -26,15 +26,16 @@ class _Record:
     labels: dict[str, str] = field(default_factory=dict)
     scale: float = np.nan
     key: str = "lm"  # the last one
+    points: int = 0  # that are left of a curve
     is_sound: bool = True
 
     def take_key(self, key: str, value: str, notation: Notation) -> None:
         self.key = key
-        if key in ("lm", "lm3"):
+        if key in ("lm", "lm3", "points"):
             if not re.fullmatch(r"[0-9]{1,9}", value):
-                raise ValueError(f"the number of landmarks is {shown(value)}")
-            self.count = int(value)
-        elif key in _LABELS and key != "comment" and key in self.labels:
+                raise ValueError(f"{key.upper()}= needs a count, not {shown(value)}")
+            self.count, self.points = (self.count, int(value)) if key == "points" else (int(value), 0)
+        elif (key != "comment" and key in self.labels) or (key == "scale" and self.scale > 0):
             raise ValueError(f"the record has a second {key.upper()}=, so an LM= is missing")
         elif key in _LABELS:
             self.labels[key] = f"{self.labels[key]} {value}" if key in self.labels else value
@@ -44,10 +45,13 @@ class _Record:
                 raise ValueError(f"the scale {value} is not positive")
 
     def take_numbers(self, cells: list[str], notation: Notation) -> None:
-        if self.key in _BLOCKS or (self.key == "comment" and not is_number(cells[0])):
+        if self.key == "points" and self.points and is_number(cells[0]):
+            self.points -= 1
+            return
+        if (self.key in _BLOCKS and is_number(cells[0])) or (self.key == "comment" and not is_number(cells[0])):
             return
         if not self.key.startswith("lm") or len(self.rows) == self.count:
-            raise ValueError(f"{shown(' '.join(cells))} follows the {self.count} landmarks of line {self.line}")
+            raise ValueError(f"{shown(' '.join(cells))} is one line too many for the record of line {self.line}")
         if len(cells) != self.dimensions:
             raise ValueError(f"a landmark has {self.dimensions} coordinates, but this has {len(cells)}")
         row = [notation.value_or_nan(cell) for cell in cells]
@@ -75,9 +79,10 @@ def _records(source: Source) -> list[_Record]:
         if START.match(line):
             assert match is not None
             records.append(_Record(number, 3 if match[1][-1] == "3" else 2))
-        if not records or not records[-1].is_sound or not line.strip(' \t,;"') or line.lstrip().startswith("#"):
-            if not records and len(cells := _cells(line)) > 1 and all(map(is_number, cells)):
-                source.fault(number, "coordinates come before any LM=")
+        if not records or not records[-1].is_sound or not _cells(line) or line.lstrip().startswith("#"):
+            is_numeric = len(cells := _cells(line)) > 1 and all(map(is_number, cells))
+            if not records and (is_numeric or (match and match[1].lower() in ("id", "image", "scale"))):
+                source.fault(number, "this comes before any LM=, with which a record starts")
             continue
         record = records[-1]
         record.is_sound = False
@@ -97,11 +102,11 @@ def read_tps(source: Source) -> tuple[np.ndarray, Columns, list[int]]:
     usual = statistics.mode([shape for shape in shapes if shape[0]] or [(1, 2)])
     for record, shape in zip(records, shapes):
         if len(record.rows) < record.count:
-            source.fault(record.line, f"the record announces {record.count} landmarks, but has {len(record.rows)}")
-        elif shape != usual:
             source.fault(
-                record.line, "the record has {} landmarks in {}-D, but most have {} in {}-D".format(*shape, *usual)
+                record.line, f"the record announces {counted(record.count, 'landmark')}, but has {len(record.rows)}"
             )
+        elif shape != usual:
+            source.fault(record.line, "the record is {}×{}, but most are {}×{}".format(*shape, *usual))
         else:
             kept.append(record)
     columns: Columns = {

@@ -109,7 +109,7 @@ def globe(
     if coastlines:
         _draw_coasts(ax, project)
     if fit is not None:
-        draw_region(ax, project, rims(fit, level, prediction), style.get("color", "C0"))
+        draw_region(ax, project, rims(fit, level, prediction), style)
     return ax
 
 
@@ -140,7 +140,7 @@ def map(
     if coastlines:
         _draw_coasts(ax, project)
     if fit is not None:
-        fit_limits(ax, draw_region(ax, project, rims(fit, level, prediction), style.get("color", "C0")))
+        fit_limits(ax, draw_region(ax, project, rims(fit, level, prediction), style))
     ax.xaxis.set_major_formatter(lambda degrees, _: _label((degrees + 180) % 360 - 180, "EW"))
     ax.yaxis.set_major_formatter(lambda degrees, _: _label(degrees, "NS"))
     ax.grid(True, color="0.9", zorder=0)

@@ -17,12 +17,23 @@ from .problem import Problem
 _RUN = 24  # samples, over which the noise is taken to keep its directions
 
 
-def huber_factors(problem: Problem, squared: Tensor, scale: float | None, dimension: int) -> tuple[Tensor, PerCurve]:
+def clipping(squared: Tensor, scale: float, alignment: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The share of each residual that Huber's loss keeps, and the slope of what it keeps.
+
+    A long one has no slope along itself. `alignment` is the share of the noise that lies that way: 1 / dimension if it
+    is isotropic.
+    """
+    kept = scale / root(squared).clamp_min(scale)
+    return kept, torch.where(kept < 1, kept * (1 - alignment), 1)
+
+
+def huber_factors(
+    problem: Problem, squared: Tensor, scale: float | None, alignment: Tensor | float
+) -> tuple[Tensor, PerCurve]:
     """To first order Huber's loss is least squares with these factors on the residuals, and those on the weights."""
     if scale is None:
         return torch.ones_like(squared), torch.ones_like(problem.total_weights)
-    clipped = scale / root(squared).clamp_min(scale)
-    slopes = torch.where(clipped < 1, clipped * (1 - 1 / dimension), 1)
+    clipped, slopes = clipping(squared, scale, alignment)
     slope = (problem.sum(problem.weights * slopes) / problem.total_weights).clamp_min(1e-100)
     return clipped / slope[problem.index], slope
 

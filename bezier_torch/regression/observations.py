@@ -117,7 +117,10 @@ class Observations:
         self.curves = math.prod(self.batch)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_checks": self._checks.manifold, "space": None}
+        """A view would take its whole base along."""
+        views = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        copies = {name: each.clone() for name, each in views.items() if each.untyped_storage().nbytes() > each.nbytes}
+        return vars(self) | copies | {"_checks": self._checks.manifold, "space": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         checks = checks_of(state["_checks"])

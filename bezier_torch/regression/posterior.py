@@ -13,6 +13,7 @@ from .._support.blocks import blocks, in_blocks
 from .._support.collector import Collector
 from .._support.ranks import Ranks
 from .._support.reporting import UnderdeterminedWarning, warn
+from .._support.smooth import root
 from .._support.tensors import flatten_last, merge_batch, pad, scaled
 from ..manifolds import maps
 from ..manifolds.checks import projected
@@ -69,6 +70,7 @@ class _Linearised(NamedTuple):
 class _Inverses(NamedTuple):
     dof: PerCurve
     counts: PerCurve  # of the samples
+    spans: PerCurve  # from the first to the last of this rank's, in the spline's own time
     windows: Tensor
     held: Tensor  # (curves or 0, ...): the same where free control points are held ten times as hard
 
@@ -95,8 +97,14 @@ class Posterior:
         points, at = projected(space, points.double()), problem.layout.samples(problem.times, problem.index)
         x = spline(space, points, at, None if problem.is_even else problem.lengths)
         (logs,) = in_blocks(lambda own, y: (maps.log(space, own, projected(space, y)),), x, chunk.y)
-        squared, dimension = maps.inner(space, x, logs, logs), space.dimension(self._data.point_shape)
-        factors, slope = huber_factors(problem, squared, self._settings.huber_scale, dimension)
+        squared, scale = maps.inner(space, x, logs, logs), self._settings.huber_scale
+        alignment = torch.ones_like(squared)
+        if scale is not None:
+            clipped = scaled(1 / root(squared).clamp_min(3 * scale), logs)  # so that outliers do not decide it
+            alignment = spread_moments(space, problem, x, clipped, torch.ones_like(problem.total_weights))[0][
+                problem.index
+            ]
+        factors, slope = huber_factors(problem, squared, scale, alignment)
         residuals = scaled(factors * problem.weights.sqrt(), logs)
         return problem.with_penalties(scaled(1 / slope, problem.penalties)), points, x, residuals
 
@@ -126,8 +134,10 @@ class Posterior:
         for part in self._linearised(reads_points=False):
             windows = part.precision().inverse_blocks()
             held = part.precision(10).inverse_blocks() if has_free_points else windows[:, :0]
-            collector.add(part.curves, (part.line.dof(windows), part.line.counts, windows, held))
-        return _Inverses(*collector.joined() or [self._settings.smoothing] * 4)
+            times, bounds = torch.nn.functional.pad(part.problem.times, (0, 1)), part.problem.bounds
+            spans = times[bounds[1:] - 1] - times[bounds[:-1]]
+            collector.add(part.curves, (part.line.dof(windows), part.line.counts, spans, windows, held))
+        return _Inverses(*collector.joined() or [self._settings.smoothing] * 5)
 
     @functools.cached_property
     def dof(self) -> PerCurve:
@@ -181,6 +191,10 @@ class Posterior:
             return (found.clamp_min(0),)
 
         return in_blocks(of_block, times, index, cost=windows[0, 0].numel())[0]
+
+    def is_extrapolated(self) -> PerCurve:
+        """Whether for most of its time a curve only goes on as its smoothing has it."""
+        return (self._settings.smoothing > 0) & (2 * self._inverses.spans < self._fitted.parts.layout.segments)
 
     def mean_leverages(self) -> PerCurve:
         """Over time."""

@@ -62,7 +62,7 @@ class _Search:
     def _score(self, leaves: list[Solution], curves: Tensor, decade: int) -> tuple[PerCurve, PerCurve]:
         """And the degrees of freedom."""
         problem, line, squared = leaves[0].problem, self.line.select(curves), squared_distances(leaves)
-        factors, slope = huber_factors(problem, squared, self._huber_scale, self._dimension)
+        factors, slope = huber_factors(problem, squared, self._huber_scale, 1 / max(self._dimension, 1))
         bending = self._bending[curves] * (10.0 ** (decade - _FIRST) / slope.clamp_min(1e-3)).view(-1, 1, 1, 1)
         is_deficient = torch.stack([leaf.is_deficient for leaf in leaves]).any(0)
         dof = line.dof(line.precision(bending, RIDGE * is_deficient).inverse_blocks())

@@ -14,6 +14,8 @@ from ..regression.noise import Spread
 from ..splines.basis import Basis
 from .population import Population
 
+_FREE = 1e4  # times the samples' whole variance: only the ridge holds the mean there
+
 
 def _white(space: JoinedGeometry, base: Tensor, batch: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """Standard normal tangent vectors."""
@@ -62,7 +64,10 @@ class Conditional:
         variances = variances + is_prediction * self.population.variances.noise
         total = variances @ counts
         shares = variances / total.unsqueeze(1)
-        return Spread(total, shares**2 @ counts, shares**3 @ counts, self.freedom).squared_radius(level)
+        shape, sizes, noise = self.population.variances
+        is_free = total > _FREE * (shape.trace() * sizes + noise) @ counts
+        squared = Spread(total, shares**2 @ counts, shares**3 @ counts, self.freedom).squared_radius(level)
+        return squared.masked_fill(is_free, torch.inf)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         population = self.population

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._support.masks import split_mask
@@ -13,6 +14,7 @@ from .._support.reporting import some_of
 from ..splines.clock import as_date
 
 _COLLINEAR = 1e-7  # the least singular value of a design whose columns have unit length
+_KINDS = {"f": "numbers", "i": "numbers", "u": "numbers", "M": "dates", "m": "durations"}
 
 
 def _is_missing(entry: Any) -> bool:
@@ -28,13 +30,15 @@ def _is_number(entry: Any) -> bool:
 
 class Column(NamedTuple):
     values: np.ndarray  # numbers (N,) or (N, k), or labels (N,) as objects
+    kind: str  # "numbers", "dates", "durations" or "labels"
+    rounding: float  # relative, of the type in which they came
 
     @staticmethod
     def of(given: Any, title: str, is_kept: np.ndarray | None = None) -> "Column":
         """With `is_kept`, it has an entry for each sample, and is only read where that is true."""
         is_categorical = str(getattr(given, "dtype", "")) == "category"
         if isinstance(given, Tensor):
-            given = (given.double() if given.is_floating_point() else given).numpy(force=True)
+            given = (given.float() if given.dtype == torch.bfloat16 else given).numpy(force=True)
         plain, mask = split_mask(given)
         array = np.atleast_1d(np.asarray(plain, dtype=object if isinstance(plain, list | tuple) else None))
         if is_kept is not None and len(array) != len(is_kept):
@@ -49,12 +53,16 @@ class Column(NamedTuple):
         if is_missing.any():
             lacking = rows[np.unique(is_missing.nonzero()[0])]
             raise ValueError(f"{title} has missing values, in row {some_of(lacking[:5].tolist(), len(lacking))}.")
-        values = array.astype(object) if is_categorical else _converted(array, title)
+        array = array.astype(object) if is_categorical else _typed(array, title)
+        kind = _KINDS.get(array.dtype.kind, "labels")
+        if array.dtype.kind in "Mm":
+            array = (array - np.zeros((), array.dtype)) / np.timedelta64(1, "s")
+        values = array.astype(object if kind == "labels" else float)
         if values.ndim > (1 if values.dtype == object else 2) or 0 in values.shape[1:]:
             raise ValueError(f"{title} has the shape {values.shape}, but must be (N,), or (N, k) if it holds numbers.")
         if values.dtype != object and not np.isfinite(values).all():
             raise ValueError(f"{title} is infinite in row {rows[np.isinf(values).nonzero()[0][0]]}.")
-        return Column(values)
+        return Column(values, kind, float(np.finfo(array.dtype if array.dtype.kind == "f" else float).eps))
 
     def levels(self) -> list[Any]:
         return list(dict.fromkeys(self.values.tolist()))
@@ -65,44 +73,49 @@ class Column(NamedTuple):
         return np.array([places.get(each, -1) for each in self.values.tolist()], np.int64)
 
 
-def _converted(array: np.ndarray, title: str) -> np.ndarray:
-    """Numbers and times as float64, the latter in seconds, and all else as objects."""
+def _typed(array: np.ndarray, title: str) -> np.ndarray:
+    """Objects that are all numbers or times get their NumPy type."""
     if array.dtype == object and array.size:
         if all(isinstance(each, datetime.date | np.datetime64) for each in array.flat):
             array = np.array([as_date(each) for each in array.flat]).reshape(array.shape)
+        elif all(isinstance(each, datetime.timedelta | np.timedelta64) for each in array.flat):
+            array = array.astype("timedelta64[us]")
         elif all(_is_number(each) or isinstance(each, Tensor) for each in array.flat):
             array = array.astype(float)
         elif any(map(_is_number, array.flat)):
             text = next(each for each in array.flat if not _is_number(each))
             raise ValueError(f"{title} mixes numbers with other entries, such as {text!r}.")
-    if array.dtype.kind in "Mm":
-        return (array - np.zeros((), array.dtype)) / np.timedelta64(1, "s")
     if array.dtype.kind == "c":
         raise TypeError(f"{title} must hold real numbers, not {array.dtype}.")
-    return array.astype(float if array.dtype.kind in "fiu" else object)
+    return array
 
 
 class _Coding(NamedTuple):
     """Of one term, whose columns get the mean 0 and the length 1."""
 
+    kind: str
     levels: list[Any] | None
     center: np.ndarray
     scale: np.ndarray
 
     @staticmethod
     def of(column: Column, title: str) -> "_Coding":
-        raw = _Coding(column.levels() if column.values.dtype == object else None, np.zeros(()), np.ones(()))
+        raw = _Coding(
+            column.kind, column.levels() if column.values.dtype == object else None, np.zeros(()), np.ones(())
+        )
         columns = raw.columns(column, title)
         if columns.shape[1] == 0 or (spans := np.ptp(columns, axis=0)).min() == 0:
             raise ValueError(f"{title} is the same for all samples, so it is collinear with the mean. Leave it out.")
         center = columns.mean(0)
-        return _Coding(raw.levels, center, spans * np.linalg.norm((columns - center) / spans, axis=0))
+        return _Coding(raw.kind, raw.levels, center, spans * np.linalg.norm((columns - center) / spans, axis=0))
 
     def columns(self, column: Column, title: str) -> np.ndarray:
         if self.levels is None:
             width = int(np.prod(column.values.shape[1:]))
-            if column.values.dtype == object or (self.center.ndim and width != len(self.center)):
-                raise ValueError(f"{title} must hold numbers, {len(self.center)} in each row, as it did in the fit.")
+            if column.kind != self.kind or (self.center.ndim and width != len(self.center)):
+                raise ValueError(
+                    f"{title} must hold {self.kind}, {len(self.center)} in each row, as it did in the fit."
+                )
             return (column.values.reshape(-1, width) - self.center) / self.scale
         codes = column.codes(self.levels)
         if (codes < 0).any():
@@ -149,7 +162,13 @@ class Design(NamedTuple):
         codings = {name: _Coding.of(each, _title(name)) for name, each in columns.items()}
         terms = {name: codings[name].columns(each, _title(name)) for name, each in columns.items()}
         _, values, vectors = np.linalg.svd(np.hstack(list(terms.values())), full_matrices=False)
-        is_involved = np.linalg.norm(vectors[values < _COLLINEAR], axis=0) > 1e-4
+        blurs = [
+            each.rounding * np.linalg.norm(each.values / codings[name].scale)
+            for name, each in columns.items()
+            if each.kind != "labels"
+        ]
+        least = min(max(_COLLINEAR, 2 * sum(blurs)), 1e-3)  # Columns that differ by their rounding are the same.
+        is_involved = np.linalg.norm(vectors[values < least], axis=0) > 100 * least**0.75
         if is_involved.any():
             owners = [name for name, width in widths.items() for _ in range(width)]
             listed = ", ".join(map(repr, dict.fromkeys(name for name, flag in zip(owners, is_involved) if flag)))

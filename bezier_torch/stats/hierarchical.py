@@ -98,7 +98,9 @@ def _space(manifold: geoopt.Manifold, metric: str, layout: Layout, steps: int, r
 def _warn_if_poorly_determined(posterior: Posterior, ranks: Ranks) -> None:
     """If many are, or if a few make the mean as uncertain. Free control points have a warning of their own."""
     leverages = posterior.mean_leverages()
-    figures = torch.stack([leverages > _POOR, torch.ones_like(leverages), leverages.nan_to_num(posinf=0)])
+    figures = torch.stack(
+        [(leverages > _POOR) | posterior.is_extrapolated(), torch.ones_like(leverages), leverages.nan_to_num(posinf=0)]
+    )
     poor, count, total = ranks.sum(figures.sum(1)).tolist()
     if poor > _MANY * count or total > _POOR * count**2:
         warn(
@@ -111,14 +113,22 @@ def _warn_if_poorly_determined(posterior: Posterior, ranks: Ranks) -> None:
 def _in_two_stages(
     space: Any, data: Observations, plan: Plan, ranks: Ranks, progress: bool | None
 ) -> HierarchicalResult:
-    with ranks.failing_together():
-        ends = Ends(plan.manifold, data, plan.layout, None, None)
-        subjects, posterior = fit_as_planned(data, plan, ends, Ranks(), has_knots=False, progress=progress)
-        points = space.encode(subjects.spline)
+    def fitted(own: Plan) -> tuple[SplineFitResult, Posterior, Tensor]:
+        with ranks.failing_together():
+            ends = Ends(own.manifold, data, own.layout, None, None)
+            result, posterior = fit_as_planned(data, own, ends, Ranks(), has_knots=False, progress=progress)
+            return result, posterior, space.encode(result.spline)
+
+    subjects, posterior, points = fitted(plan)
     _warn_if_poorly_determined(posterior, ranks)
-    center = frechet_mean(space, points, process_group=ranks.group)
+    center = middle = frechet_mean(space, points, process_group=ranks.group)
+    if plan.objective.smoothing is None:
+        # The subjects share the bias of smoothing, so for their mean it must fall as fast as the standard error.
+        chosen = ranks.concatenate(subjects.smoothing)
+        less = plan.objective._replace(smoothing=float(chosen.median() / len(chosen) ** 0.5))
+        middle = frechet_mean(space, fitted(plan._replace(objective=less))[2], process_group=ranks.group)
     clock = Clock() if plan.clock is None or plan.clock.batch() else plan.clock
-    mean = spline_of(space.decode(center).parts._replace(clock=clock))
+    mean = spline_of(space.decode(middle).parts._replace(clock=clock))
     sse, freedom = ranks.sum(torch.stack([subjects.sse.detach().double().sum(), posterior.freedom.sum()]))
     noise = (sse / (freedom.where(freedom > 0.01, torch.nan) * data.space.dimension(data.point_shape))).sqrt()
     return HierarchicalResult(subjects, space, points, mean, center, ranks, None, noise.to(points.dtype))

@@ -17,6 +17,7 @@ from .frames import Frames
 from .variances import Subjects, mean_covariance
 
 _DECADES, _CANDIDATES = (-8, 6), 71  # in units of the smoothing that weighs as much as the samples
+_STIFFEST = 1e10  # in those units; beyond it the samples drown in rounding errors
 
 
 class Bending:
@@ -62,6 +63,14 @@ class MeanStep(NamedTuple):
             torch.matmul, self.covariance(smoothing), self.pull + smoothing * self.bending_pull
         )
 
+    @property
+    def _unit(self) -> Tensor:
+        counts = self.directions.counts
+        return (counts @ self.information.diagonal(0, 1, 2).sum(1)) / (counts.sum() * self.bending.trace())
+
+    def bounded(self, smoothing: Tensor) -> Tensor:
+        return smoothing.minimum(_STIFFEST * self._unit)
+
     def best_smoothing(self, noise: Tensor) -> Tensor:
         """By Mallows' criterion, which is generalised cross-validation where the noise is known."""
         pull, bending_pull = self.directions.condensed(torch.cat([self.pull, self.bending_pull])).chunk(2)
@@ -72,6 +81,5 @@ class MeanStep(NamedTuple):
             misfit = (shift * (self.directions.apply(torch.matmul, self.information, shift) - 2 * pull)).sum()
             return misfit / noise + 2 * PRICE * counts @ (self.covariance(smoothing) * self.information).sum((1, 2))
 
-        unit = (counts @ self.information.diagonal(0, 1, 2).sum(1)) / (counts.sum() * self.bending.trace())
-        candidates = unit * torch.logspace(*_DECADES, _CANDIDATES, dtype=unit.dtype, device=unit.device)
+        candidates = self._unit * torch.logspace(*_DECADES, _CANDIDATES, dtype=noise.dtype, device=noise.device)
         return candidates[torch.stack([risk(each) for each in candidates]).argmin()]

@@ -45,48 +45,50 @@ def _first_guess(layout: Layout, variance: Tensor, axes: int) -> Variances:
 class _Estimate:
     """Lindstrom and Bates' iteration."""
 
-    def __init__(
-        self, visits: Visits, mean: Tensor, smoothing: float | None, subjects: int, dimension: int, ranks: Ranks
-    ) -> None:
-        self._visits, self._ranks, self._design, self._chooses = visits, ranks, visits.fixed_design(), smoothing is None
-        space, layout = visits.space, visits.layout
+    def __init__(self, visits: Visits, mean: Tensor, smoothing: float | None, subjects: int, ranks: Ranks) -> None:
+        self._visits, self._ranks, self._chooses = visits, ranks, smoothing is None
+        space, dimension, layout = visits.rows.space, visits.rows.dimension, visits.layout
         self._bending, self.frames = Bending(space, layout, mean.device), Frames(space, layout, mean)
-        self.effects, self.smoothing = mean.new_zeros((visits.subjects, *mean.shape)), mean.new_tensor(smoothing or 0)
+        self.effects, self._asked = mean.new_zeros((visits.subjects, *mean.shape)), mean.new_tensor(smoothing or 0)
+        self.smoothing = torch.zeros_like(self._asked)  # in least squares' units
 
-        evidence, self._dimension = self._evidence(), dimension
+        evidence = visits.linearised(self.frames, self.effects, ranks).for_variances
         squares = evidence.unexplained + maps.inner(space, mean[0], evidence.values, evidence.values).sum()
         variance = ranks.sum(squares) / ranks.sum(mean.new_tensor(evidence.samples * max(dimension, 1)))
         self._axes = max(min(dimension, subjects // 2, _MOST_AXES), 1)
         self._least_noise = 1e-14 * variance + 1e-26 * mean.square().mean() + 1e-200  # Below it, rounding shows.
         self.variances = self._guess = _first_guess(layout, variance + 4 * self._least_noise, self._axes)
 
-    def _evidence(self) -> Evidence:
-        return self._visits.evidence(self.frames, self.effects, self._design)
-
     def _directions(self, evidence: Evidence) -> Directions:
         """The noise is isotropic, so the values have the effects' axes. Each row is weighted by how much it tells."""
         subjects = Subjects.of(evidence.root, evidence.values, self.variances)
         signals = (subjects.signals * self.variances.sizes[0]).unsqueeze(2)
         rows = (subjects.values * signals.sqrt() / (1 + signals) / self.variances.noise.sqrt()).flatten(0, 1)
-        return Directions.leading(self._visits.space, self.frames.base, rows, self._axes, self._dimension, self._ranks)
+        own = self._visits.rows
+        return Directions.leading(own.space, self.frames.base, rows, self._axes, own.dimension, self._ranks)
 
     def improve(self, rounds: int) -> tuple[Tensor, bool]:
         """Whether each subject has settled, and whether all else has."""
-        space, old, evidence = self._visits.space, self.frames, self._evidence()
+        space, old = self._visits.rows.space, self.frames
+        evidence, reweighted, self.slope = self._visits.linearised(old, self.effects, self._ranks)
         directions = self._directions(evidence) if rounds < _CHOOSING_ROUNDS else self.directions
         values, penalty = directions.split(evidence.values), self.smoothing * self._bending.matrix
         condensed = evidence._replace(values=directions.condensed(values))
         likelihood = Likelihood(condensed, directions, penalty, self._guess, self._least_noise, self._ranks)
         self.variances, is_settled = likelihood.climb(self.variances)
 
-        self.subjects = Subjects.of(evidence.root, values, self.variances)
-        is_smoothed = self._chooses or self.smoothing > 0
+        self.subjects = subjects = Subjects.of(evidence.root, values, self.variances)
+        if reweighted is not evidence:
+            subjects = Subjects.of(reweighted.root, directions.split(reweighted.values), self.variances)
+        is_smoothed = self._chooses or self._asked > 0
         bending_pull = self._bending.pull(old) if is_smoothed else torch.zeros_like(old.points)
-        step = MeanStep.of(directions, self.subjects, self._bending.matrix, bending_pull, self._ranks)
-        if self._chooses and rounds < _CHOOSING_ROUNDS:
+        step = MeanStep.of(directions, subjects, self._bending.matrix, bending_pull, self._ranks)
+        if not self._chooses:
+            self.smoothing = step.bounded(self._asked / self.slope) if is_smoothed else self._asked
+        elif rounds < _CHOOSING_ROUNDS:
             self.smoothing = step.best_smoothing(self.variances.noise)
         shift, self.mean_covariance = step.shift(self.smoothing), step.covariance(self.smoothing)
-        effects = directions.join(self.subjects.effects(directions, self.variances, shift))
+        effects = directions.join(subjects.effects(directions, self.variances, shift))
         shift = directions.join(shift)
 
         is_still = is_small(space, old.base, effects - self.effects, self.variances.noise)
@@ -97,8 +99,8 @@ class _Estimate:
         return is_still, is_settled
 
 
-def _pooled(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> Tensor:
-    """The control points of one fit to all samples."""
+def _pooled(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> SplineFitResult:
+    """One fit to all samples."""
     (smoothing, scale), layout = plan.objective, plan.layout
     return fit(
         *(plan.manifold, times, chunk.y, layout.degrees),
@@ -111,7 +113,7 @@ def _pooled(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> Tensor:
         loss_scale=scale,
         process_group=ranks.group,
         progress=False,
-    ).spline.control_points
+    )
 
 
 def _summary(
@@ -146,11 +148,10 @@ def fit_mixed(
         )
 
     rows, unit = LeafRows(data.space, data.point_shape, data.device), weight / samples
-    visits = Visits(
-        rows.space, layout, data.curves, chunk.index, times, chunk.weights / unit, rows.of(chunk.y), huber_scale
-    )
-    start = rows.of(_pooled(plan, chunk, times, ranks))
-    estimate = _Estimate(visits, start, smoothing and smoothing / unit, int(count), rows.dimension, ranks)
+    visits = Visits(rows, layout, data.curves, chunk.index, times, chunk.weights / unit, rows.of(chunk.y), huber_scale)
+    pooled = _pooled(plan, chunk, times, ranks)
+    start = rows.of(pooled.spline.control_points)
+    estimate = _Estimate(visits, start, smoothing and smoothing / unit, int(count), ranks)
     with progress_bar(None, "rounds", progress) as bar:
         for rounds in range(ROUNDS):
             is_still, is_settled = estimate.improve(rounds)
@@ -160,12 +161,13 @@ def fit_mixed(
 
     shared = plan.clock if plan.clock is None or not plan.clock.batch() else Clock()
     population = Population(
-        *(plan.manifold, data.point_shape, data.y.dtype, layout, shared, huber_scale, unit),
+        *(plan.manifold, data.point_shape, data.y.dtype, layout, shared, huber_scale, estimate.slope, unit),
         *(estimate.frames.points, estimate.mean_covariance, estimate.directions.axes, estimate.directions.counts),
         estimate.variances,
     )
     points = rows.points(estimate.frames.moved(estimate.effects))
     summary = _summary(data, chunk, times, layout, points, is_still & is_settled, rounds + 1)
+    summary = summary._replace(underdetermined=summary.underdetermined | pooled.underdetermined)
     if not summary.converged.all():
         warn(
             f"The mixed model did not converge for {data.listed(~summary.converged)}. See `subjects.converged`. "
@@ -176,4 +178,5 @@ def fit_mixed(
     freedom = samples - ranks.sum((1 - weights).sum((0, 1)) @ counts / counts.sum())
     uncertainty = Conditional(population, estimate.subjects.root, weights, estimate.effects, freedom)
     spline = spline_of(SplineParts(plan.manifold, summary.points, layout, clock))
-    return result_of(data, spline, summary, (unit * estimate.smoothing).expand(data.curves), uncertainty), population
+    used = unit * estimate.slope * float(estimate.smoothing) if smoothing is None else smoothing
+    return result_of(data, spline, summary, times.new_full((data.curves,), used), uncertainty), population

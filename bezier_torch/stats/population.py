@@ -7,6 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.ranks import Ranks
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import ArrayLike, choose
 from ..manifolds import maps
@@ -39,6 +40,7 @@ class Population:
     layout: Layout
     clock: Clock | None  # None where each subject's own range of times is stretched
     huber_scale: float | None
+    slope: float  # as in `Linearised`
     unit: float  # the weight at which the noise has its variance
     mean: Tensor  # (K + 1, P), as `LeafRows` has them
     mean_covariance: Tensor  # (J + 1, K + 1, K + 1), in units of the noise
@@ -62,11 +64,11 @@ class Population:
         chunk, times, clock = placed(data, self.layout, self.clock)
         rows, frames, directions = self.surroundings()
         samples = chunk.index, times, chunk.weights / self.unit, rows.of(chunk.y)
-        visits = Visits(rows.space, self.layout, data.curves, *samples, self.huber_scale)
-        design, effects = visits.fixed_design(), self.mean.new_zeros((data.curves, *self.mean.shape))
+        visits = Visits(rows, self.layout, data.curves, *samples, self.huber_scale)
+        effects = self.mean.new_zeros((data.curves, *self.mean.shape))
         is_done = torch.zeros(data.curves, dtype=torch.bool, device=data.device)
         for _ in range(ROUNDS):
-            root, values, *_ = visits.evidence(frames, effects, design)
+            root, values, *_ = visits.linearised(frames, effects, Ranks(), self.slope).for_steps
             subjects = Subjects.of(root, directions.split(values), self.variances)
             found = directions.join(subjects.effects(directions, self.variances))
             is_still = is_small(rows.space, frames.base, found - effects, self.variances.noise)

@@ -1,6 +1,8 @@
 """Subjects' samples in their splines' own time, and what they say about those splines to first order."""
 
+import functools
 import sys
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -8,10 +10,10 @@ from torch import Tensor
 
 from .._support.blocks import blocks
 from .._support.ranks import Ranks
-from .._support.smooth import root
 from .._support.tensors import add_rows, scaled
 from ..manifolds import maps
-from ..manifolds.geometry import Geometry
+from ..manifolds.leaves import LeafRows
+from ..regression.noise import clipping
 from ..regression.observations import Chunk, Observations
 from ..regression.placement import in_order, own_clock
 from ..regression.strays import Strays
@@ -21,6 +23,8 @@ from ..splines.evaluation import spline
 from ..splines.layout import Layout
 from .frames import Frames
 from .variances import Evidence
+
+_LEAST_SLOPE = 0.05
 
 
 def placed(data: Observations, layout: Layout, clock: Clock | None) -> tuple[Chunk, Tensor, Clock]:
@@ -36,45 +40,64 @@ def placed(data: Observations, layout: Layout, clock: Clock | None) -> tuple[Chu
     return chunk, times, own.map(lambda each, _: each.reshape(data.batch + each.shape[1:])) if clock is None else clock
 
 
-class Visits(NamedTuple):
-    space: Geometry  # of rows
+class Linearised(NamedTuple):
+    """Under Huber's loss the two differ, and have the same optimum."""
+
+    for_variances: Evidence  # with the residuals clipped
+    for_steps: Evidence  # with the weights of long residuals lowered
+    slope: float  # of the loss, on average
+
+
+@dataclass(frozen=True)
+class Visits:
+    rows: LeafRows
     layout: Layout
     subjects: int
-    index: Tensor  # type: ignore[assignment]
+    index: Tensor
     times: Tensor
     weights: Tensor
     y: Tensor
     huber_scale: float | None
 
-    def design(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """For each subject, a root (rows, K + 1) of its normal matrix, and the transposed pseudoinverse of that."""
+    def _sums(self, vectors: Tensor | None) -> Tensor:
+        """Over each subject's samples, of weight · basis ⊗ vector. Without vectors, the normal matrices."""
         count, basis = self.layout.count, Basis.of(self.layout, self.times.device)
-        grams = weights.new_zeros((self.subjects, count, count))
-        for rows in blocks(weights, count**2):
+        totals = self.times.new_zeros((self.subjects, count, count if vectors is None else vectors.shape[1]))
+        for rows in blocks(self.times, count * totals.shape[2]):
             values = basis.in_full(self.times[rows])
-            add_rows(grams, self.index[rows], scaled(weights[rows], values).unsqueeze(2) * values.unsqueeze(1))
-        kept = min(count, int(self.index.bincount(minlength=1).max().clamp_min(1)))
-        values, vectors = (each[..., count - kept :] for each in torch.linalg.eigh(grams))
+            others = values if vectors is None else vectors[rows]
+            add_rows(totals, self.index[rows], scaled(self.weights[rows], values).unsqueeze(2) * others.unsqueeze(1))
+        return totals
+
+    @functools.cached_property
+    def _design(self) -> tuple[Tensor, Tensor]:
+        """For each subject, a root (rows, K + 1) of its normal matrix, and the transposed pseudoinverse of that."""
+        kept = min(self.layout.count, max(int(self.index.bincount(minlength=1).max()), 1))
+        values, vectors = (each[..., -kept:] for each in torch.linalg.eigh(self._sums(None)))
         is_real = values > 1e-13 * values[:, -1:]
         lengths, inverses = (torch.where(is_real, each, 0) for each in (values.sqrt(), values.rsqrt()))
         return scaled(lengths, vectors.mT), scaled(inverses, vectors.mT)
 
-    def evidence(self, frames: Frames, effects: Tensor, design: tuple[Tensor, Tensor] | None) -> Evidence:
-        """Around the subjects with these effects. Huber's loss changes the weights, and with them the design."""
-        space, weights, basis = self.space, self.weights, Basis.of(self.layout, self.times.device)
+    def evidence(self, frames: Frames, effects: Tensor, residuals: Tensor) -> Evidence:
+        roots, inverses = self._design
+        explained = inverses @ self._sums(residuals)
+        whole, part = (maps.inner(self.rows.space, frames.base, each, each) for each in (residuals, explained))
+        return Evidence(
+            roots, explained + roots @ effects, (self.weights @ whole - part.sum()).clamp_min(0), len(whole)
+        )
+
+    def linearised(self, frames: Frames, effects: Tensor, ranks: Ranks, slope: float | None = None) -> Linearised:
+        """Around the subjects with these effects. The slope is found, unless it is given."""
+        space = self.rows.space
         x = spline(space, frames.moved(effects), self.layout.samples(self.times, self.index))
         residuals = frames.gathered(self.times, x, maps.log(space, x, self.y))
+        if self.huber_scale is None:
+            return Linearised(evidence := self.evidence(frames, effects, residuals), evidence, 1.0)
         squared = maps.inner(space, frames.base, residuals, residuals)
-        if self.huber_scale is not None:
-            weights = weights * self.huber_scale / root(squared).clamp_min(self.huber_scale)
-        roots, inverses = self.design(weights) if design is None else design
-        pulls = torch.zeros_like(effects)
-        for rows in blocks(residuals, self.layout.count):
-            values = scaled(weights[rows], basis.in_full(self.times[rows]))
-            add_rows(pulls, self.index[rows], values.unsqueeze(2) * residuals[rows].unsqueeze(1))
-        explained = inverses @ pulls
-        unexplained = (weights * squared).sum() - maps.inner(space, frames.base, explained, explained).sum()
-        return Evidence(roots, explained + roots @ effects, unexplained.clamp_min(0), len(weights))
-
-    def fixed_design(self) -> tuple[Tensor, Tensor] | None:
-        return self.design(self.weights) if self.huber_scale is None else None
+        kept, slopes = clipping(squared, self.huber_scale, 1 / max(self.rows.dimension, 1))
+        if slope is None:
+            total, weight = ranks.sum(torch.stack([self.weights @ slopes, self.weights.sum()]))
+            slope = max(float(total / weight), _LEAST_SLOPE)
+        clipped = self.evidence(frames, effects, scaled(kept / slope, residuals))
+        reweighted = replace(self, weights=self.weights * kept / slope, huber_scale=None)
+        return Linearised(clipped, reweighted.evidence(frames, effects, residuals), slope)

@@ -109,12 +109,21 @@ def test_what_changes_the_gait(run):
 
 @pytest.mark.parametrize("count", [2, 12, 42, 300])
 def test_a_car_logged_at_a_low_rate(run, tmp_path, count):
-    heading = np.cumsum(np.random.default_rng(0).choice([0, 0.3, -0.3], count // 3 + 1).repeat(3)[:count])
+    heading = np.cumsum(np.random.default_rng(0).choice([0, 0, 1.2, -1.2], count))
     rows = np.zeros((count, 3, 4))
     rows[:, :, :3] = Rotation.from_euler("y", heading[:, None]).as_matrix()
     rows[:, :, 3] = 10 * rows[:, :, 2].cumsum(0)
     np.savetxt(tmp_path / "kitti.txt", rows.reshape(-1, 12), "%.6e")
-    assert figures("and #°", run("poses", tmp_path / "kitti.txt"))[0] < 3
+    assert figures("and #°", run("poses", tmp_path / "kitti.txt"))[0] <= 1
+
+
+def test_a_stray_time_and_a_long_gap_among_poses(run, tmp_path):
+    rows = np.loadtxt(shared_data.path("poses/freiburg1_xyz-groundtruth.txt"))[:400]
+    rows[7, 0], rows[200:, 0] = 0, rows[200:, 0] + 86400
+    np.savetxt(tmp_path / "tum.txt", rows, "%.4f")
+    text = run("poses", tmp_path / "tum.txt")
+    assert "The time 0 is far from all others" in text
+    assert figures("and #°", text)[0] < 0.5
 
 
 def test_a_real_heartbeat(run, tmp_path):

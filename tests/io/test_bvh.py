@@ -27,7 +27,7 @@ def test_a_count_that_is_off_by_one(tmp_path, announced):
     ("old", "new", "message"),
     [
         ("Frames: 2", "Frames: 9", "line 20: the file has 2 frames, but announces 9"),
-        (" 180", "", "line 20: there are 3 values"),
+        (" 180", "", "line 20: the row has 3 values"),
         (" 180", " nan", "line 20: a value is missing"),
         ("CHANNELS 1", "CHANNELS 2", "line 9: CHANNELS"),
         ("}\nMOTION", "MOTION", "closing brace"),

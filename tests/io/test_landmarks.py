@@ -20,7 +20,7 @@ def test_a_table(tmp_path, names):
 
 
 def test_missing_landmarks(tmp_path):
-    with pytest.warns(UserWarning, match="2 landmarks are missing, and so NaN, on line 2, 4"):
+    with pytest.warns(UserWarning, match="2 missing landmarks, on line 2, 4"):
         found = landmarks(tmp_path, TABLE.replace("0.5", "NA").replace("10,11", ","))
     assert found.landmarks.isnan().sum(2).tolist() == [[2, 0], [0, 0], [0, 2]]
 
@@ -29,7 +29,7 @@ def test_tps(tmp_path):
     found = plain(landmarks(tmp_path, TPS))
     assert found["landmarks"] == [[[0.75, 1], [1.5, 2]], [[10, 12.5], [-2, 16]]]
     assert found["table"] == {"id": ["007", "x=1"], "image": ["a b.jpg", ""], "scale": [0.5, 2]}
-    assert landmarks(tmp_path, "lm3 = 1\n1 2 3\nCOMMENT=seen\ntwice").landmarks.tolist() == [[[1, 2, 3]]]
+    assert landmarks(tmp_path, "lm3 = 1\n1 2 3\nCOMMENT=seen\n\xa0\ntwice").landmarks.tolist() == [[[1, 2, 3]]]
 
 
 @pytest.mark.parametrize(
@@ -37,21 +37,24 @@ def test_tps(tmp_path):
     [
         (TABLE.replace("-5.25", "?"), "line 3: '\\?'", 2),
         (TABLE.replace(",11", ',"1,100"'), "line 4: the comma", 2),
-        (TABLE.replace(",11", ""), "line 4: there are 5 values", 2),
+        (TABLE.replace(",11", ""), "line 4: the row has 5 values", 2),
         (TABLE.replace("NA", "#REF!"), "line 4: '#REF!'", 2),
         (TABLE.replace("NA", "Total"), "line 4: 'Total'", 2),
         (TPS.replace("3 4\n", ""), "line 1: the record announces 2 landmarks, but has 1", 1),
-        (TPS.replace("3 4\n", "3 4\n3 4\n"), "line 4: '3 4' follows the 2 landmarks", 1),
+        (TPS.replace("3 4\n", "3 4\n3 4\n"), "line 4: '3 4' is one line too many", 1),
         (TPS.replace("3 4", "3 4 5"), "line 3: a landmark has 2 coordinates", 1),
         (TPS.replace("=0.5", "=0"), "line 10: the scale", 1),
-        (TPS + "LM=1\n1 2\n", "line 16: the record has 1 landmarks", 2),
+        (TPS + "CURVES=1\nPOINTS=1\n1 1\nLM 2\n5 6\n", "line 19: 'LM 2'", 1),
+        (TPS + "SCALE=3\n", "line 16: the record has a second SCALE=", 1),
+        ("ID=a\n" + TPS, "line 1: this comes before any LM=", 2),
+        (TPS + "LM=1\n1 2\n", "line 16: the record is 1×2", 2),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_a_faulty_record_is_named_or_skipped(tmp_path, text, message, left):
     with pytest.raises(ValueError, match=message):
         landmarks(tmp_path, text)
-    with pytest.warns(UserWarning, match="skipped 1 faulty"):
+    with pytest.warns(UserWarning, match="skipped 1 fault"):
         found = landmarks(tmp_path, text, errors="skip")
     assert {len(found), *map(len, found.table.values())} == {left}
 
@@ -63,9 +66,10 @@ def test_a_faulty_record_is_named_or_skipped(tmp_path, text, message, left):
         (TABLE.replace("x2", "x1"), "line 1: the column x1 is repeated"),
         (TABLE.replace("age", "rat"), "two columns are named 'rat'"),
         ("x1\ty1\n1,200\t35\n", "line 2: the comma"),
+        ("x1\ty1\n1.200\t35\n", "line 2: the point"),
         ("x1;y1\n1.200;35\n", "line 2: the point"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_an_unclear_table_is_refused(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
@@ -79,7 +83,7 @@ def test_real_files():
             shared_data.landmarks(name)[1],
             1e-12,
         )
-    with pytest.warns(UserWarning, match="15 landmarks are missing"), pytest.warns(UserWarning, match="SCALE="):
+    with pytest.warns(UserWarning, match="15 missing landmarks"), pytest.warns(UserWarning, match="SCALE="):
         found = bt.io.read_landmarks(path := shared_data.path("landmarks/trilobites.tps"))
     assert (found.landmarks.shape, found.table["id"][0]) == ((37, 16, 2), "AMNH_28896")
     close(found.landmarks[0, 0] / 0.104165, path.read_text().splitlines()[1].split(), 1e-9)

@@ -21,6 +21,9 @@ ROWS = TUM.split("\n", 2)[2]
         (TUM, {}),
         (ROWS, {}),
         (EUROC, {}),
+        ("# [timestamp tx ty tz qw qx qy qz]\n" + W_FIRST, {}),
+        ("2024\nt,x,y,z,qw,qx,qy,qz\n# offsets: x y z in m from base\n" + W_FIRST, {}),
+        ('"t" "x" "y" "z" "qx" "qy" "qz" "qw"\n' + "".join(f'"a" {row}\n' for row in ROWS.splitlines()), {}),
         (EUROC.split("\n", 1)[1], {"scalar_first": True}),
         (W_FIRST, {"scalar_first": True}),
         ("#timestamp [ns],tx,ty,tz,qw,qx,qy,qz\n" + IN_NANOSECONDS, {}),
@@ -33,7 +36,7 @@ ROWS = TUM.split("\n", 2)[2]
          "1311868164500000000,map,4,5,-6,0,0,0,1\n", {}),
         ("qx,qy,qz,qw,sec,nsec,x,y,z\n0,0,0.6,0.8,1311868163,869700000,1,2.5,3\n0,0,0,1,1311868164,5e8,4,5,-6\n", {}),
     ],
-    ids=range(12),
+    ids=range(15),
 )  # fmt: skip
 def test_all_layouts_give_the_same_poses(tmp_path, text, options):
     track = read(tmp_path, bt.io.read_poses, text, **options)
@@ -47,8 +50,31 @@ def test_a_header_decides_the_unit(tmp_path, header, unit):
     close(read(tmp_path, bt.io.read_poses, f"{header},x,y,z,qw,qx,qy,qz\n20,0,0,0,1,0,0,0").t, 20 * unit, 1e-15)
 
 
+@pytest.mark.parametrize(
+    ("names", "values", "t"),
+    [
+        ("%time,field.header.seq", "12500000000,7", 12.5),
+        ("header.stamp.nanosec,header.stamp.sec", "500000000,12", 12.5),
+        ("sec,usec", "12,500000", 12.5),
+        ("time_s,time_ms", "12.5,12500", 12.5),
+        ("timestep,time", "7,12.5", 12.5),
+        ("frame_id,elapsed", "0,12.5", 12.5),
+        ("frameTimeMs", "12500", 12.5),
+        ("time_h", "0.5", 1800),
+        ("", "12.5", 12.5),
+    ],
+)
+def test_the_time_is_found_among_other_columns(tmp_path, names, values, t):
+    text = f"{names},x,y,z,qw,qx,qy,qz\n{values},0,0,0,1,0,0,0"
+    close(read(tmp_path, bt.io.read_poses, text).t, t, 1e-12)
+
+
+def test_a_last_column_is_no_time(tmp_path):
+    assert read(tmp_path, bt.io.read_poses, "x,y,z,qw,qx,qy,qz,confidence\n0,0,0,1,0,0,0,0.9").t == 0
+
+
 def test_kitti_counts_frames_past_a_faulty_one(tmp_path):
-    with pytest.warns(UserWarning, match="skipped 1 faulty, on line 2"):
+    with pytest.warns(UserWarning, match="skipped 1 fault, on line 2"):
         track = read(tmp_path, bt.io.read_poses, KITTI.replace("\n", "\n1 0 0\n", 1), errors="skip")
     assert track.t.tolist() == [0, 2]
     close(track.poses, POSES, 1e-12)
@@ -57,7 +83,12 @@ def test_kitti_counts_frames_past_a_faulty_one(tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (TUM[:-5], {}, "line 4: there are 6 values"),
+        ("# t position(xyz) quaternion(wxyz)\n" + ROWS, {}, "line 1: .*w comes first"),
+        (TUM + "# t x y z qw qx qy qz\n" + ROWS, {}, "line 5: this header differs"),
+        ("0.1 lost\n" + ROWS, {}, "line 1: the row has 2 values"),
+        (W_FIRST + "########,1,2,3,0,0,0,1\n", {}, "line 3: '########'"),
+        ("t,x,y,z,qw,qx,qy,qz\n1" + ",None" * 7 + "\n" + W_FIRST, {}, "line 2: 'None'"),
+        (TUM[:-5], {}, "line 4: the row has 6 values"),
         (ROWS.replace("0 0 0.6 0.8", "?"), {}, "line 1"),
         (TUM.replace("1311868164.5", "1.31187E+09"), {}, "line 4: the time .* rounded"),
         (TUM.replace("0.6", "6"), {}, "line 3: .* unit length"),
@@ -72,7 +103,7 @@ def test_kitti_counts_frames_past_a_faulty_one(tmp_path):
         ("t,vx,vy,vz,qw,qx,qy,qz\n" + W_FIRST, {}, "lacks a position"),
         (KITTI.replace("0 0 1 -6", "0 0 -1 -6"), {}, r"line 2: .*\[R \| t\]"),
     ],
-    ids=range(14),
+    ids=range(19),
 )
 def test_faults_are_named_by_line(tmp_path, text, options, message):
     with pytest.raises(ValueError, match=message):

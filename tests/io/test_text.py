@@ -86,3 +86,31 @@ def test_a_row_of_units_a_repeated_header_and_a_stray_word(tmp_path):
     assert len(read(tmp_path, bt.io.read_table, f"{header}\n-,days,mm,mm,mm,mm\n{rows}{TABLE}")["age"]) == 6
     with pytest.warns(UserWarning, match="'age' stays text, because 'old'"):
         read(tmp_path, bt.io.read_table, TABLE + rows.replace("14.5", "old"))
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("sex,size\nm,s\nf,m", {"sex": ["m", "f"], "size": ["s", "m"]}),
+        ("# made by me, on Monday\nid,age\n1,3\n2,4", {"id": [1, 2], "age": [3, 4]}),
+        ("Rat growth data set\nid age\n1 3\n2 4", {"id": [1, 2], "age": [3, 4]}),
+        ("# id age\n1 3\n2 4", {"id": [1, 2], "age": [3, 4]}),
+        ("id age\n#1 3\n#note, see below\nb 4", {"id": ["#1", "b"], "age": [3, 4]}),
+        ('"age" "mass"\n"a" 3 +1.5\n"b" 4 1e5', {"column 1": ["a", "b"], "age": [3, 4], "mass": [1.5, 1e5]}),
+        ("land,2019,2020\nx,1,1700000000000000001", {"land": ["x"], "2019": [1], "2020": [1700000000000000001]}),
+    ],
+    ids=range(7),
+)
+@pytest.mark.filterwarnings("error")
+def test_headers_and_first_rows_are_told_apart(tmp_path, text, columns):
+    assert plain(read(tmp_path, bt.io.read_table, text)) == columns
+
+
+def test_no_row_goes_unremarked(tmp_path):
+    assert len(read(tmp_path, bt.io.read_table, "sex,age\nm,\nf,3\nm,4")["sex"]) == 3
+    with pytest.warns(UserWarning, match="comments that look like rows were left out, on line 2"):
+        read(tmp_path, bt.io.read_table, "id,age\n# 1,3\n2,4")
+    with pytest.warns(UserWarning, match="skipped 3 faults, on line 5, 6, 7"):
+        read(tmp_path, bt.io.read_table, "id,age\na,1\nb,2\nc,3\nd,4,5\nMean,2\nSD,1", errors="skip")
+    with pytest.raises(ValueError, match="line 2: this may be the header"):
+        read(tmp_path, bt.io.read_table, "Rats, second batch\nid,age\n1,3\n2,4")

@@ -91,6 +91,13 @@ def test_automatic_smoothing_and_radii_resist_outliers():
     close((world.manifold.dist(fit.spline(t), truth) <= fit.radius(t)).double().mean(), 0.95, 0.04)
 
 
+@pytest.mark.parametrize("scale", [0.1, 0.05])
+def test_hubers_radius_where_one_direction_is_noisier(scale):
+    t, y = torch.linspace(0, 1, 400), torch.tensor([0.01, 0.1]) * torch.randn(500, 400, 2)
+    fit = bt.fit(LINE, t, y, 3, loss="huber", loss_scale=scale)
+    close((fit.spline(t).norm(dim=-1) <= fit.radius(t)).double().mean(), 0.95, 0.02)
+
+
 @over([*BASES, FOREIGN[0], Case("kendall40", bt.Kendall(), (40, 3))])
 def test_every_manifold(case):
     t, truth = torch.linspace(0, 2, 30), case.spline((3, 3), step=0.1)
@@ -141,6 +148,10 @@ def test_a_result_can_be_copied_and_notices_reused_arrays():
         close(other.radius(t), tracked, 1e-9)
     with pytest.raises(ValueError, match="changed in place"):
         fit.radius(t)
+
+
+def test_a_pickle_holds_only_its_own_samples():
+    assert len(pickle.dumps(bt.fit(LINE, torch.rand(100), torch.randn(1000, 100, 2)[0], 3))) < 20_000
 
 
 def test_bad_input_is_named():

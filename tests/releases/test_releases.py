@@ -76,7 +76,7 @@ def faults(old, new):
             continue  # geoopt's constructor took any keyword, and ignored it.
         if name not in now:
             yield f"{name} is gone"
-        elif kind != "KEYWORD_ONLY" and now[name][:2] != (place, kind):
+        elif kind not in ("KEYWORD_ONLY", "VAR_KEYWORD") and now[name][:2] != (place, kind):
             yield f"{name} has moved"
         elif default is not None and now[name][2] != default:
             yield f"{name} has another default"

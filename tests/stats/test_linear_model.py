@@ -103,6 +103,20 @@ def test_the_kinds_of_columns():
         close(term(column).ss, term(names).ss, 1e-9)
 
 
+def test_rounding_does_not_hide_collinear_columns():
+    celsius = 20 + 3 * torch.randn(24, dtype=torch.float32)
+    with pytest.raises(ValueError, match="covariates 'C', 'K' are collinear"):
+        bt.linear_model(LINE, torch.randn(24, 1), {"C": celsius, "site": table().site, "K": celsius + 273.15})
+
+
+def test_durations_stay_durations():
+    ages = pd.to_timedelta(np.arange(24), "D")
+    model = bt.linear_model(LINE, torch.arange(24.0)[:, None], {"age": list(ages.to_pytimedelta())}, permutations=0)
+    close(model.predict({"age": pd.Timedelta(days=2)}), 2, 1e-9)
+    with pytest.raises(ValueError, match="must hold durations"):
+        model.predict({"age": 2})
+
+
 def test_masked_samples_are_left_out_with_their_covariates():
     x, covariates = np.ma.array(SPHERE.cloud(24).numpy(force=True)), table()
     x[3], covariates.loc[3, "age"] = np.ma.masked, np.nan

@@ -139,7 +139,7 @@ def test_the_unit_of_the_weights_only_changes_that_of_the_noise():
 def test_smoothing_is_the_means():
     world, grid = simulations.WORLDS["S²"], simulations.even(21)
     t, y, _ = simulations.Cohort.of(world, 100, 3)
-    models = [mixed(world.manifold, t, y, (3,) * 6, smoothing=each) for each in (0, "auto", 1e9)]
+    models = [mixed(world.manifold, t, y, (3,) * 6, smoothing=each) for each in (0, "auto", np.inf)]
     rough, chosen, straight = (world.rms(each.mean(grid), world.place(grid, world.arch(grid))) for each in models)
     assert chosen < 0.8 * min(rough, straight)
     assert 0 < models[1].subjects.smoothing[0] < 1e9
@@ -175,10 +175,11 @@ def test_a_model_keeps_its_dtype_has_modes_and_can_be_copied():
 
 
 @pytest.mark.filterwarnings("ignore:.*as far from")
-def test_two_stages_warn_of_close_visits():
+@pytest.mark.parametrize("smoothing", [0, 0.1, "auto"])
+def test_two_stages_warn_of_close_visits(smoothing):
     t, y, _ = simulations.Cohort.of(simulations.WORLDS["S²"], 30, 5)
     with pytest.warns(bt.UnderdeterminedWarning, match="of 30 subjects.*random_effects"):
-        bt.fit_hierarchical(bt.Euclidean(), t, y, 3, domain=(0, 1))
+        bt.fit_hierarchical(bt.Euclidean(), t, y, 3, domain=(0, 1), smoothing=smoothing)
 
 
 def test_two_stages_pool_the_noise_and_choose_each_smoothing():
@@ -189,6 +190,36 @@ def test_two_stages_pool_the_noise_and_choose_each_smoothing():
     close(model.noise, 0.1, 0.005)
     with pytest.raises(ValueError, match="random_effects=True"):
         model.predict(t, y)
+
+
+@pytest.mark.parametrize("visits", [15, 30])
+def test_the_bias_of_automatic_smoothing_stays_out_of_the_mean(visits):
+    t = torch.linspace(0, 1, visits)
+    truth = 0.5 * (2 * torch.pi * t).sin()[:, None]
+    y = truth + 0.05 * torch.randn(300, 1, 8) + 0.15 * torch.randn(300, visits, 8)
+    models = (
+        bt.fit_hierarchical(LINE, t, y, (3,) * 4, domain=(0, 1), smoothing=each) for each in ("auto", 0, 1e-3, 1e-2)
+    )
+    chosen, *fixed = ((model.mean(t) - truth).norm() for model in models)
+    assert chosen < 1.2 * min(fixed)
+
+
+@pytest.mark.parametrize("scale", [0.1, 0.067])
+def test_hubers_loss_leaves_the_radii_right(scale):
+    t = 0.7 * torch.rand(1500, 1) + 0.3 * torch.rand(1500, 3)
+    offsets, slopes = 0.25 * torch.randn(2, 1500, 1, 2)
+    truth = offsets + slopes * t[..., None]
+    model = mixed(LINE, t, truth + 0.05 * torch.randn(1500, 3, 2), 1, loss="huber", loss_scale=scale)
+    close(model.noise / 0.05, 1, 0.15)
+    close((LINE.dist(model.subjects.spline(t), truth) <= model.subjects.radius(t)).double().mean(), 0.95, 0.03)
+
+
+def test_beyond_all_samples_nothing_is_known():
+    t, y, _, _ = cohort(SPHERE)
+    with pytest.warns(bt.UnderdeterminedWarning):
+        subjects = mixed(bt.Sphere(), t, y, (3,) * 4, domain=(0, 2)).subjects
+    assert subjects.underdetermined.all()
+    assert subjects.radius([0.5, 1.7])[0].isinf().tolist() == [False, True]
 
 
 def test_bad_input_is_named():
