@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import geoopt
+import numpy as np
 import pytest
 import simulations
 import torch
@@ -100,6 +101,7 @@ def values_are_compared_and_not_their_spelling():
     domain = [(0, 1), torch.tensor([0.0, 1.0], dtype=torch.float32)][rank]
     model = bt.fit_hierarchical(bt.Sphere(), t, y[rank, None], 3, domain=domain, smoothing=[0, 0.0][rank], **world)
     close(model.mean(t), bt.fit_hierarchical(bt.Sphere(), t, y, 3, domain=(0, 1)).mean(t), 1e-9)
+    bt.fit_hierarchical(bt.Sphere(), t, y[rank, None], 3, domain=np.array([0, 1]), **world)
     # These print alike on both ranks.
     with pytest.raises(ValueError, match="disagree on domain"):
         bt.fit_hierarchical(bt.Sphere(), t, y, 3, domain=torch.tensor([0, 1 + 1e-9 * rank]), **world)
@@ -130,21 +132,21 @@ def data_parallel_layers():
             close(parameter.grad, gradient, 1e-12)
 
 
-@pytest.mark.parametrize(
-    "scenario",
-    [
-        fits_and_means,
-        hierarchical_models,
-        inference,
-        bad_input_on_one_rank,
-        values_are_compared_and_not_their_spelling,
-        a_gap_between_the_ranks,
-        data_parallel_layers,
-    ],
-)
-def test_two_ranks(scenario, tmp_path):
+SCENARIOS = [
+    fits_and_means,
+    hierarchical_models,
+    inference,
+    bad_input_on_one_rank,
+    values_are_compared_and_not_their_spelling,
+    a_gap_between_the_ranks,
+    data_parallel_layers,
+]
+
+
+def test_two_ranks(tmp_path):
+    """One pair runs all scenarios, since it takes longer to start than most of them do."""
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, scenario.__name__, str(tmp_path / "store")]
+    command = [sys.executable, __file__, str(tmp_path / "store")]
     ranks = [subprocess.Popen([*command, rank], env=environment, stderr=subprocess.PIPE, text=True) for rank in "01"]
     try:
         errors = [rank.communicate(timeout=300)[1] for rank in ranks]
@@ -155,9 +157,10 @@ def test_two_ranks(scenario, tmp_path):
 
 
 if __name__ == "__main__":
-    name, store, rank = sys.argv[1:]
-    torch.manual_seed(0)
+    store, rank = sys.argv[1:]
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo", Path(store).as_uri(), datetime.timedelta(seconds=120), 2, int(rank))
-    globals()[name]()
+    for scenario in SCENARIOS:
+        torch.manual_seed(0)
+        scenario()
     dist.destroy_process_group()

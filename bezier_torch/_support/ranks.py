@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 
 def _plain(value: Any) -> Any:
     """What can be sent and compared, whichever device and type held it."""
-    if isinstance(value, Tensor):
+    if isinstance(value, Tensor | np.ndarray):
         return value.tolist()
     return [_plain(each) for each in value] if isinstance(value, tuple | list) else value
 

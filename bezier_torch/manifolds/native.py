@@ -165,3 +165,8 @@ class _Cells(ProductGeometry):
 
 def twin_space(numbers: Sequence[int], scales: Sequence[float] = (), weights: Tensor | None = None) -> Geometry:
     return _Cells(numbers, scales, weights)
+
+
+def has_part(numbers: Sequence[int], name: str) -> bool:
+    """Whether any part of the space that these numbers describe runs on it."""
+    return any(factor.space.kernel == name for factor in _Cells(numbers, (), None).factors)

@@ -60,18 +60,27 @@ def trace(a: Tensor) -> Tensor:
 
 def inertia(a: Tensor) -> Tensor:
     """What X -> b X + X b does to the spin of a skew X, where b is the symmetric part of a."""
-    return trace(a) if a.shape[-1] == 2 else trace(a) * identity(3, a) - (a + a.mT) / 2
+    if a.shape[-1] == 2:
+        return trace(a)
+    # The trace less an entry would cancel on a long, thin shape.
+    diagonal, eye = a.diagonal(dim1=-2, dim2=-1).unsqueeze(-2), identity(3, a)
+    return (diagonal.roll(1, -1) + diagonal.roll(2, -1)) * eye + (a + a.mT) * ((eye - 1) / 2)
+
+
+def _adjugate_and_determinant(a: Tensor) -> tuple[Tensor, Tensor]:
+    adjugate = torch.linalg.cross(a.roll(-1, -2), a.roll(1, -2))
+    return adjugate, dot(a[..., :1, :], adjugate[..., :1, :])
 
 
 def symmetric_inverse(a: Tensor) -> Tensor:
-    """Of an inertia. A shift at rounding level keeps it finite for collinear shapes."""
+    """Of an inertia. A shift at rounding level keeps it finite for collinear shapes; others it would only bias."""
     tiny = 1e-30 if a.dtype == torch.float32 else 1e-200
     if a.shape[-1] == 1:
         return 1 / (a + tiny)
-    shift = trace(a.detach()) * (2 * torch.finfo(a.dtype).eps)
-    a = a + shift * identity(3, a)
-    adjugate = torch.linalg.cross(a.roll(-1, -2), a.roll(1, -2))
-    determinant = dot(a[..., :1, :], adjugate[..., :1, :])
+    size = trace(a.detach())
+    shift = size * (2 * torch.finfo(a.dtype).eps)
+    shift = torch.where(_adjugate_and_determinant(a.detach())[1] > 4 * shift * size.square(), 0, shift)
+    adjugate, determinant = _adjugate_and_determinant(a + shift * identity(3, a))
     return adjugate / (determinant + (trace(adjugate) * shift / 4 + tiny - determinant).detach().clamp_min(0))
 
 

@@ -64,7 +64,7 @@ class TorchModel(FitModel):
     def _focus_on(self, is_included: PerCurve, chosen: int) -> _Focus:
         whole, curves = self.problem, is_included.nonzero().squeeze(1)
         is_stiff_now = whole.is_penalised and is_stiff(whole)
-        self._is_gentle = self._is_gentle and not (whole.is_penalised and breaks_ties(whole))
+        self._is_gentle = self._is_gentle and not (is_stiff_now or (whole.is_penalised and breaks_ties(whole)))
         return _Focus(whole, is_included, curves, whole.select(is_included), chosen, is_stiff_now)
 
     def attend(self, chosen: Tensor) -> None:

@@ -10,7 +10,7 @@ from .._ops.operator import Arguments, Operator, pull_back, push_forward
 from .._support.tensors import flatten_last, merge_batch, scaled
 from ..manifolds.geometry import Jet
 from ..manifolds.maps import KIND_OF, map_pullback
-from ..manifolds.native import twin_space
+from ..manifolds.native import has_part, twin_space
 from . import reference
 from .batching import by_curves, sample_shape
 from .clock import Clock
@@ -118,12 +118,20 @@ def _both_gradients(pullback: Any, arguments: Arguments, curves: Curves, needs: 
 class _Spline(Operator):
     pullback: Operator
 
+    def _gradient(self, *arguments: Any) -> Tensor:
+        """The matrix exponential magnifies the rounding of the control points' logarithms. That in a time's gradient
+        adds up over all entries while the gradient itself may cancel, so it is found in float64.
+        """
+        if arguments[-1] and has_part(Curves(*arguments[3:-1]).space, "log_euclidean"):
+            arguments = (*(None if each is None else each.double() for each in arguments[:4]), *arguments[4:])
+        return self.pullback(*arguments)
+
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
         if needs[3]:
             return super().pull_back(arguments, cotangents, needs)
         curves, given = Curves(*arguments[:7]), iter(cotangents)
         placed = [next(given) if arguments[7] >> order & 1 else None for order in range(3)]
-        return _both_gradients(self.pullback, (*placed, *curves), curves, needs)
+        return _both_gradients(self._gradient, (*placed, *curves), curves, needs)
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Any:
         if arguments[7] != 1 or tangents[3] is not None:

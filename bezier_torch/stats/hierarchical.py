@@ -201,5 +201,5 @@ def fit_hierarchical(
             raise ValueError("fit_hierarchical needs one batch of subjects: y of shape (subjects, N, *P), or groups.")
         objective = checked_objective(data, layout, smoothing, loss, loss_scale)
         plan = Plan(manifold, layout, given_clock(data, layout, None if is_each else domain, None), objective)
-    ranks.check_same(domain=plan.clock, random_effects=random_effects)
+    ranks.check_same(domain=domain, random_effects=random_effects)
     return (_mixed if random_effects else _in_two_stages)(space, data, plan, ranks, progress)

@@ -7,20 +7,22 @@ namespace bezier::BT_TARGET {
 
 template <class V>
 struct PlaneRotation {
-  V tan, cos, sin;
+  V tan, sin, half_tan;
 
   // The one that makes the entry `off` zero, in the rows whose diagonal entries are `first` and `second`.
   BT_INLINE PlaneRotation(V first, V second, V off, Mask<typename V::Real> is_wanted) {
     V cotangent = (second - first) / (off + off);
     V cosecant = min(sqrt(cotangent * cotangent + 1), abs(cotangent) + 1);  // The square may overflow.
     tan = select(is_wanted, select(cotangent < 0, V(-1), V(1)) / (abs(cotangent) + cosecant), V(0));
-    cos = 1 / sqrt(tan * tan + 1);
-    sin = tan * cos;
+    V square = tan * tan + 1, secant = sqrt(square), both = tan / (square + secant);  // one division serves two
+    half_tan = both * secant;
+    sin = half_tan + both;
   }
 
+  // As corrections to x and y, which round less than products with the cosine (Rutishauser).
   BT_INLINE void apply(V& x, V& y) const {
-    V turned = cos * x - sin * y;
-    y = sin * x + cos * y;
+    V turned = x - sin * (y + half_tan * x);
+    y += sin * (x - half_tan * y);
     x = turned;
   }
 };

@@ -158,11 +158,20 @@ BT_INLINE Matrix<S, 3> inertia(const Matrix<S, 3>& a) {
   return {{a[4] + a[8], xy, xz, xy, a[0] + a[8], yz, xz, yz, a[0] + a[4]}};
 }
 
-// The inverse of a positive semi-definite matrix. A shift at rounding level keeps it finite for collinear shapes.
+// What keeps a positive semi-definite matrix invertible in spite of rounding. It is 0 for those that are clearly
+// definite, where it would only bias the inverse.
+template <class V>
+BT_INLINE V definite_shift(const Matrix<V, 3>& a) {
+  V trace = a[0] + a[4] + a[8], shift = trace * (2 * V::kEpsilon);
+  V determinant = a[0] * (a[4] * a[8] - a[5] * a[5]) + a[1] * (2 * a[2] * a[5] - a[1] * a[8]) - a[2] * a[2] * a[4];
+  return select(determinant > 4 * shift * trace * trace, V(0), shift);
+}
+
+// The inverse of a positive semi-definite matrix, which stays finite for collinear shapes.
 template <class S>
 BT_INLINE Matrix<S, 3> symmetric_inverse(const Matrix<S, 3>& a) {
   using V = typename S::Plain;
-  V shift = value(a[0] + a[4] + a[8]) * (2 * V::kEpsilon);
+  V shift = definite_shift(values(a));
   S xx = a[0] + shift, yy = a[4] + shift, zz = a[8] + shift;
   S c0 = yy * zz - a[5] * a[5], c1 = a[2] * a[5] - a[1] * zz, c2 = a[1] * a[5] - a[2] * yy;
   S c4 = xx * zz - a[2] * a[2], c5 = a[1] * a[2] - xx * a[5], c8 = xx * yy - a[1] * a[1];

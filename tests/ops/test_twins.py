@@ -1,5 +1,6 @@
 """Each kernel against its plain-torch twin, on every instruction set. CI runs this file under sanitizers too."""
 
+import itertools
 import math
 
 import pytest
@@ -11,6 +12,8 @@ from zoo import CURVED, KERNELS, PLANAR, POSES, PRODUCTS, QUATERNIONS, ROTATIONS
 import bezier_torch as bt
 from bezier_torch._ops.registry import kernel_number
 from bezier_torch.bezierfolds.sasaki import shoot_natively
+
+BOTH = torch.float64, torch.float32
 
 
 def with_kernel(family):
@@ -29,27 +32,40 @@ def derivatives(function, inputs, directions, cotangents):
     return value, *gradients, torch.func.jvp(function, tuple(inputs), tuple(directions))[1]
 
 
-def check_against_reference(function, inputs, dtype):
+def rounded(tensors, dtypes):
+    """In float64, but exact in each of the dtypes, so that one run of the slow reference serves them all."""
+    return [(each.float() if torch.float32 in dtypes else each).double() for each in tensors]
+
+
+def kernels(dtypes):
+    return itertools.product(dtypes, bt.build_info().instruction_sets)
+
+
+def check_against_reference(function, inputs, *dtypes):
     """The value and both derivatives. Errors in derivatives are relative, since they are sums over many samples."""
-    inputs = [each.to(dtype) for each in inputs]
-    directions, cotangents = [torch.randn_like(each) for each in inputs], torch.randn_like(function(*inputs))
+    inputs = rounded(inputs, dtypes)
+    *directions, cotangents = rounded(map(torch.randn_like, (*inputs, function(*inputs))), dtypes)
     with bt.backend("reference"):
-        expected = derivatives(function, [x.double() for x in inputs], [x.double() for x in directions], cotangents)
-    for name in bt.build_info().instruction_sets:
+        expected = derivatives(function, inputs, directions, cotangents)
+    for dtype, name in kernels(dtypes):
         with bt.backend("native", instruction_set=name):
-            for ours, theirs in zip(derivatives(function, inputs, directions, cotangents), expected):
-                scale = max(float(theirs.detach().abs().max()), 1) if theirs.numel() else 1
-                assert ours.dtype == dtype
-                close(ours, theirs, scale * (1e-11 if dtype == torch.float64 else 1e-5))
+            found = derivatives(function, [x.to(dtype) for x in inputs], [x.to(dtype) for x in directions], cotangents)
+        for ours, theirs in zip(found, expected):
+            scale = max(float(theirs.detach().abs().max()), 1) if theirs.numel() else 1
+            assert ours.dtype == dtype
+            close(ours, theirs, scale * (1e-11 if dtype == torch.float64 else 1e-5))
 
 
 @over(KERNELS + PRODUCTS)
 @pytest.mark.parametrize(("degree", "step"), [(0, 0.3), (1, 0.3), (3, 0.0), (3, 0.2), (3, 0.9), (4, 0.3), (6, 0.3)])
-def test_curves(case, dtype, degree, step):
+def test_curves(case, degree, step):
     # Few landmarks in space, far apart, have alignments so nearly ambiguous that float32 cannot resolve them.
-    points = case.walk(3, degree + 1, step=min(step, 0.6) if case is SPATIAL and dtype == torch.float32 else step)
-    points = 1.2 * points + 0.01 * step * torch.randn_like(points)  # Both back ends project first.
-    check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), [points, torch.rand(3, 150)], dtype)
+    runs = {step: [torch.float64], 0.6: [torch.float32]} if case is SPATIAL and step > 0.6 else {step: BOTH}
+    for length, dtypes in runs.items():
+        points = case.walk(3, degree + 1, step=length)
+        points = 1.2 * points + 0.01 * step * torch.randn_like(points)  # Both back ends project first.
+        inputs = [points, torch.rand(3, 150)]
+        check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), inputs, *dtypes)
 
 
 def everything(manifold, targets, index=None, **options):
@@ -63,19 +79,24 @@ def everything(manifold, targets, index=None, **options):
     return evaluate
 
 
-def check_gradients(function, inputs, dtype, time_noise=0.0):
+def check_gradients(function, inputs, *dtypes, time_ulps=0.0):
     """As `check_against_reference`, without forward mode, in which the kernels have only the points."""
-    inputs, expected = [each.to(dtype) for each in inputs], None
-    for name in (None, *bt.build_info().instruction_sets):
-        leaves = [(each if name else each.double()).clone().requires_grad_() for each in inputs]
-        with bt.backend("native", instruction_set=name) if name else bt.backend("reference"):
-            value = function(*leaves)
-            seeds = torch.randn(value.shape, generator=torch.Generator(value.device).manual_seed(0)).to(value)
-            results = value, *torch.autograd.grad(value, leaves, seeds, materialize_grads=True)
-        expected = expected or results
-        for place, (ours, theirs) in enumerate(zip(results, expected)):
+    inputs = rounded(inputs, dtypes)
+
+    def results(dtype):
+        leaves = [each.to(dtype).clone().requires_grad_() for each in inputs]
+        value = function(*leaves)
+        seeds = torch.randn(value.shape, generator=torch.Generator(value.device).manual_seed(0)).to(value)
+        return value, *torch.autograd.grad(value, leaves, seeds, materialize_grads=True)
+
+    with bt.backend("reference"):
+        expected = results(torch.float64)
+    for dtype, name in kernels(dtypes):
+        with bt.backend("native", instruction_set=name):
+            found = results(dtype)
+        for place, (ours, theirs) in enumerate(zip(found, expected)):
             tolerance = max(float(theirs.detach().abs().max()), 1) * (1e-11 if dtype == torch.float64 else 2e-5)
-            close(ours, theirs, max(tolerance, time_noise) if place == 2 else tolerance)
+            close(ours, theirs, max(tolerance, time_ulps * torch.finfo(dtype).eps) if place == 2 else tolerance)
 
 
 @over(KERNELS + PRODUCTS)
@@ -90,25 +111,25 @@ def check_gradients(function, inputs, dtype, time_noise=0.0):
     ],
     ids=["still", "wide", "closed", "chained", "twice"],
 )
-def test_derivatives_and_distances(case, dtype, options, step):
+def test_derivatives_and_distances(case, options, step):
     spline = case.spline(batch=(2,), step=step, **options)
     t = (torch.rand(2, 21) * spline.knots[-1]).sort().values
     # The acceleration's gradient in time sums a third difference of the control points over all coordinates, so it
     # has their rounding errors times 8 k (k - 1) (k - 2).
-    rounding = float(spline.control_points.abs().max()) * torch.finfo(dtype).eps / 2
-    noise = 8 * math.perm(max(spline.degrees), 3) * math.prod(case.shape) ** 0.5 * rounding
+    rounding = float(spline.control_points.abs().max()) / 2
+    ulps = 8 * math.perm(max(spline.degrees), 3) * math.prod(case.shape) ** 0.5 * rounding
     function = everything(case.manifold, case.move(spline(t), 0.2), **options)
-    check_gradients(function, [spline.control_points, t], dtype, noise)
+    check_gradients(function, [spline.control_points, t], *BOTH, time_ulps=ulps)
 
 
 @pytest.mark.parametrize("shape", [(21, 2), (20, 3)])
 @pytest.mark.parametrize(("degrees", "step"), [((3,), 0.0), ((3,), 0.5), ((2, 5), 0.3)])
-def test_many_landmarks_at_many_times(dtype, shape, degrees, step):
+def test_many_landmarks_at_many_times(shape, degrees, step):
     case = Case("", bt.Kendall(), shape)
     spline, t = case.spline(degrees, 2, step=step, continuity=0), len(degrees) * torch.rand(2, 75).sort().values
     inputs = [1.2 * spline.control_points + 0.1, t]
-    check_against_reference(lambda x, t: bt.BezierSpline(bt.Kendall(), x, degrees, continuity=0)(t), inputs, dtype)
-    check_gradients(everything(bt.Kendall(), case.move(spline(t), 0.2), degrees=degrees, continuity=0), inputs, dtype)
+    check_against_reference(lambda x, t: bt.BezierSpline(bt.Kendall(), x, degrees, continuity=0)(t), inputs, *BOTH)
+    check_gradients(everything(bt.Kendall(), case.move(spline(t), 0.2), degrees=degrees, continuity=0), inputs, *BOTH)
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((131, 2), torch.float32), ((97, 3), torch.float64)])
@@ -195,6 +216,12 @@ def test_sasaki_logarithms(case, instruction_set):
     close(misses, 0, 1e-12)
 
 
+def test_the_guard_against_collinear_shapes_costs_others_no_digits(backend):
+    stretched = SPATIAL.manifold.projx(torch.randn(200, 20, 3) * torch.tensor([1.0, 0.1, 0.1])).float()
+    spin = torch.linalg.cross(stretched, torch.tensor([1.0, 0, 0]).float().expand_as(stretched))
+    close(SPATIAL.manifold.proju(stretched, spin).norm(dim=(1, 2)) / spin.norm(dim=(1, 2)), 0, 1e-6)
+
+
 @over([SPHERE, QUATERNIONS])
 def test_wide_legs(case, dtype):
     points = case.walk(4, 4, step=2.6)
@@ -212,6 +239,7 @@ def test_wide_legs(case, dtype):
 )
 def test_splines_of_any_shape(case, degrees, curves, count, kind, is_sorted, dtype):
     torch.manual_seed(count + curves)
+    curves = min(curves, 200 // math.prod(case.shape))  # In a large product the copies fill the lanes.
     points = case.spline(degrees, curves, continuity=0).control_points
     t = torch.rand(*((curves, 2 * count) if kind in ("own", "strided") else (count,))) * (len(degrees) + 0.2) - 0.1
     t = t.sort().values if is_sorted else t
@@ -228,15 +256,15 @@ def test_splines_of_any_shape(case, degrees, curves, count, kind, is_sorted, dty
 
 @over([SPHERE, ROTATIONS, POSES, PLANAR])
 @pytest.mark.parametrize(("curves", "count", "degrees"), [(300, 1, 3), (70, 3, (2, 3)), (35, 19, 3), (19, 40, (3, 3))])
-def test_many_curves_at_a_few_times(case, dtype, curves, count, degrees):
+def test_many_curves_at_a_few_times(case, curves, count, degrees):
     """Their samples are pooled or go abreast. One wide leg takes its tile off the series."""
     options = {"degrees": degrees, "continuity": 0}
     spline = case.spline(batch=(curves,), **options)
     spline.control_points[9, 1] = case.move(spline.control_points[9, 0], 2.0 if case is SPHERE else 0.6)
     t = (torch.arange(count) + torch.rand(curves, count)) / count * spline.knots[-1]
     inputs = [spline.control_points, t]
-    check_against_reference(lambda x, t: bt.BezierSpline(case.manifold, x, **options)(t), inputs, dtype)
-    check_gradients(everything(case.manifold, case.move(spline(t), 0.2), **options), inputs, dtype)
+    check_against_reference(lambda x, t: bt.BezierSpline(case.manifold, x, **options)(t), inputs, *BOTH)
+    check_gradients(everything(case.manifold, case.move(spline(t), 0.2), **options), inputs, *BOTH)
 
 
 @over(CURVED)
