@@ -10,8 +10,9 @@ import bezier_torch as bt
 
 collect_ignore = ["emulated"]  # `make check-sanitizers` builds the grid that those need, and names them.
 os.environ["MPLBACKEND"] = "agg"
-# Inductor would try each instruction set in a process of its own, and glibc return each freed tensor to the system.
-os.environ.update(TORCHINDUCTOR_VEC_ISA_OK="1", MALLOC_TOP_PAD_=str(1 << 26))
+os.environ["TORCHINDUCTOR_VEC_ISA_OK"] = "1"  # Inductor would try each instruction set in a process of its own.
+# The workers' allocator keeps freed tensors, which spares the reference path millions of page faults.
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(1 << 25), MALLOC_TRIM_THRESHOLD_=str(1 << 28))
 gc.set_threshold(50_000)  # Tracing makes many objects and few cycles.
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)

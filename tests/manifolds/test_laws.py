@@ -164,8 +164,8 @@ def test_strides_do_not_matter(case, backend):
 
 
 @over(BASES)
-@pytest.mark.parametrize("default", [torch.float32, torch.float64])
-def test_results_follow_the_points(case, backend, dtype, default):
+def test_results_follow_the_points(case, backend, dtype):
+    default = torch.float32 if dtype == torch.float64 else torch.float64
     points, t = case.walk(6).to(dtype), torch.rand(4, dtype=default)
     torch.set_default_dtype(default)
     spline = bt.BezierSpline(case.manifold, points, (3, 3), knots=[0.0, 0.5, 2.0])

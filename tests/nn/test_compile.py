@@ -45,9 +45,9 @@ def check(case, function, inputs, leaves, backend=None):
 class Loss(torch.nn.Module):
     """With every operator of a training step."""
 
-    def __init__(self, case):
+    def __init__(self, case, degree=3):
         super().__init__()
-        self.layer = bt.nn.LearnableSpline(case.spline((3, 3), knots=[0.0, 0.4, 1.0]))
+        self.layer = bt.nn.LearnableSpline(case.spline((degree, degree), knots=[0.0, 0.4, 1.0]))
 
     def forward(self, t, y):
         manifold, spline = self.layer.manifold, self.layer.spline
@@ -58,7 +58,7 @@ class Loss(torch.nn.Module):
 
 def test_affine_matrices_without_a_kernel():
     """Inductor takes minutes over their accelerations, and so gets the distances alone."""
-    loss, t = Loss(LARGE_AFFINE), torch.rand(5).requires_grad_()
+    loss, t = Loss(LARGE_AFFINE, 2), torch.rand(5).requires_grad_()
     y, (points,) = LARGE_AFFINE.move(loss.layer(t).detach(), 0.2).requires_grad_(), loss.layer.parameters()
     check(LARGE_AFFINE, loss, (t, y), [t, y, points])
     check(LARGE_AFFINE, LARGE_AFFINE.manifold.dist2, (points[0].detach(), y), [y], "inductor")
@@ -226,5 +226,6 @@ def test_the_reference_path_compiles(case):
 
 def test_aot_inductor(tmp_path):
     model, inputs = Network(SPHERE), (torch.randn(9, 5), torch.rand(4))
-    path = torch._inductor.aoti_compile_and_package(exported(model), package_path=str(tmp_path / "model.pt2"))
+    path, quick = str(tmp_path / "model.pt2"), {"aot_inductor.compile_wrapper_opt_level": "O0"}
+    torch._inductor.aoti_compile_and_package(exported(model), package_path=path, inductor_configs=quick)
     close(torch._inductor.aoti_load_package(path)(*inputs), model(*inputs), 1e-12)

@@ -16,16 +16,21 @@ def state(case, rows):
     return torch.stack([p, case.tangent(p, 0.5)], 1), torch.stack([case.tangent(p), case.tangent(p, 0.7)], 1)
 
 
+def fast(case):
+    """Gradients that are None take most of a check's time, and all geometries share the code for them."""
+    return {"fast_mode": True, "check_undefined_grad": case in (SPHERE, POSES)}
+
+
 @over(BASES)
-@pytest.mark.parametrize("step", [0.0, 0.5])
-def test_gradcheck_of_splines(case, step):
-    inputs = case.walk(2, 5, step=step).requires_grad_(), (2 * torch.rand(2, 3)).requires_grad_()
+def test_gradcheck_of_splines(case):
+    points = torch.stack([case.walk(5, step=0.0), case.walk(5, step=0.5)])
+    inputs = points.requires_grad_(), (2 * torch.rand(2, 5)).requires_grad_()
 
     def evaluate(points, t):
         return bt.BezierSpline(case.manifold, points, (3, 2))(t)
 
-    assert gradcheck(evaluate, inputs, check_forward_ad=True, fast_mode=True)
-    assert gradgradcheck(evaluate, inputs, check_fwd_over_rev=True, fast_mode=True)
+    assert gradcheck(evaluate, inputs, check_forward_ad=True, **fast(case))
+    assert gradgradcheck(evaluate, inputs, check_fwd_over_rev=True, **fast(case))
 
 
 @over([*CURVED, POSES, MESHES])
@@ -35,8 +40,8 @@ def test_gradcheck_of_sasaki_steps(case):
     def step(x, u, length):
         return bt.TangentBundle(case.manifold).euler_step(x, u, length, steps=2)
 
-    assert gradcheck(step, inputs, check_forward_ad=True, fast_mode=True)
-    assert gradgradcheck(step, inputs, fast_mode=True)
+    assert gradcheck(step, inputs, check_forward_ad=True, **fast(case))
+    assert gradgradcheck(step, inputs, **fast(case))
 
 
 @over(BASES + FOREIGN)
@@ -47,14 +52,13 @@ def test_gradcheck_of_derivatives_and_distances(case):
     def evaluate(points, t, y, knots=(0, 0.9, 2)):
         spline = bt.BezierSpline(case.manifold, points, (3, 3), knots=knots)
         results = spline.derivatives(t, 1 if case in FOREIGN else 2)  # Their accelerations are differences.
-        return *results, spline.dist2(
-            t, (y + y.mT) / 2 if case.name == "affine-spd" else y
-        )  # geoopt reads one triangle.
+        y = (y + y.mT) / 2 if case.name == "affine-spd" else y  # geoopt reads one triangle.
+        return *results, spline.dist2(t, y)
 
-    assert gradcheck(evaluate, inputs[:3], fast_mode=True, check_forward_ad=case in (SPHERE, ROTATIONS, MATRICES))
-    assert gradcheck(evaluate, inputs, fast_mode=True)
+    assert gradcheck(evaluate, inputs[:3], check_forward_ad=case in (SPHERE, ROTATIONS, MATRICES), **fast(case))
+    assert gradcheck(evaluate, inputs, **fast(case))
     if case in (SPHERE, ROTATIONS, MATRICES):
-        assert gradgradcheck(evaluate, inputs[:3], fast_mode=True)
+        assert gradgradcheck(evaluate, inputs[:3], **fast(case))
 
 
 @over([SPHERE, ROTATIONS, SPATIAL, MATRICES, POSES])
@@ -64,8 +68,8 @@ def test_second_derivatives_of_maps(case):
         return case.manifold.expmap(x, u / 2), case.manifold.dist2(x, y), case.manifold.inner(x, u)
 
     inputs = [each.clone().requires_grad_() for each in case.walk(2)]
-    assert gradcheck(maps, inputs, fast_mode=True, check_forward_ad=True)
-    assert gradgradcheck(maps, inputs, fast_mode=True)
+    assert gradcheck(maps, inputs, check_forward_ad=True, **fast(case))
+    assert gradgradcheck(maps, inputs, **fast(case))
 
 
 TRANSFORMS = {

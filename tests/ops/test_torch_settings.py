@@ -11,7 +11,7 @@ import bezier_torch as bt
 
 def motion(case, t):
     def compute(points):
-        spline = bt.BezierSpline(case.manifold, points, (3, 2))
+        spline = bt.BezierSpline(case.manifold, points, (2, 2, 2))
         x = spline(t)
         logs = case.manifold.logmap(x, points[:1])
         return torch.stack([x, spline.velocity(t), spline.acceleration(t), logs])

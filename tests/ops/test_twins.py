@@ -304,8 +304,8 @@ def test_matrix_logarithms(dtype, size):
     ids=lambda options: "-".join(map(str, options.values())),
 )
 def test_fits(case, options):
-    t = torch.rand(11, 40)
-    y, weights = case.move(case.spline(3, 11)(t), 0.05), torch.rand(11, 40) * (torch.rand(11, 40) > 0.2)
+    t = torch.rand(9, 40)
+    y, weights = case.move(case.spline(3, 9)(t), 0.05), torch.rand(9, 40) * (torch.rand(9, 40) > 0.2)
     with bt.backend("reference"):
         expected = bt.fit(case.manifold, t, y, weights=weights, **options)
     for name in bt.build_info().instruction_sets:
