@@ -10,6 +10,8 @@ from .tracing import is_tracked
 
 _SINC = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7))
 _ATAN = tuple((-1) ** n / (2 * n + 1) for n in range(8))
+# Under `+` and `*` forward mode gives a number a tangent of zeros, whose shape it works out slowly, in Python.
+plus, times = torch.ops.aten.add.Scalar, torch.ops.aten.mul.Scalar
 
 
 def even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float, ...], limit: float) -> Tensor:
@@ -18,9 +20,9 @@ def even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float
         return direct(square.clamp_min(1e-30).sqrt())
     is_small = square < limit
     small = torch.where(is_small, square, 0)
-    total = small * series[-1] + series[-2]
+    total = plus(times(small, series[-1]), series[-2])
     for coefficient in series[-3::-1]:
-        total = total * small + coefficient
+        total = plus(total * small, coefficient)
     return torch.where(is_small, total, direct(torch.where(is_small, 1, square).sqrt()))
 
 
@@ -31,7 +33,7 @@ def sinc(square: Tensor) -> Tensor:
 
 def versine(square: Tensor) -> Tensor:
     """(1 - cos r) / r²."""
-    return sinc(square / 4).square() / 2
+    return times(sinc(times(square, 0.25)).square(), 0.5)
 
 
 def atan_ratio(square: Tensor) -> Tensor:

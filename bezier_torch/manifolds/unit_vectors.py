@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.smooth import atan_ratio, sinc, versine
+from .._support.smooth import atan_ratio, plus, sinc, times, versine
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -30,8 +30,9 @@ def _half_angle(chord: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
 
     This keeps full precision near 0 and pi, where acos(<x, y>) loses half of the digits.
     """
-    cos = span.sqrt() / 2
-    return 2 * atan_ratio(chord / (2 + 2 * cos).square()) / (1 + cos), cos
+    twice_cos = span.sqrt()
+    shifted = plus(twice_cos, 2)
+    return times(atan_ratio(chord / shifted.square()), 4) / shifted, times(twice_cos, 0.5)
 
 
 class _Arc(NamedTuple):
@@ -60,9 +61,9 @@ def _arc(x: Tensor, y: Tensor, may_oppose: bool) -> _Arc:
 def geodesic(t: Tensor, x: Tensor, y: Tensor, *, may_oppose: bool = True) -> Tensor:
     """cos(s phi) times the midpoint plus sin(s phi) times the chord's direction, with s = 2 t - 1."""
     arc = _arc(x, y, may_oppose)
-    ratio = arc.over_sin * (t - 0.5)
+    ratio = arc.over_sin * plus(t, -0.5)
     square = ratio.square() * arc.chord
-    return (1 - square * versine(square)) / (2 * arc.cos) * arc.total + sinc(square) * ratio * arc.difference
+    return plus(-square * versine(square), 1) / times(arc.cos, 2) * arc.total + sinc(square) * ratio * arc.difference
 
 
 def logmap(x: Tensor, y: Tensor, *, may_oppose: bool = True) -> Tensor:

@@ -239,7 +239,8 @@ def test_wide_legs(case, dtype):
 )
 def test_splines_of_any_shape(case, degrees, curves, count, kind, is_sorted, dtype):
     torch.manual_seed(count + curves)
-    curves = min(curves, 200 // math.prod(case.shape))  # In a large product the copies fill the lanes.
+    # The reference is slow on much data, and many times or copies fill the lanes too.
+    curves = min(curves, 200 // math.prod(case.shape), 5 if count == 300 else curves)
     points = case.spline(degrees, curves, continuity=0).control_points
     t = torch.rand(*((curves, 2 * count) if kind in ("own", "strided") else (count,))) * (len(degrees) + 0.2) - 0.1
     t = t.sort().values if is_sorted else t
