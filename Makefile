@@ -4,7 +4,11 @@ DEVICE := cuda
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 SOURCES := $(shell find csrc -type f) CMakeLists.txt setup.py pyproject.toml
 NATIVE_CODE = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
-KERNEL_TESTS := ops/test_twins.py ops/test_values.py regression/test_fit.py
+# What a further build repeats of `make test`.
+KERNEL_TESTS := ops/test_values.py regression/test_fit.py \
+	$(addprefix ops/test_twins.py::test_,splines_of_any_shape many_curves_at_a_few_times many_landmarks_at_many_times maps sasaki_steps)
+TORCH_TESTS := releases io stats/test_mixed.py stats/test_linear_model.py test_plot.py \
+	$(addprefix nn/test_compile.py::test_,layers export_of_a_whole_loss curves_splines_and_losses dynamic_shapes_compile_once)
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 OLDEST_PYTHON ?= python3.10
 OLDEST_GCC ?= g++-11
@@ -12,7 +16,7 @@ OLDEST_TORCH := 2.10.0
 NEWEST_TORCH := 2.14.1
 FIRST_RELEASE := b5faaf0
 
-.PHONY: demo test build bench docs lint format check-gpu check-cuda check-oldest check-clang check-sanitizers check-arm check-install clean
+.PHONY: demo test build environments bench docs lint format check-gpu check-cuda check-oldest check-clang check-sanitizers check-arm check-install clean
 
 demo: build
 	.venv/bin/python examples/demo.py
@@ -44,7 +48,7 @@ check-cuda: build build/oldest/.built .venv-newest/.ready
 	.venv/bin/python scripts/check_kernels.py cuda .venv-oldest/bin/python .venv-newest/bin/python
 
 check-oldest: build/oldest/.built
-	.venv-oldest/bin/python scripts/check_kernels.py tests oldest $(KERNEL_TESTS) nn/test_compile.py releases io stats test_plot.py
+	.venv-oldest/bin/python scripts/check_kernels.py tests oldest $(KERNEL_TESTS) $(TORCH_TESTS)
 
 check-clang: .venv/.tools
 	.venv/bin/python scripts/check_kernels.py compiler clang clang++
@@ -57,6 +61,8 @@ check-install: .venv/.tools
 	.venv/bin/python scripts/check_install.py $(WAYS)
 
 build: .venv/.built
+
+environments: .venv/.tools .venv-oldest/.ready .venv-newest/.ready
 
 .venv/.tools: requirements-dev.txt
 	$(PYTHON) -m venv .venv

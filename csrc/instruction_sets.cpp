@@ -24,7 +24,9 @@ std::vector<InstructionSet> detect() {
     sets.push_back({"avx2", BT_LAUNCHER(avx2)});
   }
 #endif
+#ifndef BT_NO_BASELINE
   sets.push_back({"baseline", BT_LAUNCHER(baseline)});
+#endif
 #ifdef BT_HAS_EMULATED_CUDA
   sets.push_back({"emulated-cuda", BT_LAUNCHER(cuda)});
 #endif

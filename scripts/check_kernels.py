@@ -77,7 +77,6 @@ def cuda(*pythons: str) -> None:
 
 def sanitizers() -> None:
     """Runs the kernels' tests under ASan and UBSan, with the CUDA kernels on an emulated grid among them."""
-    # The narrowest and the widest vectors cover the index arithmetic.
     options = ["-DBEZIER_SANITIZE=ON", "-DBEZIER_EMULATE_CUDA=ON", "-DBEZIER_INSTRUCTION_SETS=native"]
     build("sanitizers", "_C", *TORCH, *options)
     runtimes = " ".join(output("g++", f"-print-file-name={name}.so").strip() for name in ("libasan", "libstdc++"))
@@ -101,7 +100,7 @@ def tests(name: str, *paths: str, environment: dict[str, str] | None = None) -> 
     site = installed(folder, *folder.glob("_C.*.so"))
     proof = f"import bezier_torch as bt; assert bt.__file__.startswith({str(site)!r}); print(bt.build_info())"
     proof += "; assert bt.build_info().backend == 'native'"
-    pytest = ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal"]
+    pytest = ["-m", "pytest", "-q", "-n", "2", "--capture=sys", "--dist", "worksteal", "--hypothesis-profile=brief"]
     for arguments in (["-c", proof], [*pytest, *(ROOT / "tests" / path for path in paths)]):
         variables = {**os.environ, "PYTHONPATH": str(site), **(environment or {})}
         subprocess.run([sys.executable, *arguments], env=variables, cwd=site, check=True)

@@ -17,6 +17,7 @@ gc.set_threshold(50_000)  # Tracing makes many objects and few cycles.
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)
 )
+settings.register_profile("brief", settings.get_profile("seeded"), max_examples=15)  # for each further build
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     torch.set_num_threads(1)

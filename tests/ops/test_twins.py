@@ -33,8 +33,8 @@ def derivatives(function, inputs, directions, cotangents):
 
 
 def rounded(tensors, dtypes):
-    """In float64, but exact in each of the dtypes, so that one run of the slow reference serves them all."""
-    return [(each.float() if torch.float32 in dtypes else each).double() for each in tensors]
+    """In float64, but exact in the last and narrowest dtype, so that one run of the slow reference serves all."""
+    return [each.to(dtypes[-1]).double() for each in tensors]
 
 
 def kernels(dtypes):
@@ -44,7 +44,7 @@ def kernels(dtypes):
 def check_against_reference(function, inputs, *dtypes):
     """The value and both derivatives. Errors in derivatives are relative, since they are sums over many samples."""
     inputs = rounded(inputs, dtypes)
-    *directions, cotangents = rounded(map(torch.randn_like, (*inputs, function(*inputs))), dtypes)
+    *directions, cotangents = [torch.randn_like(x, dtype=dtypes[-1]).double() for x in (*inputs, function(*inputs))]
     with bt.backend("reference"):
         expected = derivatives(function, inputs, directions, cotangents)
     for dtype, name in kernels(dtypes):
