@@ -34,13 +34,16 @@ def _names(table: Table, line: int) -> list[str]:
     return []
 
 
+def _with_unit(name: str, unit: str) -> str:
+    return name if not unit or name.endswith((f"[{unit}]", f"({unit})")) else f"{name} [{unit}]"
+
+
 def _named(table: Table, line: int, first: int, names: list[str], scalar_first: bool | None) -> PoseColumns:
     if line in table.comments:  # It may name only the first columns, or go on with a remark.
         width = max(table.usual_width, len(trimmed(table.cells(first))))
         names = [*names, *[""] * width][:width]
     table.start_below(line, names)
-    units = [f" [{unit}]" if unit else "" for unit in table.units] or [""] * table.width
-    return named_columns([name + unit for name, unit in zip(table.header, units)], scalar_first)
+    return named_columns(list(map(_with_unit, table.header, table.units or [""] * table.width)), scalar_first)
 
 
 def _doubt(table: Table, line: int, names: list[str]) -> str | None:
@@ -63,7 +66,9 @@ def _check_later_headers(table: Table, first: int, header: list[str]) -> None:
 
 def start_poses(table: Table, scalar_first: bool | None) -> PoseColumns:
     source = table.source
-    first = next((line for line in table.lines if _is_data(table.cells(line))), table.lines[-1] if table.lines else 1)
+    if not any(re.search(r"\d|nan", source.lines[line - 1], re.IGNORECASE) for line in table.lines):
+        raise source.error(max(table.lines + table.comments, default=1), "there are no poses")
+    first = next((line for line in table.lines if _is_data(table.cells(line))), table.lines[-1])
     above = {line: _names(table, line) for line in range(first - 1, max(first - LONGEST_PREAMBLE, 0), -1)}
     line = max(above, key=lambda each: min(most_axes(above[each]), 4), default=first)
     names = above.get(line, [])

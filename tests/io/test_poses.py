@@ -69,6 +69,19 @@ def test_the_time_is_found_among_other_columns(tmp_path, names, values, t):
     close(read(tmp_path, bt.io.read_poses, text).t, t, 1e-12)
 
 
+def test_a_row_of_units_may_repeat_the_headers(tmp_path):
+    text = "#t [ms], x [m], y [m], z [m], qw, qx, qy, qz\nms,m,m,m,-,-,-,-\n500,1,2,3,1,0,0,0\n"
+    track = read(tmp_path, bt.io.read_poses, text)
+    close(track.t, [0.5], 0)
+    close(track.poses, [[1, 2, 3, 0, 0, 0, 1]], 0)
+
+
+@pytest.mark.parametrize("text", ["", "# nothing yet\n", "t,x,y,z,qx,qy,qz,qw\n"])
+def test_a_file_without_poses_says_so(tmp_path, text):
+    with pytest.raises(ValueError, match="there are no poses"):
+        read(tmp_path, bt.io.read_poses, text)
+
+
 def test_a_last_column_is_no_time(tmp_path):
     assert read(tmp_path, bt.io.read_poses, "x,y,z,qw,qx,qy,qz,confidence\n0,0,0,1,0,0,0,0.9").t == 0
 
