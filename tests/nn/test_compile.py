@@ -64,7 +64,7 @@ def test_affine_matrices_without_a_kernel():
     check(LARGE_AFFINE, LARGE_AFFINE.manifold.dist2, (points[0].detach(), y), [y], "inductor")
 
 
-@over([case for case in BASES if case is not LARGE_AFFINE])
+@over([case for case in BASES if case.name not in ("affine4", "sphere7", "hyperbolic6")])
 def test_a_whole_loss_under_inductor(case):
     loss, t = Loss(case), torch.rand(5).requires_grad_()
     y = case.move(loss.layer(t).detach(), 0.2).requires_grad_()

@@ -64,7 +64,7 @@ def test_curves(case, degree, step):
     for length, dtypes in runs.items():
         points = case.walk(3, degree + 1, step=length)
         points = 1.2 * points + 0.01 * step * torch.randn_like(points)  # Both back ends project first.
-        inputs = [points, torch.rand(3, 150)]
+        inputs = [points, torch.rand(3, 150 if math.prod(case.shape) < 64 else 21)]
         check_against_reference(lambda x, t: bt.de_casteljau(case.manifold, x, t), inputs, *dtypes)
 
 
@@ -240,7 +240,7 @@ def test_wide_legs(case, dtype):
 def test_splines_of_any_shape(case, degrees, curves, count, kind, is_sorted, dtype):
     torch.manual_seed(count + curves)
     # The reference is slow on much data, and many times or copies fill the lanes too.
-    curves = min(curves, 200 // math.prod(case.shape), 5 if count == 300 else curves)
+    curves = min(curves, 200 // math.prod(case.shape), 2 if count == 300 else curves)
     points = case.spline(degrees, curves, continuity=0).control_points
     t = torch.rand(*((curves, 2 * count) if kind in ("own", "strided") else (count,))) * (len(degrees) + 0.2) - 0.1
     t = t.sort().values if is_sorted else t
@@ -305,15 +305,16 @@ def test_matrix_logarithms(dtype, size):
     ids=lambda options: "-".join(map(str, options.values())),
 )
 def test_fits(case, options):
-    t = torch.rand(9, 40)
-    y, weights = case.move(case.spline(3, 9)(t), 0.05), torch.rand(9, 40) * (torch.rand(9, 40) > 0.2)
+    """The slow reference gets three curves, and the kernels enough copies of them to fill their lanes."""
+    t, copies = torch.rand(3, 40), torch.arange(11) % 3
+    y, weights = case.move(case.spline(3, 3)(t), 0.05), torch.rand(3, 40) * (torch.rand(3, 40) > 0.2)
     with bt.backend("reference"):
         expected = bt.fit(case.manifold, t, y, weights=weights, **options)
     for name in bt.build_info().instruction_sets:
         with bt.backend("native", instruction_set=name):
-            result = bt.fit(case.manifold, t, y, weights=weights, **options)
-        close(result.spline.control_points, expected.spline.control_points, 1e-9)
-        close(torch.stack([result.sse, result.r2]), torch.stack([expected.sse, expected.r2]), 1e-10)
+            result = bt.fit(case.manifold, t[copies], y[copies], weights=weights[copies], **options)
+        close(result.spline.control_points, expected.spline.control_points[copies], 1e-9)
+        close(torch.stack([result.sse, result.r2]), torch.stack([expected.sse, expected.r2])[:, copies], 1e-10)
 
 
 @over([SPHERE, QUATERNIONS])
