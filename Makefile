@@ -16,13 +16,13 @@ OLDEST_TORCH := 2.10.0
 NEWEST_TORCH := 2.14.1
 FIRST_RELEASE := b5faaf0
 
-.PHONY: demo test build environments bench docs lint format check-gpu check-cuda check-oldest check-clang check-sanitizers check-arm check-install clean
+.PHONY: demo test build environments bench docs lint format check-lengthy check-gpu check-cuda check-oldest check-clang check-sanitizers check-arm check-install clean
 
 demo: build
 	.venv/bin/python examples/demo.py
 
 test: build
-	.venv/bin/pytest $(PARALLEL)
+	.venv/bin/pytest $(PARALLEL) -m "not (lengthy or huge)"
 
 bench: build .venv-morphomatics/.ready build/first-release/.built
 	.venv/bin/python -m benchmarks $(ROWS)
@@ -40,6 +40,9 @@ format: .venv/.tools
 	.venv/bin/ruff format .
 	.venv/bin/ruff check --fix .
 	.venv/bin/clang-format -i $(NATIVE_CODE)
+
+check-lengthy: build
+	.venv/bin/pytest $(PARALLEL) -m lengthy
 
 check-gpu: build
 	.venv/bin/python scripts/check_gpu.py --device $(DEVICE)

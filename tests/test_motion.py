@@ -55,6 +55,7 @@ def test_powers_and_ragged_times():
         close(function(skeleton, t, scalar_first=True, index=index)[:, 1], expected, 1e-13)
 
 
+@pytest.mark.lengthy
 def test_a_loss_on_poses_and_readings_is_differentiable_and_compiles():
     def loss(points, t, gravity):
         spline, order = bt.BezierSpline(bt.Poses(), points, (3, 3)), {"scalar_first": False}

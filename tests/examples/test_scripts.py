@@ -63,6 +63,7 @@ def test_the_hurricane_study(run):
     assert figures("peak wind: #", run("hurricanes", shared_data.path(ATLANTIC)))[0] == pytest.approx(0.614, abs=0.01)
 
 
+@pytest.mark.lengthy
 def test_a_forecast_beats_persistence(run):
     text = run("forecast", "--steps", 300)
     assert max(figures(r"SplineHead.* #\n", text)[2:]) < figures(r"persistence.* #\n", text)[1]
@@ -142,6 +143,7 @@ def test_a_real_walk(run):
     assert figures("R² #", text)[0] > 0.85  # The rest is how the two strides differ.
 
 
+@pytest.mark.lengthy
 def test_two_ranks_under_torchrun(run, tmp_path):
     (alone,) = figures("all is #", run("distributed"))
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]

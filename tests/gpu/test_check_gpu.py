@@ -12,6 +12,7 @@ from zoo import close
 import bezier_torch as bt
 
 
+@pytest.mark.lengthy
 def test_a_failed_step_is_reported_and_the_others_still_run(tmp_path, device):
     (tmp_path / "test_it.py").write_text("def test_it():\n    assert 1 + 1 == 3\n")
     arguments = ["--device", device, "--tests", str(tmp_path), "--groups", "bandwidth", "--output", str(tmp_path)]
@@ -39,6 +40,7 @@ def test_without_a_gpu_it_says_so(monkeypatch):
         check_gpu.main([])
 
 
+@pytest.mark.lengthy
 def test_a_failed_trial_ends_the_report(tmp_path, monkeypatch):
     gpu = SimpleNamespace(name="Tesla T4", major=7, minor=5, total_memory=16e9)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)

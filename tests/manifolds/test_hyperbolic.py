@@ -113,6 +113,7 @@ def test_the_layout_is_that_of_geoopts_lorentz():
     close(space.transp(x, y, space.proju(x, u)), lorentz.transp(x, y, space.proju(x, u)), 1e-7)
 
 
+@pytest.mark.lengthy
 def test_the_mean_spline_is_that_on_the_poincare_ball():
     def in_ball(x):
         return x[..., 1:] / (1 + x[..., :1])

@@ -56,6 +56,7 @@ class Loss(torch.nn.Module):
         return spline.dist2(t, y) + manifold.dist2(halfway, y) + manifold.inner(x, velocity, acceleration) / 100
 
 
+@pytest.mark.lengthy
 def test_affine_matrices_without_a_kernel():
     """Inductor takes minutes over their accelerations, and so gets the distances alone."""
     loss, t = Loss(LARGE_AFFINE, 2), torch.rand(5).requires_grad_()
@@ -224,6 +225,7 @@ def test_the_reference_path_compiles(case):
         check(ROTATIONS, lambda points: bt.de_casteljau(case.manifold, points, t), (points,), points)
 
 
+@pytest.mark.lengthy
 def test_aot_inductor(tmp_path):
     model, inputs = Network(SPHERE), (torch.randn(9, 5), torch.rand(4))
     path, quick = str(tmp_path / "model.pt2"), {"aot_inductor.compile_wrapper_opt_level": "O0"}
