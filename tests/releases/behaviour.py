@@ -2,13 +2,15 @@
 
 import dataclasses
 import inspect
+import warnings
 
 import geoopt
+import numpy as np
 import torch
 
 import bezier_torch as bt
 
-MODULES = {"bt": bt, "bt.nn": bt.nn, "bt.io": bt.io, "bt.datasets": bt.datasets, "bt.plot": bt.plot}
+MODULES = {"bt": bt} | {f"bt.{name}": getattr(bt, name) for name in ("nn", "io", "datasets", "plot", "motion")}
 
 
 def of_manifold(manifold, x, y):
@@ -21,13 +23,60 @@ def of_manifold(manifold, x, y):
     return results
 
 
-def of_spline(spline):
+def some_times(spline):
     knots = spline.knots
-    t = torch.lerp(knots[..., :1], knots[..., -1:], torch.tensor([0.0, 0.3, 0.85], dtype=knots.dtype))
-    return [spline.control_points, knots, torch.tensor([*spline.degrees, spline.closed, spline.continuity]), spline(t)]
+    return torch.lerp(knots[..., :1], knots[..., -1:], torch.tensor([0.0, 0.3, 0.85], dtype=knots.dtype))
 
 
-def of_result(result):
+def of_spline(spline):
+    layout = torch.tensor([*spline.degrees, spline.closed, spline.continuity])
+    return [spline.control_points, spline.knots, layout, spline(some_times(spline))]
+
+
+def text(value):
+    """Returns labels, names and other plain values as the bytes of their `repr`."""
+    return torch.tensor(list(repr(np.asarray(value).tolist()).encode()), dtype=torch.uint8)
+
+
+def of_uncertainty(fit):
+    """Of the draws only the shape counts, since their values hang on the signs that LAPACK gives eigenvectors."""
+    t = some_times(fit.spline)
+    radii = [fit.radius(t), fit.radius(t, 0.5, prediction=True)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bt.UnderdeterminedWarning)
+        draws = fit.sample(2).control_points.isfinite()
+    return [fit.smoothing, fit.dof, *(each.nan_to_num(posinf=-1) for each in radii), draws, text(fit.labels)]
+
+
+def of_linear_model(model, dose):
+    terms = [(torch.tensor(each.df), each.ss, each.r2, each.statistic, each.pvalue) for each in model.terms.values()]
+    covariates = {"site": ["b", "a"], "dose": dose, "day": np.datetime64("2024-01-05"), "pair": [[0.5, -1.0]]}
+    totals = [model.mean, model.rss, torch.tensor(model.df_residual), model.r2]
+    return [text(list(model.terms)), *sum(terms, ()), *totals, model.predict(covariates)]
+
+
+def of_started_head(head, features, t):
+    features = features / 10  # so that the curves stay short enough for a Bézierfold's logarithms
+    knots, manifold = head.spline(features).knots, head.manifold
+    x, y = head(features, t)[:, :2].detach().unbind(1)
+    direction = manifold.proju(x, y - x)
+    velocity = 0.2 * direction / manifold.norm(x, direction, keepdim=True) / (knots[-1] - knots[0])
+    return [head(features, t, start=(x,)), head(features, t, start=(x, velocity))]
+
+
+def since_version_2(value, inputs):
+    """Returns what the objects of the first release have gained in the second."""
+    if isinstance(value, bt.SplineFitResult):
+        return of_uncertainty(value)
+    if isinstance(value, bt.HierarchicalResult):
+        predicted = of_spline(value.predict(*inputs)) if inputs else []
+        return [*of_uncertainty(value.subjects), value.noise, *predicted]
+    if isinstance(value, bt.nn.SplineHead) and isinstance(value.manifold, bt.Manifold):
+        return of_started_head(value, *inputs)
+    return [text(value.ids), text(value.names)] if isinstance(value, bt.io.Tracks) else []
+
+
+def of_result(result, *inputs):
     if isinstance(result, bt.SplineFitResult):
         flags = [result.converged, result.iterations, result.underdetermined]
         return [*of_spline(result.spline), result.sse, result.r2, result.sigma(), *flags]
@@ -38,6 +87,16 @@ def of_result(result):
         return [*of_result(result.subjects), *of_spline(result.mean), result.points, result.pga(2).variances]
     if isinstance(result, bt.TwoSampleResult):
         return [result.statistic, result.pvalue, torch.tensor(result.components)]
+    if isinstance(result, bt.LinearModelResult):
+        return of_linear_model(result, *inputs)
+    if isinstance(result, bt.io.Trajectory):
+        return [result.t, result.poses.nan_to_num(-9), result.weights, result.matrices.nan_to_num(-9)]
+    if isinstance(result, bt.io.Landmarks):
+        return [result.landmarks.nan_to_num(-9), text(list(result.table)), *map(text, result.table.values())]
+    if isinstance(result, bt.io.Motion):
+        return [result.t, result.quaternions, result.root, result.offsets, text(result.names), text(result.parents)]
+    if isinstance(result, bt.BuildInfo):
+        return [text(result.backend), text(result.compiler)]
     return [result.t, result.points, result.groups, result.wind, torch.tensor(len(result))]
 
 
@@ -49,14 +108,18 @@ def of_layer(layer, *inputs):
     return [output, *gradients, torch.tensor([isinstance(each, geoopt.ManifoldParameter) for each in parameters])]
 
 
-def of(value, inputs):
+def since_version_1(value, inputs):
     if isinstance(value, geoopt.Manifold):
         return of_manifold(value, *inputs)
     if isinstance(value, geoopt.ManifoldParameter):
         return of_manifold(value.manifold, value.detach(), *inputs)
     if isinstance(value, torch.nn.Module):
         return of_layer(value, *inputs)
-    return of_spline(value) if isinstance(value, bt.BezierSpline) else of_result(value)
+    return of_spline(value) if isinstance(value, bt.BezierSpline) else of_result(value, *inputs)
+
+
+def of(value, inputs, version):
+    return since_version_1(value, inputs) + (since_version_2(value, inputs) if version >= 2 else [])
 
 
 def parameters(function):

@@ -1,4 +1,4 @@
-"""All that the first release saved opens and gives the same results, and all that it offered is still there."""
+"""All that a release saved opens and gives the same results, and all that it offered is still there."""
 
 import json
 import math
@@ -12,8 +12,14 @@ from zoo import FOREIGN, SPHERE, close
 
 import bezier_torch as bt
 
-FOLDER = Path(__file__).parents[1] / "fixtures/v1"
-EXPECTED = torch.load(FOLDER / "expected.pt", weights_only=True)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FOLDERS = [FIXTURES / f"v{version}" for version in range(1, record.VERSION + 1)]
+EXPECTED = {
+    folder / name: recorded
+    for folder in FOLDERS
+    for name, recorded in torch.load(folder / "expected.pt", weights_only=True).items()
+}
+each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
 @pytest.fixture(autouse=True)
@@ -22,50 +28,71 @@ def on_the_cpu(device):
         yield
 
 
-def saved(kind):
-    return pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith(kind)])
+def saved(pattern):
+    paths = [path for path in EXPECTED if path.match(pattern)]
+    assert paths
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.relative_to(FIXTURES).as_posix())
 
 
-def check(name, value):
-    outputs = behaviour.of(value, EXPECTED[name]["inputs"])
-    for actual, expected in zip(outputs, EXPECTED[name]["outputs"], strict=True):
+def check(path, value):
+    outputs = behaviour.of(value, EXPECTED[path]["inputs"], version=FOLDERS.index(path.parents[1]) + 1)
+    for actual, expected in zip(outputs, EXPECTED[path]["outputs"], strict=True):
         assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
         close(actual, expected, 1e-6 if expected.dtype == torch.float32 else 1e-8)  # Iterative maps promise 1e-9.
 
 
-@saved("splines/")
-def test_spline_files(name):
-    foreign = {f"splines/{case.name}.pt": case.manifold for case in FOREIGN}
-    check(name, bt.BezierSpline.load(FOLDER / name, foreign.get(name)))
+@saved("splines/*")
+def test_spline_files(path):
+    foreign = {case.name: case.manifold for case in FOREIGN}
+    check(path, bt.BezierSpline.load(path, foreign.get(path.stem)))
 
 
-@saved("pickles/")
-def test_pickles(name):
-    value = pickle.loads((FOLDER / name).read_bytes())
-    check(name, value)
-    check(name, pickle.loads(pickle.dumps(value)))
+def test_the_second_release_wrote_spline_files_of_both_versions():
+    files = (FIXTURES / "v2/splines").iterdir()
+    assert {torch.load(path, weights_only=True)["version"] for path in files} == {1, 2}
 
 
-@saved("state_dicts/")
-def test_state_dicts(name):
-    layer, _ = record.layers()[Path(name).stem]
-    layer.load_state_dict(torch.load(FOLDER / name, weights_only=True))
-    check(name, layer)
+@saved("pickles/*")
+def test_pickles(path):
+    value = pickle.loads(path.read_bytes())
+    check(path, pickle.loads(pickle.dumps(value)))
+    check(path, value)
+    check(path, pickle.loads(pickle.dumps(value)))  # now with what it has worked out since
 
 
-def test_unpickled_manifolds_equal_new_ones():
+@saved("state_dicts/*")
+def test_state_dicts(path):
+    layer, _ = record.layers()[path.stem]
+    for buffer in layer.buffers():
+        buffer.zero_()  # The knots, too, must come from the file.
+    layer.load_state_dict(torch.load(path, weights_only=True))
+    check(path, layer)
+
+
+@each_release
+def test_unpickled_manifolds_equal_new_ones(folder):
     for name, (manifold, _) in record.manifolds().items():
-        if f"pickles/manifold-{name}.pkl" in EXPECTED and name not in ("power-of-foreign", "parameter"):
-            assert pickle.loads((FOLDER / f"pickles/manifold-{name}.pkl").read_bytes()) == manifold
+        path = folder / f"pickles/manifold-{name}.pkl"
+        if path in EXPECTED and name not in ("power-of-foreign", "parameter"):
+            assert pickle.loads(path.read_bytes()) == manifold
 
 
-def test_the_exported_program():
-    program, expected = torch.export.load(FOLDER / "program.pt2").module(), EXPECTED["program.pt2"]
+@saved("*.pt2")
+def test_exported_programs(path):
+    program, expected = torch.export.load(path).module(), EXPECTED[path]
     close(program(*expected["inputs"]), expected["outputs"][0], 1e-12)
 
 
-def test_operators_keep_their_schemas():
-    assert set((FOLDER / "schemas.txt").read_text().splitlines()) <= set(behaviour.schemas())
+def test_the_second_releases_programs_call_each_of_its_new_operators():
+    first, second = (set((folder / "schemas.txt").read_text().splitlines()) for folder in FOLDERS[:2])
+    nodes = [node for path in FOLDERS[1].glob("*.pt2") for node in torch.export.load(path).graph.nodes]
+    called = {str(node.target._schema) for node in nodes if hasattr(node.target, "_schema")}
+    assert second - first and second - first <= called
+
+
+@each_release
+def test_operators_keep_their_schemas(folder):
+    assert set((folder / "schemas.txt").read_text().splitlines()) <= set(behaviour.schemas())
 
 
 def faults(old, new):
@@ -85,9 +112,10 @@ def faults(old, new):
             yield f"{name} is new and has no default"
 
 
-def test_signatures_only_grow():
+@each_release
+def test_signatures_only_grow(folder):
     now = behaviour.public_api()
-    for name, parameters in json.loads((FOLDER / "signatures.json").read_text()).items():
+    for name, parameters in json.loads((folder / "signatures.json").read_text()).items():
         assert name in now
         assert parameters is None or list(faults(parameters, now[name])) == [], name
 
