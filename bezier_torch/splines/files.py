@@ -1,6 +1,7 @@
 """The spline file format, which docs/splines.md describes."""
 
 import hashlib
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -74,8 +75,11 @@ def save(path: str | os.PathLike[str], parts: SplineParts) -> None:
     version = _least_version(spline["manifold"])
     content = {"format": _FORMAT, "version": version, "spline": spline, "checksum": _checksum(spline)}
 
+    # Torch would report a failed write, as on a full disk, as a RuntimeError of its own.
+    archive = io.BytesIO()
+    torch.save(content, archive)
     with replacing(path) as file:
-        torch.save(content, file)
+        file.write(archive.getbuffer())
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
