@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor
 
 from .._support.masks import split_mask
-from .._support.reporting import some_of
+from .._support.reporting import some_of, warn
 from ..splines.clock import as_date
 
 _COLLINEAR = 1e-7  # the least singular value of a design whose columns have unit length
 _KINDS = {"f": "numbers", "i": "numbers", "u": "numbers", "M": "dates", "m": "durations"}
+# The year comes first or last, and a time of day may follow.
+_DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3})\3\d{4})([T ]\s*\d\d?:\d\d.*)?")
 
 
 def _is_missing(entry: Any) -> bool:
@@ -36,7 +39,7 @@ class Column(NamedTuple):
     @staticmethod
     def of(given: Any, title: str, is_kept: np.ndarray | None = None) -> "Column":
         """With `is_kept`, it has an entry for each sample, and is only read where that is true."""
-        is_categorical = str(getattr(given, "dtype", "")) == "category"
+        is_categorical = _is_categorical(given)
         if isinstance(given, Tensor):
             given = (given.float() if given.dtype == torch.bfloat16 else given).numpy(force=True)
         plain, mask = split_mask(given)
@@ -71,6 +74,23 @@ class Column(NamedTuple):
         """Each entry's place among the levels, or -1."""
         places = {level: place for place, level in enumerate(levels)}
         return np.array([places.get(each, -1) for each in self.values.tolist()], np.int64)
+
+
+def _is_categorical(given: Any) -> bool:
+    return str(getattr(given, "dtype", "")) == "category"
+
+
+def _warn_of_dates_as_labels(column: Column, title: str) -> None:
+    """Warns of dates that came as text. They stay a factor, since days may as well stand for batches."""
+    if column.kind != "labels" or not len(column.values):
+        return
+    if all(isinstance(level, str) and _DATE.fullmatch(level.strip()) for level in column.levels()):
+        warn(
+            f"{title} holds dates as text, such as {column.values[0]!r}, so each date is a level of a factor. For a "
+            "trend in time, convert it, as np.array(dates, 'datetime64') does for ISO dates. If a factor is meant, "
+            "pass other labels or a pandas Categorical.",
+            UserWarning,
+        )
 
 
 def _typed(array: np.ndarray, title: str) -> np.ndarray:
@@ -145,10 +165,13 @@ class Design(NamedTuple):
 
     @staticmethod
     def of(covariates: Any, is_kept: np.ndarray) -> tuple["Design", dict[Any, np.ndarray]]:
-        """And each term's columns."""
+        """Returns the design of the kept samples, and each term's columns of the design matrix."""
         columns = {name: Column.of(covariates[name], _title(name), is_kept) for name in _names(covariates)}
         if not columns:
             raise ValueError("covariates has no columns, so there is nothing to test.")
+        for name, column in columns.items():
+            if not _is_categorical(covariates[name]):
+                _warn_of_dates_as_labels(column, _title(name))
         widths = {
             name: len(each.levels()) - 1 if each.values.dtype == object else int(np.prod(each.values.shape[1:]))
             for name, each in columns.items()
