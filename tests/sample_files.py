@@ -54,10 +54,29 @@ Frame Time: 0.5
 7.5 90 90 0
 8 0 0 180
 """
+MOTIVE = """Format Version,1.23,Take Name,bench,Export Frame Rate,2.000000,Rotation Type,Quaternion,Length Units,Meters
+
+,Type,Marker,Marker,Marker,Rigid Body,Rigid Body,Rigid Body,Rigid Body,Rigid Body,Rigid Body,Rigid Body,Rigid Body
+,Name,tip,tip,tip,wand,wand,wand,wand,wand,wand,wand,wand
+,ID,"9A","9A","9A",1,1,1,1,1,1,1,1
+,,Position,Position,Position,Rotation,Rotation,Rotation,Rotation,Position,Position,Position,Mean Marker Error
+Frame,Time (Seconds),X,Y,Z,X,Y,Z,W,X,Y,Z,
+7,3.500000,,,,0,0,0.6,0.8,1,2.5,3,0.0002
+8,4.000000,9,9,9,0,0,0,1,4,5,-6,0.0003
+"""
+ROS = """Time,header.seq,header.stamp.secs,header.stamp.nsecs,header.frame_id,pose.position.x,pose.position.y,\
+pose.position.z,pose.orientation.x,pose.orientation.y,pose.orientation.z,pose.orientation.w
+5.25,0,5,100000000,map,1,2.5,3,0,0,0.6,0.8
+6.25,1,6,100000000,map,4,5,-6,0,0,0,1
+"""
+DATED = "time,x,y,z,qx,qy,qz,qw\n2020-01-01T00:00:01,1,2.5,3,0,0,0.6,0.8\n2020-01-01 00:00:02.5,4,5,-6,0,0,0,1\n"
 FILES = {
     "TUM": (bt.io.read_poses, TUM),
     "EuRoC": (bt.io.read_poses, EUROC),
     "KITTI": (bt.io.read_poses, KITTI),
+    "Motive": (bt.io.read_poses, MOTIVE),
+    "ROS": (bt.io.read_poses, ROS),
+    "dated": (bt.io.read_poses, DATED),
     "landmarks": (bt.io.read_landmarks, TABLE),
     "table": (bt.io.read_table, TABLE),
     "TPS": (bt.io.read_landmarks, TPS),
@@ -95,4 +114,4 @@ def plain(result):
         return {field.name: plain(getattr(result, field.name)) for field in dataclasses.fields(result)}
     if isinstance(result, dict):
         return {name: plain(each) for name, each in result.items()}
-    return result if isinstance(result, list) else result.tolist()
+    return result if result is None or isinstance(result, list) else result.tolist()

@@ -1,4 +1,4 @@
-"""Readers of poses, landmarks, motion capture, storm tracks and tables, and latitudes and longitudes."""
+"""Reads poses, landmarks, motion capture, storm tracks and tables, and converts latitudes and longitudes."""
 
 from .bvh import Motion, read_bvh
 from .columns import read_table

@@ -1,7 +1,7 @@
-"""Biovision's motion capture files: a hierarchy of joints, and a row of their channels for each frame."""
+"""Reads Biovision's motion capture files, which hold a hierarchy of joints and a row of channels for each frame."""
 
-import re
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -9,25 +9,26 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from .._support.files import PathLike
-from .cells import words
-from .numbers import Notation
-from .table import HASH, Table
-from .text import Source, counted, shown
-
-_CHANNEL = re.compile(r"[xyz](position|rotation)")
+from .._support.tensors import as_real, product
+from ..manifolds.rotations import apply, to_matrix
+from .bvh_hierarchy import Hierarchy, Joint, read_hierarchy
+from .table import HASH_COMMENT, Table
+from .text import Source, counted, listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Motion:
-    """What `read_bvh` returns. The tensors are float64, and end sites are no joints.
+    """The skeleton and the motion that `read_bvh` returns. The tensors are float64, and end sites are no joints.
 
     Attributes:
-        t: Seconds from the first frame, `(frames,)`.
+        t: The seconds from the first frame, `(frames,)`.
         quaternions: Each joint's rotation in its parent's frame as xyzw, `(frames, joints, 4)`.
         root: The root's position, `(frames, 3)`.
-        names: The joints', parents before their children.
-        parents: Each one's parent, and -1 for the root.
-        offsets: From each joint's parent to it, in the parent's frame, `(joints, 3)`.
+        names: The joints' names, with parents before their children.
+        parents: The index of each joint's parent, and -1 for the root.
+        offsets: The vector from each joint's parent to it, in the parent's frame, `(joints, 3)`.
+        translations: None, unless a joint below the root has position channels that change. Then these are the
+            offsets in each frame, `(frames, joints, 3)`, with a copy of `root` for the root.
     """
 
     t: Tensor
@@ -36,139 +37,170 @@ class Motion:
     names: list[str]
     parents: list[int]
     offsets: Tensor
+    translations: Tensor | None = None
 
     def __repr__(self) -> str:
         return f"Motion(frames={len(self.t)}, joints={len(self.names)})"
 
+    def positions(self) -> Tensor:
+        """Returns where the joints are in the world, by forward kinematics.
 
-@dataclass
-class _Joint:
-    name: str
-    parent: int
-    offset: list[float] | None = None
-    channels: list[str] = field(default_factory=list)
+        The root is at `root`. Each other joint is at its `translations` or, if those are None, at its `offsets` from
+        its parent. The quaternions are normalised first. The result is differentiable in all the tensors that it uses.
 
+        Returns:
+            The positions, `(frames, joints, 3)`, in the file's unit of length.
 
-def _number(cell: str) -> float:
-    return Notation("," if "," in cell else ".").value(cell)
+        Raises:
+            ValueError: If the fields disagree on the number of frames or joints, or a joint precedes its parent.
 
+        >>> half_turn = torch.tensor([[[0.0, 0.0, 1.0, 0.0], [0.0, 0.0, 0.0, 1.0]]])
+        >>> offsets = torch.tensor([[0.0, 0.0, 0.0], [2.0, 0.0, 0.0]])
+        >>> bt.io.Motion(torch.zeros(1), half_turn, torch.ones(1, 3), ["hip", "knee"], [-1, 0], offsets).positions()
+        tensor([[[ 1.,  1.,  1.],
+                 [-1.,  1.,  1.]]])
+        """
+        quaternions, root, bones = self._kinematic_tensors()
+        rotations = to_matrix(torch.nn.functional.normalize(quaternions, dim=-1).roll(1, -1))
+        orientations: list[Tensor] = []
+        positions: list[Tensor] = []
+        for joint, (parent, rotation, bone) in enumerate(zip(self.parents, rotations.unbind(1), bones.unbind(-2))):
+            if parent >= joint:
+                raise ValueError(f"parents[{joint}] is {parent}, but each joint must come after its parent.")
+            if parent < 0:
+                orientations.append(rotation)
+                positions.append(root)
+            else:
+                orientations.append(product(orientations[parent], rotation))
+                positions.append(positions[parent] + apply(orientations[parent], bone))
+        return torch.stack(positions, 1)
 
-class _Hierarchy:
-    """Takes the lines up to the frame time."""
-
-    def __init__(self) -> None:
-        self.joints: list[_Joint] = []
-        self._open: list[int | None] = []  # None for an end site
-        self.frames: float | None = None
-        self.frame_time: float | None = None
-
-    def _open_joint(self, word: str, name: str) -> None:
-        if (word == "root") == bool(self._open) or None in self._open[-1:] or (word == "root" and self.joints):
-            raise ValueError(f"{word.upper()} is out of place; the file must have one root, and paired braces")
-        parent = self._open[-1] if self._open else -1
-        self._open.append(None if word == "end" else len(self.joints))
-        if word != "end":
-            self.joints.append(_Joint(name, parent or 0))
-
-    def _describe(self, word: str, rest: list[str]) -> None:
-        if not self._open:
-            raise ValueError(f"{word.upper()} is outside of any joint")
-        joint = _Joint("", 0) if self._open[-1] is None else self.joints[self._open[-1]]
-        if word == "offset":
-            if len(rest) != 3:
-                raise ValueError(f"OFFSET needs 3 numbers, not {len(rest)}")
-            joint.offset = list(map(_number, rest))
-            return
-        joint.channels = [name.lower() for name in rest[1:]]
-        if rest[:1] != [str(len(rest) - 1)] or not all(map(_CHANNEL.fullmatch, joint.channels)):
-            raise ValueError("CHANNELS needs a count and as many names, such as Xrotation")
-
-    def take(self, line: str) -> None:
-        for statement in re.findall(r"[{}]|[^{}]+", line.rstrip(" \t,;")):
-            word, *rest = words(statement) or ["{"]
-            word = word.lower()
-            if word in ("root", "joint", "end"):
-                self._open_joint(word, " ".join(rest))
-            elif word in ("offset", "channels") and self.joints:
-                self._describe(word, rest)
-            elif word == "}" and self._open:
-                self._open.pop()
-            elif word.startswith("frame") and self.joints:
-                value = _number(re.split(r"[:\s]", " ".join([word, *rest]))[-1])
-                self.frames, self.frame_time = (value, None) if word.startswith("frames") else (self.frames, value)
-            elif self.joints and word not in ("{", "motion"):  # Anything before the root is a title.
-                raise ValueError(f"{shown(word)} is not a part of a BVH hierarchy")
-
-    def check(self) -> None:
-        if self._open or not self.joints or any(joint.offset is None for joint in self.joints):
-            raise ValueError("the hierarchy lacks a ROOT, a closing brace or an OFFSET")
-        if self.frames is None or self.frame_time is None or self.frame_time <= 0:
-            raise ValueError("'Frames:' and a positive 'Frame Time:' must follow the hierarchy")
-        if not any(joint.channels for joint in self.joints):
-            raise ValueError("no joint has CHANNELS")
+    def _kinematic_tensors(self) -> list[Tensor]:
+        """Returns the quaternions, the root, and the translations or offsets, checked and in one dtype."""
+        frames, joints = len(self.quaternions), len(self.parents)
+        shapes: dict[str, tuple[int, ...]] = {"quaternions": (frames, joints, 4), "root": (frames, 3)}
+        shapes |= {"offsets": (joints, 3)} if self.translations is None else {"translations": (frames, joints, 3)}
+        tensors = [as_real(getattr(self, name), name) for name in shapes]
+        for (name, shape), tensor in zip(shapes.items(), tensors):
+            if tensor.shape != shape:
+                raise ValueError(
+                    f"{name} has the shape {tuple(tensor.shape)}, but {counted(frames, 'frame')} of "
+                    f"{counted(joints, 'joint')} need {shape}."
+                )
+        dtype = functools.reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
+        return [tensor.to(tensors[0].device, dtype) for tensor in tensors]
 
 
-def _hierarchy(source: Source) -> tuple[_Hierarchy, int]:
-    """And its last line."""
-    hierarchy, number = _Hierarchy(), 1
-    try:
-        for number, line in enumerate(source.lines, 1):  # noqa: B007
-            if not line.lstrip().startswith("#"):
-                hierarchy.take(line)
-            if hierarchy.frame_time is not None:
-                break
-        hierarchy.check()
-    except ValueError as error:
-        raise source.error(number, str(error)) from None
-    return hierarchy, number
-
-
-def _channels(source: Source, hierarchy: _Hierarchy, last: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sound frames' numbers and values."""
-    source.lines[:last] = [""] * last
-    table = Table(source, HASH.match)
+def _read_frames(source: Source, hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the numbers of the frames that are free of faults, and their channels' values."""
+    source.lines[: hierarchy.last_line] = [""] * hierarchy.last_line
+    table = Table(source, HASH_COMMENT.match)
     table.width = sum(len(joint.channels) for joint in hierarchy.joints)
-    values, is_sound = table.numbers(range(table.width))
-    for place in np.flatnonzero(is_sound & np.isnan(values).any(1)):
-        source.fault(table.lines[place], "a value is missing")
-        is_sound[place] = False
-    assert hierarchy.frames is not None
-    if len(values) and len(values) != hierarchy.frames:
-        mismatch = f"the file has {counted(len(values), 'frame')}, but announces {hierarchy.frames:g}"
-        if abs(len(values) - hierarchy.frames) > 1 and not source.skips:
+    values, is_valid = table.numbers(range(table.width))
+    for index in np.flatnonzero(is_valid & np.isnan(values).any(1)):
+        source.fault(table.lines[index], "a value is missing")
+        is_valid[index] = False
+    if len(values) and len(values) != hierarchy.announced_frames:
+        mismatch = f"the file has {counted(len(values), 'frame')}, but announces {hierarchy.announced_frames:g}"
+        if abs(len(values) - hierarchy.announced_frames) > 1 and not source.skips_faults:
             raise source.error(table.lines[-1], f"{mismatch}; errors='skip' reads those that are there")
         source.warn(mismatch)
-    source.finish(int(is_sound.sum()), "frames")
-    return is_sound.nonzero()[0], values[is_sound]
+    source.finish(int(is_valid.sum()), "frames")
+    return is_valid.nonzero()[0], values[is_valid]
+
+
+def _quaternions(joint: Joint, channels: np.ndarray) -> np.ndarray:
+    """Returns a joint's rotation in each frame. Its first rotation channel is the outermost."""
+    rotation = Rotation.identity(len(channels))
+    for name, angles in zip(joint.channels, channels.T):
+        if name.endswith("rotation"):
+            rotation = rotation * Rotation.from_euler(name[0], angles[:, None] % 720, degrees=True)
+    return rotation.as_quat()
+
+
+def _position_channels(joint: Joint, channels: np.ndarray) -> dict[int, np.ndarray]:
+    """Returns the values of a joint's position channels, by the index of their axis."""
+    pairs = zip(joint.channels, channels.T)
+    return {"xyz".index(name[0]): values for name, values in pairs if name.endswith("position")}
+
+
+def _placement(
+    source: Source, joints: list[Joint], channels: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Returns the root's positions, the offsets and the translations. A position channel takes an offset's place."""
+    offsets = np.array([joint.offset for joint in joints])
+    root = np.tile(offsets[0], (len(channels[0]), 1))
+    for axis, values in _position_channels(joints[0], channels[0]).items():
+        root[:, axis] = values
+
+    changing: dict[tuple[int, int], np.ndarray] = {}
+    has_unused_channels = False
+    overridden: dict[str, None] = {}
+    for index, joint in enumerate(joints[1:], 1):
+        own = _position_channels(joint, channels[index])
+        # Some programs give every joint position channels, and fill those that they do not use with zeros.
+        if not any(values.any() for values in own.values()):
+            has_unused_channels |= bool(offsets[index, list(own)].any())
+            continue
+        for axis, values in own.items():
+            if offsets[index, axis] != 0 and (values != offsets[index, axis]).any():
+                overridden[joint.name] = None
+            if values.min() == values.max():
+                offsets[index, axis] = values[0]
+            else:
+                changing[index, axis] = values
+    if has_unused_channels and overridden:
+        source.warn(
+            f"the position channels of {listed(overridden)} were read in place of OFFSET, but they may be meant to "
+            "add to it, since those of other joints are all 0"
+        )
+
+    if not changing:
+        return root, offsets, None
+    translations = np.tile(offsets, (len(root), 1, 1))
+    translations[:, 0] = root
+    for (index, axis), values in changing.items():
+        translations[:, index, axis] = values
+    return root, offsets, translations
 
 
 def read_bvh(path: PathLike, *, errors: str = "raise", encoding: str | None = None) -> Motion:
-    """Reads a skeleton and its motion. With one frame more or less than the file announces, it warns.
+    """Reads a skeleton and its motion from a BVH file.
+
+    A joint's position channels take the place of its `OFFSET`, unless it lies below the root and they are 0 throughout.
+    A file with one frame more or less than it announces is read with a warning.
 
     Args:
         path: The file.
-        errors: `"skip"` leaves out faulty frames, and takes any number of frames, with a warning.
-        encoding: Needed only for a legacy code page other than Windows' western one.
+        errors: `"raise"` stops at the first faulty frame. `"skip"` leaves such frames out, and takes any number of
+            frames, with a warning.
+        encoding: The file's encoding, which is needed only for a legacy code page other than cp1252.
+
+    Returns:
+        The joints and their motion.
+
+    Raises:
+        ValueError: If the hierarchy or a frame is faulty. The message names the line.
+        OSError: If the file cannot be read.
     """
     source = Source(path, errors, encoding)
-    hierarchy, last = _hierarchy(source)
-    (frames, values), joints = _channels(source, hierarchy, last), hierarchy.joints
-    offsets, columns = np.array([joint.offset for joint in joints]), iter(values.T)
-    root, quaternions, sliding = np.tile(offsets[0], (len(frames), 1)), np.empty((len(frames), len(joints), 4)), []
-    for place, joint in enumerate(joints):
-        turn = Rotation.identity(len(frames))
-        for channel, column in zip(joint.channels, columns):
-            if channel.endswith("rotation"):  # The first is the outermost.
-                turn = turn * Rotation.from_euler(channel[0], column[:, None] % 720, degrees=True)
-            elif place == 0:
-                root[:, "xyz".index(channel[0])] = column
-            elif column.min() < column.max() and joint.name not in sliding:
-                sliding.append(joint.name)
-        quaternions[:, place] = turn.as_quat()
-    if sliding:
-        source.warn(f"only the root's position is read, but these joints change theirs too: {', '.join(sliding)}")
-    names, parents = [joint.name for joint in joints], [joint.parent for joint in joints]
+    hierarchy = read_hierarchy(source)
+    joints = hierarchy.joints
+    frames, values = _read_frames(source, hierarchy)
+    channels = np.split(values, np.cumsum([len(joint.channels) for joint in joints])[:-1], axis=1)
+
+    quaternions = np.empty((len(frames), len(joints), 4))
+    for index, joint in enumerate(joints):
+        quaternions[:, index] = _quaternions(joint, channels[index])
+    root, offsets, translations = _placement(source, joints, channels)
+    names = [joint.name for joint in joints]
     source.check_labels(names)
-    assert hierarchy.frame_time is not None
-    t, turns, positions, bones = map(torch.from_numpy, (frames * hierarchy.frame_time, quaternions, root, offsets))
-    return Motion(t, turns, positions, names, parents, bones)
+    return Motion(
+        t=torch.from_numpy(frames * hierarchy.frame_time),
+        quaternions=torch.from_numpy(quaternions),
+        root=torch.from_numpy(root),
+        names=names,
+        parents=[joint.parent for joint in joints],
+        offsets=torch.from_numpy(offsets),
+        translations=None if translations is None else torch.from_numpy(translations),
+    )

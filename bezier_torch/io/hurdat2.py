@@ -1,4 +1,4 @@
-"""The National Hurricane Center's best-track format."""
+"""Reads HURDAT2, the National Hurricane Center's format for best tracks."""
 
 import datetime
 import math
@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from .._support.files import PathLike
 from .cells import split, trimmed
+from .table import HASH_COMMENT
 from .text import Source
 from .tracks import Tracks, tracks_of
 
@@ -20,8 +21,15 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def _fields(line: str) -> list[str]:
+    """Splits a line at its commas, or at the separator that a spreadsheet has put in their place."""
     separator = max(";\t|", key=line.count)
-    return trimmed([cell.strip('"').strip() for cell in split(line, separator if line.count(separator) > 1 else ",")])
+    cells = split(line, separator if line.count(separator) > 1 else ",")
+    return trimmed([cell.strip('"').strip() for cell in cells])
+
+
+def _is_comment(line: str) -> bool:
+    """Returns whether a line starts with #, and is not a fix whose date became a spreadsheet's error such as #REF!."""
+    return line.lstrip().startswith("#") and bool(HASH_COMMENT.match(line) or not _LOOKS_LIKE_FIX.search(line))
 
 
 def _integer(text: str, what: str) -> int:
@@ -31,13 +39,14 @@ def _integer(text: str, what: str) -> int:
 
 
 def _degrees(text: str, what: str, sides: str, limit: int) -> float:
+    """Reads an angle such as 82.0W. Of the two letters in `sides`, the first is the positive one."""
     match = _DEGREES.fullmatch(text)
     if not match or match[2].upper() not in sides or (size := float(match[1].replace(",", "."))) > limit:
         raise ValueError(f"the {what} is {text!r}, not up to {limit} degrees followed by {sides[0]} or {sides[1]}")
     return size if match[2].upper() == sides[0] else -size
 
 
-def _hours(date: str, clock: str) -> float:
+def _hours_since_1970(date: str, clock: str) -> float:
     if not (match := _DATE.fullmatch(date)):
         raise ValueError(f"the date is {date!r}, not YYYYMMDD")
     hour, minute = divmod(_integer(clock.replace(":", "", 1), "time"), 100)  # Spreadsheets drop leading zeros.
@@ -49,42 +58,46 @@ def _hours(date: str, clock: str) -> float:
 
 
 def _fix(fields: list[str]) -> tuple[float, float, float, float]:
+    """Returns a fix's time, latitude, longitude and wind."""
     if len(fields) not in (20, 21):
         raise ValueError(f"a fix has 20 or 21 fields, but this has {len(fields)}, so it is cut off or lacks a comma")
     wind = _integer(fields[6], "wind") if fields[6] else -1
-    latitude, longitude = _degrees(fields[4], "latitude", "NS", 90), _degrees(fields[5], "longitude", "EW", 360)
-    return _hours(fields[0], fields[1]), latitude, longitude, wind if wind >= 0 else math.nan
+    latitude = _degrees(fields[4], "latitude", "NS", 90)
+    longitude = _degrees(fields[5], "longitude", "EW", 360)
+    return _hours_since_1970(fields[0], fields[1]), latitude, longitude, wind if wind >= 0 else math.nan
 
 
 @dataclass
 class _Storm:
     line: int
-    id: str = ""  # none if the header is faulty
+    id: str = ""  # empty if the header is faulty
     name: str = ""
     announced: int = 0
     seen: int = 0
     fixes: list[tuple[float, float, float, float]] = field(default_factory=list)
 
-    def take_header(self, fields: list[str], is_guessed: bool) -> None:
+    def take_header(self, fields: list[str], is_encoding_guessed: bool) -> None:
         if len(fields) != 3:
             raise ValueError(f"a storm's header has an id, a name and a count, but this has {len(fields)} fields")
-        if is_guessed and not fields[1].isascii():
+        if is_encoding_guessed and not fields[1].isascii():
             raise ValueError("the name is not UTF-8; pass encoding=, such as 'cp1252'")
         if (announced := _integer(fields[2], "number of fixes")) < 1:
             raise ValueError(f"the storm announces {announced} fixes")
         self.id, self.name, self.announced = fields[0].upper(), fields[1], announced
 
     def check_end(self, source: Source, line: int, event: str) -> None:
+        """Reports a fault if fixes are lacking when the storm ends, on that line and by that event."""
         if self.seen < self.announced:
             cause = f"{event} {self.id} on line {self.line} announces {self.announced} fixes but has {self.seen}"
-            source.fault(self.line if source.skips else line, cause)
+            source.fault(self.line if source.skips_faults else line, cause)
 
 
 def _storms(source: Source) -> list[_Storm]:
+    """Returns the storms that have at least one valid fix."""
     storms: list[_Storm] = []
     last = 1
     for number, line in enumerate(source.lines, 1):
-        if line.lstrip().startswith("#") or not (fields := _fields(line)):
+        if _is_comment(line) or not (fields := _fields(line)):
             continue
         last, storm = number, storms[-1] if storms else None
         if _STORM_ID.fullmatch(fields[0]):
@@ -92,7 +105,7 @@ def _storms(source: Source) -> list[_Storm]:
                 storm.check_end(source, number, "a new storm starts, but")
             storms.append(_Storm(number))
             with source.record(number):
-                storms[-1].take_header(fields, source.is_guessed)
+                storms[-1].take_header(fields, source.is_encoding_guessed)
         elif storm is None:
             if _LOOKS_LIKE_FIX.search(line):  # Anything else before the first storm is a title.
                 source.fault(number, f"a fix comes before any header such as {_HEADER}")
@@ -116,14 +129,23 @@ def read_hurdat2(path: PathLike, errors: str = "raise", *, encoding: str | None 
     """Reads a HURDAT2 file, with 20 or 21 fields in a fix.
 
     UTF-8 and UTF-16, any line ending, blank lines, a title, lower case, and a spreadsheet's separators, padding and
-    lost zeros all read alike. Anything else that is malformed or cut off raises a `ValueError` with its line.
+    lost zeros all read alike.
 
     Args:
         path: The file.
-        errors: `"skip"` leaves out faulty fixes, and storms with a faulty header, with one warning.
-        encoding: Needed only for a legacy code page with names beyond ASCII.
+        errors: `"raise"` stops at the first fault. `"skip"` leaves out faulty fixes, and storms with a faulty header,
+            with one warning.
+        encoding: The file's encoding, which is needed only for a legacy code page with names beyond ASCII.
+
+    Returns:
+        The fixes of all storms, in the order of the file.
+
+    Raises:
+        ValueError: If the file is malformed or cut off. The message names the line.
+        OSError: If the file cannot be read.
     """
-    storms = _storms(source := Source(path, errors, encoding))
+    source = Source(path, errors, encoding)
+    storms = _storms(source)
     source.finish(len(storms), "storms")
-    fixes = [(place, *fix) for place, storm in enumerate(storms) for fix in storm.fixes]
+    fixes = [(index, *fix) for index, storm in enumerate(storms) for fix in storm.fixes]
     return tracks_of(fixes, [storm.id for storm in storms], [storm.name for storm in storms])

@@ -1,7 +1,9 @@
-"""Configurations of landmarks, from tables and from TPS files."""
+"""Reads configurations of landmarks from tables and from TPS files."""
 
+import math
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +13,9 @@ from .._support.files import PathLike
 from .columns import Columns, other_columns
 from .table import LONGEST_PREAMBLE, Table
 from .text import Source, counted
-from .tps import START, read_tps
+from .tps import RECORD_START, read_tps
 
+# The axis comes before or after the landmark's number, as in x1 or LM1.X, and a unit may follow.
 _COORDINATE = re.compile(
     r"(?:([xyz])[._ ]?(\d{1,9})|(?:lm|p)?[._ ]?(\d{1,9})[._ ]?([xyz]))(?: ?[\[(]\w*[\])])?", re.ASCII
 )
@@ -20,12 +23,12 @@ _COORDINATE = re.compile(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Landmarks:
-    """What `read_landmarks` returns.
+    """The specimens that `read_landmarks` returns.
 
     Attributes:
-        landmarks: `(N, k, 2 or 3)` in float64. NaN where one is missing.
-        table: The other columns, as `read_table` gives them. Of a TPS file, those of `id`, `image`, `comment` and
-            `scale` that it has.
+        landmarks: The coordinates, `(N, k, 2 or 3)` in float64. Those of a missing landmark are NaN.
+        table: The other columns, as `read_table` gives them. For a TPS file, these are whichever of `id`, `name`,
+            `image`, `comment` and `scale` it has.
     """
 
     landmarks: Tensor
@@ -38,54 +41,76 @@ class Landmarks:
         return f"Landmarks(shape={tuple(self.landmarks.shape)}, table={list(self.table)})"
 
 
-def _coordinates(names: list[str]) -> list[tuple[int, str, int]]:
-    """The landmark, the axis and the column of each."""
-    matches = ((column, _COORDINATE.fullmatch(name.lower())) for column, name in enumerate(names))
-    return sorted((int(each[2] or each[3]), each[1] or each[4], column) for column, each in matches if each)
+class _Coordinate(NamedTuple):
+    landmark: int
+    axis: str
+    column: int
+
+
+def _coordinates(names: list[str]) -> list[_Coordinate]:
+    """Returns the coordinates that a header names, sorted by landmark and axis."""
+    found = []
+    for column, name in enumerate(names):
+        if match := _COORDINATE.fullmatch(name.lower()):
+            found.append(_Coordinate(int(match[2] or match[3]), match[1] or match[4], column))
+    return sorted(found)
+
+
+def _check_complete(table: Table, coordinates: list[_Coordinate], axes: str) -> None:
+    """Raises unless the header names each axis of each landmark once. Landmarks may count from 0 or from 1."""
+    first = min(coordinates[0].landmark, 1)
+    count = math.ceil(len(coordinates) / len(axes))
+    expected = [(landmark, axis) for landmark in range(first, first + count) for axis in axes]
+    for index, (landmark, axis) in enumerate(expected):
+        own = coordinates[index] if index < len(coordinates) else None
+        if own is None or (own.landmark, own.axis) > (landmark, axis):
+            raise table.source.error(table.header_line, f"the column {axis}{landmark} is missing")
+        if (own.landmark, own.axis) < (landmark, axis):
+            raise table.source.error(table.header_line, f"the column {own.axis}{own.landmark} is repeated")
 
 
 def _read_table(source: Source) -> tuple[np.ndarray, Columns, list[int]]:
+    """Returns a table's landmarks, its other columns, and each specimen's line."""
     table = Table(source)
-    above = sorted(table.lines[:LONGEST_PREAMBLE] + table.comments[:LONGEST_PREAMBLE])
-    headers = [line for line in above if len(_coordinates(table.names(line))) > 1]
+    top = sorted(table.lines[:LONGEST_PREAMBLE] + table.comments[:LONGEST_PREAMBLE])
+    headers = [line for line in top if len(_coordinates(table.names(line))) > 1]
     if not headers:
-        raise source.error(above[0] if above else 1, "no header with x1, y1, x2, ... follows, and no record with LM=")
+        raise source.error(top[0] if top else 1, "no header with x1, y1, x2, ... follows, and no record with LM=")
     line = next((line for line in headers if line not in table.comments), headers[0])
     table.start_below(line, table.names(line))
-    found = _coordinates(table.header)
-    axes, first = "xyz" if any(axis == "z" for _, axis, _ in found) else "xy", min(found[0][0], 1)
-    for place in range(-(-len(found) // len(axes)) * len(axes)):
-        wanted, own = (
-            (first + place // len(axes), axes[place % len(axes)]),
-            found[place][:2] if place < len(found) else None,
-        )
-        if own != wanted:
-            (number, axis), fault = (own, "repeated") if own is not None and own < wanted else (wanted, "missing")
-            raise source.error(table.header_line, f"the column {axis}{number} is {fault}")
-    columns = [column for _, _, column in found]
-    values, is_sound = table.numbers(columns)
-    others = other_columns(table, columns, is_sound)
-    return (
-        values[is_sound].reshape(-1, len(found) // len(axes), len(axes)),
-        others,
-        np.array(table.lines)[is_sound].tolist(),
-    )
+    coordinates = _coordinates(table.header)
+    axes = "xyz" if any(each.axis == "z" for each in coordinates) else "xy"
+    _check_complete(table, coordinates, axes)
+
+    columns = [each.column for each in coordinates]
+    values, is_valid = table.numbers(columns)
+    others = other_columns(table, columns, is_valid)
+    landmarks = values[is_valid].reshape(-1, len(columns) // len(axes), len(axes))
+    return landmarks, others, np.array(table.lines)[is_valid].tolist()
 
 
 def read_landmarks(path: PathLike, *, errors: str = "raise", encoding: str | None = None) -> Landmarks:
     """Reads a table with the columns x1, y1[, z1], x2, ..., or one of tpsDig's TPS files.
 
-    A landmark is missing, with a warning, if one of its cells is empty or `NA` or, in TPS, if all are -1. There, each
-    record is multiplied by its own `SCALE=`, and curves are skipped.
+    A landmark is missing, with a warning, if one of its cells is empty or `NA` or, in TPS, if all are -1. Each TPS
+    record is multiplied by its own `SCALE=`, and its curves are skipped.
 
     Args:
         path: The file.
-        errors: `"skip"` leaves out faulty rows or records, with one warning.
-        encoding: Needed only for a legacy code page other than Windows' western one.
+        errors: `"raise"` stops at the first faulty row or record, and `"skip"` leaves those out, with one warning.
+        encoding: The file's encoding, which is needed only for a legacy code page other than cp1252.
+
+    Returns:
+        The landmarks of all specimens, and the file's other columns.
+
+    Raises:
+        ValueError: If the header, a row or a record is faulty, or there are no landmarks. The message names the line.
+        OSError: If the file cannot be read.
     """
     source = Source(path, errors, encoding)
+    read = read_tps if any(map(RECORD_START.match, source.lines)) else _read_table
     with np.errstate(over="ignore"):
-        landmarks, table, lines = (read_tps if any(map(START.match, source.lines)) else _read_table)(source)
+        landmarks, table, lines = read(source)
     source.finish(len(landmarks), "landmarks")
     is_missing = ~np.isfinite(landmarks).all(2)
     landmarks[is_missing] = np.nan

@@ -1,4 +1,4 @@
-"""Numbers with either decimal mark."""
+"""Reads numbers with either decimal mark, and knows how programs write a missing one."""
 
 import math
 import re
@@ -7,51 +7,87 @@ from typing import NamedTuple
 
 from .text import shown
 
-_MISSING = {"", "na", "n/a", "nan", "-nan", "+nan", "-nan(ind)"}
+# SAS and Stata write a point, which a letter may follow to tell why the value is missing.
+_MISSING = {"", "na", "<na>", "n/a", "nan", "-nan", "+nan", "-nan(ind)", ".", "._"}
+_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 _EXPONENT = r"(?:[eE][-+]?\d{1,3})?"
 _PLAIN = re.compile(rf"[-+]?(?:\d+(?:([.,])\d*)?|([.,])\d+){_EXPONENT}", re.ASCII)
+# The first group is the thousands separator, and the second the decimal mark.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
-_NAMES = {".": "point", ",": "comma"}
+_MARK_NAMES = {".": "point", ",": "comma"}
 
 
-def _signed(cell: str) -> str:
+def _with_ascii_minus(cell: str) -> str:
     return cell.replace("\u2212", "-")
 
 
 def is_number(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(text := _signed(cell)) or _GROUPED.fullmatch(text))
+    text = _with_ascii_minus(cell)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
-def _evident_mark(cell: str) -> str | None:
-    plain, grouped = _PLAIN.fullmatch(cell), _GROUPED.fullmatch(cell)
-    if grouped:
+def _is_whole(text: str) -> bool:
+    return text.lstrip("+-").isdigit()
+
+
+def _evident_mark(text: str) -> str | None:
+    """Returns a number's decimal mark, unless it has none or the mark could also separate thousands."""
+    if grouped := _GROUPED.fullmatch(text):
         return grouped[2]
+    plain = _PLAIN.fullmatch(text)
     return (plain[1] or plain[2]) if plain else None
 
 
 class Notation(NamedTuple):
-    mark: str | None  # None if a file does not show whether the 1,234 or 1.234 in it have decimals or thousands
+    """How a file writes its numbers."""
+
+    mark: str | None  # None if the file does not show whether its 1,234 or 1.234 has decimals or thousands
+    is_evident: bool = True  # False if no number proves the mark, so that it is only the likelier one
 
     @staticmethod
     def of(cells: Iterable[str], separator: str | None = None) -> "Notation":
-        texts = [_signed(cell) for cell in cells]
-        marks = [_evident_mark(text) for text in texts]
+        """Returns the notation of a sample of a file's cells."""
+        numbers = [_with_ascii_minus(cell) for cell in cells if is_number(cell)]
+        marks = [_evident_mark(text) for text in numbers]
         if any(marks):
             return Notation(max(".,", key=marks.count))
-        has_comma, has_point = (any(mark in text and is_number(text) for text in texts) for mark in ",.")
-        if has_comma or not has_point:  # Semicolons come with decimal commas.
-            return Notation("," if separator == ";" and not has_point else None if has_comma else ".")
-        # A spreadsheet's points may mark thousands, and then the smaller numbers have none.
-        whole, numbers = sum(text.lstrip("+-").isdigit() for text in texts), sum(map(is_number, texts))
-        return Notation(None if separator in (";", "\t") and 2 * whole >= numbers else ".")
+        has_comma = any("," in text for text in numbers)
+        has_point = any("." in text for text in numbers)
+        mark: str | None
+        if separator == ";" and not has_point:  # Semicolons come with decimal commas.
+            mark = ","
+        elif has_comma:
+            mark = None
+        elif has_point and separator in (";", "\t") and 2 * sum(map(_is_whole, numbers)) >= len(numbers):
+            mark = None  # A spreadsheet's points may separate thousands, and then the smaller numbers have none.
+        else:
+            mark = "."
+        return Notation(mark, is_evident=False)
+
+    def doubt(self, column: Iterable[str], separator: str | None) -> str | None:
+        """Returns a message if a column's decimals, as this notation reads them, may well be thousands."""
+        if self.is_evident or self.mark is None:
+            return None
+        numbers = [_with_ascii_minus(cell) for cell in column if is_number(cell)]
+        marked = [text for text in numbers if self.mark in text]
+        if not marked or any(map(_evident_mark, marked)):
+            return None
+        # A program that writes 980 without decimals would write 1.25, not 1.250.
+        is_uneven = any(map(_is_whole, numbers)) and any(text.endswith("0") for text in marked)
+        if is_uneven or (separator == ";" and self.mark == "."):
+            return (
+                f"the {_MARK_NAMES[self.mark]} in {shown(marked[0])} was read as a decimal mark, but may separate "
+                "thousands; if it does, save the file without thousands separators"
+            )
+        return None
 
     def value(self, cell: str) -> float:
-        """A finite one."""
-        text = _signed(cell)
+        """Returns the finite number in a cell, or raises a `ValueError` with the cause."""
+        text = _with_ascii_minus(cell)
         if plain := _PLAIN.fullmatch(text):
             mark = plain[1] or plain[2]
         elif grouped := _GROUPED.fullmatch(text):
@@ -60,10 +96,11 @@ class Notation(NamedTuple):
             raise ValueError(f"{shown(cell)} is not a number")
         if mark is not None and mark != self.mark:
             raise ValueError(
-                f"the {_NAMES[mark]} in {shown(cell)} may mark decimals or thousands; save the file with one decimal "
-                "mark and no thousands separators"
+                f"the {_MARK_NAMES[mark]} in {shown(cell)} may mark decimals or thousands; save the file with one "
+                "decimal mark and no thousands separators"
             )
-        if not math.isfinite(value := float(text.replace(",", "."))):
+        value = float(text.replace(",", "."))
+        if not math.isfinite(value):
             raise ValueError(f"{shown(cell)} is too large")
         return value
 

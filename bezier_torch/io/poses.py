@@ -1,12 +1,12 @@
-"""Trajectories of poses: TUM, EuRoC, TUM-VI, KITTI, and tables that name their columns."""
+"""Reads and writes trajectories of poses."""
 
 import functools
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from .._support.files import PathLike, replacing
@@ -17,23 +17,21 @@ from ..manifolds.poses import Poses
 from ..manifolds.rotations import homogeneous, nearest_quaternion, to_matrix
 from ..manifolds.se3 import SE3
 from ..splines.clock import read_times
-from .pose_columns import PoseColumns
-from .pose_header import COMMENT, start_poses
+from .pose_layout import COMMENT, ColumnChoice, PoseLayout, PoseOptions, converters_of, find_layout, read_seconds
 from .table import Table
-from .text import Source, shown
+from .text import Source
 
-_ROUNDED = re.compile(r"\d([.,]\d{1,8})?E\+\d+", re.IGNORECASE)
-_BLOCK = 1 << 14
+_BLOCK = 1 << 14  # rows that are converted or written at a time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """What `read_poses` returns, in float64 and in the order of the file.
+    """The poses that `read_poses` returns, in float64 and in the order of the file.
 
     Attributes:
-        t: Seconds, `(N,)`. Where the file has no times, the frames' numbers from 0.
-        poses: Positions and unit quaternions as xyzw, `(N, 7)`, for `Poses`. NaN where a row has none.
-        weights: 1, or 0 for those rows.
+        t: The times in seconds, `(N,)`. Where the file has no times, these are the frames' numbers from 0.
+        poses: The positions and the unit quaternions as xyzw, `(N, 7)`, for `Poses`. A row without a pose has NaN.
+        weights: 0 for each row without a pose, and 1 for the others, `(N,)`.
     """
 
     t: Tensor
@@ -48,105 +46,128 @@ class Trajectory:
 
     @functools.cached_property
     def matrices(self) -> Tensor:
-        """The same poses as `(N, 4, 4)`, for `SE3`."""
+        """The same poses as homogeneous matrices `(N, 4, 4)`, for `SE3`."""
         return homogeneous(to_matrix(self.poses[:, 3:].roll(1, 1)), self.poses[:, :3], True)
 
 
-def _of_matrices(rows: Tensor) -> Tensor:
-    """(N, 3, 4) to (N, 7)."""
-    quaternions = nearest_quaternion(rows[:, :, :3].nan_to_num(0).contiguous())
-    return torch.cat([rows[:, :, 3], quaternions.roll(-1, 1) * torch.where(quaternions[:, :1] < 0, -1, 1)], 1)
+def _poses_of_matrices(matrices: Tensor) -> Tensor:
+    """Converts matrices [R | t], `(N, 3, 4)`, to the nearest poses `(N, 7)` with w >= 0."""
+    quaternions = nearest_quaternion(matrices[:, :, :3].nan_to_num(0).contiguous())
+    signs = torch.where(quaternions[:, :1] < 0, -1, 1)
+    return torch.cat([matrices[:, :, 3], quaternions.roll(-1, 1) * signs], 1)
 
 
-def _poses(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
-    """(N, 7), how far each row is from being a pose, and what is wrong then."""
+def _poses(values: np.ndarray, layout: PoseLayout) -> tuple[np.ndarray, np.ndarray, str]:
+    """Returns the poses `(N, 7)`, how far each row is from being one, and what to say of a row that is too far."""
+    if layout.euler_order is not None:
+        rotations = Rotation.from_euler(layout.euler_order, np.nan_to_num(values[:, 3:]) % 720, degrees=True)
+        values = np.hstack([values[:, :3], rotations.as_quat()])
     if values.shape[1] == 7:
         norms = np.sqrt(np.einsum("ij,ij->i", values[:, 3:], values[:, 3:]))
         values[:, 3:] /= norms[:, None]
         return values, abs(norms - 1), "the quaternion is not of unit length"
     poses, defects = [], []
-    for rows in torch.from_numpy(values).view(-1, 3, 4).split(_BLOCK):
-        poses.append(_of_matrices(rows))
-        defects.append((to_matrix(poses[-1][:, 3:].roll(1, 1)) - rows[:, :, :3]).abs().amax((1, 2)))
+    for matrices in torch.from_numpy(values).view(-1, 3, 4).split(_BLOCK):
+        poses.append(_poses_of_matrices(matrices))
+        defects.append((to_matrix(poses[-1][:, 3:].roll(1, 1)) - matrices[:, :, :3]).abs().amax((1, 2)))
     return torch.cat(poses).numpy(), torch.cat(defects).numpy(), "the 12 numbers are not the rows of a matrix [R | t]"
-
-
-def _seconds(table: Table, columns: PoseColumns, values: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
-    if not columns.time:
-        return np.arange(len(values), dtype=float)
-    if len(columns.time) == 2:  # The second is a fraction, unless it is the whole time again.
-        seconds, fractions = values[:, 0], values[:, 1] / (columns.per_second or 1)
-        return seconds if (fractions >= 1).any() or (seconds % 1 > 0).any() else seconds + fractions
-    times, sizes = values[:, 0], abs(values[:, 0])
-    for place in np.flatnonzero(is_sound & (sizes > 1e8) & (sizes % 10 == 0))[:1000]:
-        if _ROUNDED.fullmatch(cell := table.cells(table.lines[place])[columns.time[0]]):
-            raise table.source.error(
-                table.lines[place], f"the time {shown(cell)} has been rounded, as by a spreadsheet"
-            )
-    # In seconds, no date of our era is that large.
-    usual = np.median(known[:: len(known) // 1000 + 1]) if len(known := sizes[np.isfinite(sizes)]) else 0
-    return times / (
-        columns.per_second or (1e9 if usual > 1e17 else 1e6 if usual > 1e14 else 1e3 if usual > 1e11 else 1)
-    )
 
 
 @np.errstate(all="ignore")
 def read_poses(
-    path: PathLike, *, scalar_first: bool | None = None, errors: str = "raise", encoding: str | None = None
+    path: PathLike,
+    *,
+    scalar_first: bool | None = None,
+    errors: str = "raise",
+    encoding: str | None = None,
+    columns: ColumnChoice | None = None,
+    time_unit: str | None = None,
+    body: str | None = None,
 ) -> Trajectory:
-    """Reads TUM, EuRoC, TUM-VI and KITTI files, and any table whose header names a position and a quaternion.
+    """Reads poses from files of TUM, EuRoC, TUM-VI, KITTI, ROS and Motive, and from any other table.
 
     A header decides the order of the columns and the unit of time. Without one, 8 columns are TUM's time, position and
     xyzw, and 12 are KITTI's matrix. Times without a unit are seconds, unless they are as large as today's date is in
-    milliseconds, microseconds or nanoseconds.
+    milliseconds, microseconds or nanoseconds. ISO dates become seconds since 1970 UTC. Where a file is unclear, a
+    warning or an error names the option that settles it.
 
     Args:
         path: The file.
-        scalar_first: Whether the quaternions are wxyz, where no header says so.
-        errors: `"skip"` leaves out faulty rows, with one warning.
-        encoding: Needed only for a legacy code page in which even digits differ.
+        scalar_first: Whether the quaternions are wxyz, where neither a header nor `columns` says so.
+        errors: `"raise"` stops at the first faulty row, and `"skip"` leaves such rows out, with one warning.
+        encoding: The file's encoding, which is needed only for a legacy code page other than cp1252.
+        columns: Where things are, by name or by number from 0, as in `{"t": 0, "position": [3, 4, 5], "quaternion":
+            [6, 7, 8, 9]}`. The quaternion is listed as x, y, z, w. `"t"` may also be a pair of seconds and nanoseconds,
+            a pair of a date and a time of day, or None to count the rows. What is left out is found as usual.
+        time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`: the unit of the time's column, whatever the header says.
+        body: The name of the rigid body or bone to read, if the file has several.
+
+    Returns:
+        The times, the poses, and weights that are 0 for rows with a missing value.
+
+    Raises:
+        ValueError: If the file is faulty or unclear, or an option does not fit it. The message names the line.
+        TypeError: If `columns` or `body` has the wrong type.
+        OSError: If the file cannot be read.
     """
-    table = Table(source := Source(path, errors, encoding), COMMENT.match)
-    columns = start_poses(table, scalar_first)
-    values, is_sound = table.numbers([*columns.time, *columns.pose])
-    is_known, t = ~np.isnan(values).any(1), _seconds(table, columns, values, is_sound)
-    poses, defects, cause = _poses(np.ascontiguousarray(values[:, len(columns.time) :]))
-    for place in np.flatnonzero(is_known & ~(defects <= TOLERANCE)):
-        source.fault(table.lines[place], cause)
-        is_sound[place] = False
+    options = PoseOptions(scalar_first, columns, time_unit, body)
+    source = Source(path, errors, encoding)
+    table = Table(source, COMMENT.match)
+    layout = find_layout(table, options)
+    if not table.lines:
+        source.finish(0, "poses")
+    time_count = len(layout.time.columns)
+    values, is_valid = table.numbers([*layout.time.columns, *layout.pose], converters_of(table, layout.time))
+    t = read_seconds(table, layout, values[:, :time_count], is_valid, options.per_second)
+    is_known = ~(np.isnan(t) | np.isnan(values[:, time_count:]).any(1))
+
+    poses, defects, cause = _poses(np.ascontiguousarray(values[:, time_count:]), layout)
+    is_improper = is_known & ~(defects <= TOLERANCE)
+    if is_improper.sum() == is_known.sum():
+        cause += "; if the pose is in other columns, name them with columns="
+    for index in np.flatnonzero(is_improper):
+        source.fault(table.lines[index], cause)
+    is_valid &= ~is_improper
     poses[~is_known] = np.nan
-    source.finish(int(is_sound.sum()), "poses")
-    kept = slice(None) if is_sound.all() else is_sound
+    source.finish(int(is_valid.sum()), "poses")
+    kept = slice(None) if is_valid.all() else is_valid
     return Trajectory(*(torch.from_numpy(each[kept]) for each in (t, poses, is_known.astype(float))))
+
+
+def _seconds_text(nanoseconds: int) -> str:
+    seconds, rest = divmod(abs(nanoseconds), 10**9)
+    return f"{'-' * (nanoseconds < 0)}{seconds}.{rest:09}"
 
 
 def write_poses(path: PathLike, t: Any, poses: ArrayLike) -> None:
     """Writes a TUM file, with all digits. A pose that holds NaN becomes a row of `nan`.
 
     Args:
-        path: The file. It is replaced only once the new one is complete.
+        path: The file. An existing one keeps its permissions, and is replaced only once the new one is complete. A
+            pipe or a device is written to directly.
         t: Seconds or `datetime64`, `(N,)`.
         poses: Positions and quaternions as xyzw, `(N, 7)`, or matrices `(N, 4, 4)`.
+
+    Raises:
+        ValueError: If the shapes do not agree, a pose is not a rigid motion, or its time is not finite.
+        OSError: If the file cannot be written.
     """
-    (times, is_dated), given = read_times(t, "t", torch.device("cpu")), as_real(poses, "poses").detach().cpu().double()
+    times, is_dated = read_times(t, "t", torch.device("cpu"))
+    given = as_real(poses, "poses").detach().cpu().double()
     if times.ndim != 1 or given.shape not in ((len(times), 7), (len(times), 4, 4)):
         shapes = f"{tuple(times.shape)} and {tuple(given.shape)}"
         raise ValueError(f"t must be (N,), and poses (N, 7) or (N, 4, 4), not {shapes}.")
     is_known = ~given.flatten(1).isnan().any(1)
     if (bad := first_true(is_known & ~times.isfinite())) is not None:
         raise ValueError(f"t[{bad}] is {times[bad].item()}.")
-    places = is_known.nonzero().squeeze(1)
-    checks_of(Poses() if given.ndim == 2 else SE3()).values(given[is_known], lambda place: f"poses[{places[place]}]")
-    rows = (given if given.ndim == 2 else _of_matrices(given[:, :3])).masked_fill(~is_known[:, None], torch.nan)
+    indices = is_known.nonzero().squeeze(1)
+    checks_of(Poses() if given.ndim == 2 else SE3()).values(given[is_known], lambda index: f"poses[{indices[index]}]")
+
+    rows = given if given.ndim == 2 else _poses_of_matrices(given[:, :3])
+    rows = rows.masked_fill(~is_known[:, None], torch.nan)
+    time_text = _seconds_text if is_dated else repr
     with replacing(path) as file:
         file.write(b"# timestamp tx ty tz qx qy qz qw\n")
-        for own, block in zip(times.split(_BLOCK), rows.split(_BLOCK)):
-            stamps = [_of_nanoseconds(each) if is_dated else repr(each) for each in own.tolist()]
-            file.write(
-                "".join(f"{stamp} {' '.join(map(repr, row))}\n" for stamp, row in zip(stamps, block.tolist())).encode()
-            )
-
-
-def _of_nanoseconds(count: int) -> str:
-    seconds, rest = divmod(abs(count), 10**9)
-    return f"{'-' * (count < 0)}{seconds}.{rest:09}"
+        for block_times, block in zip(times.split(_BLOCK), rows.split(_BLOCK)):
+            pairs = zip(block_times.tolist(), block.tolist())
+            file.write("".join(f"{time_text(time)} {' '.join(map(repr, row))}\n" for time, row in pairs).encode())

@@ -1,4 +1,4 @@
-"""Tracks on the globe."""
+"""Holds tracks on the globe, and converts between unit vectors and latitudes and longitudes."""
 
 from dataclasses import dataclass
 
@@ -36,13 +36,23 @@ class Tracks:
 
 
 def tracks_of(fixes: list[tuple[int, float, float, float, float]], ids: list[str], names: list[str]) -> Tracks:
-    """From rows of storm, time, latitude, longitude and wind."""
+    """Builds tracks from rows of the storm's index, the time, the latitude, the longitude and the wind."""
     groups, t, latitude, longitude, wind = torch.tensor(fixes, dtype=torch.float64).T.contiguous()
     return Tracks(t, from_latlon(latitude, longitude), groups.long(), wind, ids, names)
 
 
 def from_latlon(lat: ArrayLike, lon: ArrayLike) -> Tensor:
-    """Unit vectors `(..., 3)` from degrees north and east. z points north, and x to the prime meridian.
+    """Converts latitudes and longitudes to points on the unit sphere.
+
+    Args:
+        lat: Degrees north, `(...)`.
+        lon: Degrees east, in a shape that broadcasts with that of `lat`.
+
+    Returns:
+        Unit vectors `(..., 3)`, whose z points north, and x to the prime meridian.
+
+    Raises:
+        TypeError: If an argument does not hold real numbers.
 
     >>> bt.io.from_latlon(0.0, 0.0)
     tensor([1., 0., 0.], dtype=torch.float64)
@@ -52,7 +62,16 @@ def from_latlon(lat: ArrayLike, lon: ArrayLike) -> Tensor:
 
 
 def to_latlon(points: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Degrees north, and east from -180 to 180, of vectors `(..., 3)`.
+    """Converts points on a sphere to latitudes and longitudes.
+
+    Args:
+        points: Vectors `(..., 3)` of any length, whose z points north, and x to the prime meridian.
+
+    Returns:
+        The degrees north, and the degrees east from -180 to 180, each `(...)`.
+
+    Raises:
+        ValueError: If the last dimension of `points` is not 3.
 
     >>> bt.io.to_latlon(torch.tensor([0.0, 1.0, 1.0]))
     (tensor(45.), tensor(90.))

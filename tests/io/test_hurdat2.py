@@ -57,6 +57,7 @@ def test_all_forms_read_alike(tmp_path, content):
     ("content", "message"),
     [
         (CLEAN[:-30], "line 5: .*cut off"),
+        (CLEAN.replace("20301231", "#REF!"), "line 5: the date is '#REF!'"),
         (CLEAN[: CLEAN.index("20301231")], "line 4: .*truncated"),
         (CLEAN.replace("  2,", "  3,"), "line 4: .*announces 3 fixes but has 2"),
         (CLEAN.replace("  2,", "  1,"), "line 3: .*header"),
@@ -66,7 +67,7 @@ def test_all_forms_read_alike(tmp_path, content):
         (CLEAN[CLEAN.index("\n") + 1 :], "line 1: .*before any header"),
         ("", "line 1"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_faults_are_named_by_line(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):

@@ -32,6 +32,50 @@ def test_tps(tmp_path):
     assert landmarks(tmp_path, "lm3 = 1\n1 2 3\nCOMMENT=seen\n\xa0\ntwice").landmarks.tolist() == [[[1, 2, 3]]]
 
 
+@pytest.mark.parametrize("line", ["SCALE=", "SCALE=NA", "scale = NaN", "POINTS="])
+@pytest.mark.filterwarnings("error")
+def test_a_field_without_a_value_is_as_no_field(tmp_path, line):
+    found = plain(landmarks(tmp_path, f"LM=2\n1 2\n3 4\n{line}\nID=a\n"))
+    assert found == {"landmarks": [[[1, 2], [3, 4]]], "table": {"id": ["a"]}}
+
+
+def test_an_empty_scale_among_others_stays_in_pixels(tmp_path):
+    with pytest.warns(UserWarning, match="without SCALE= stay in pixels, on line 11"):
+        found = landmarks(tmp_path, TPS.replace("SCALE=2", "SCALE="))
+    assert found.landmarks.tolist() == [[[0.75, 1], [1.5, 2]], [[5, 6.25], [-1, 8]]]
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "table"),
+    [
+        ("lm=3 skull7", "", {"id": ["skull7"]}),
+        ("LM=3\t007 left", "ID=", {"id": ["007 left"]}),
+        ("LM=3;1,5;;", "", {"id": ["1,5"]}),
+        ("LM=3 skull7", "ID=12", {"id": ["12"], "name": ["skull7"]}),
+    ],
+)
+def test_a_name_may_follow_the_count(tmp_path, start, end, table):
+    found = plain(landmarks(tmp_path, f"{start}\n1.250 2\n3 4\n5 6\n{end}"))
+    assert found == {"landmarks": [[[1.25, 2], [3, 4], [5, 6]]], "table": table}
+
+
+def test_three_coordinates_need_no_lm3(tmp_path):
+    found = landmarks(tmp_path, "LM=2\n1 2 3\n4 5 6\nSCALE=2\nLM3=2\n1 1 1\n2 2 2\nSCALE=1\n")
+    assert found.landmarks.tolist() == [[[2, 4, 6], [8, 10, 12]], [[1, 1, 1], [2, 2, 2]]]
+
+
+@pytest.mark.parametrize("errors", ["raise", "skip"])
+@pytest.mark.parametrize("curve", ["CURVES=1\nPOINTS=2\n1 2\n3 4", "OUTLINES=1\nPOINTS=2\n1 2\n3 4"])
+def test_curves_alone_are_named(tmp_path, curve, errors):
+    with pytest.raises(ValueError, match="line 1: .*only curves"):
+        landmarks(tmp_path, f"LM=0\n{curve}\nID=a\n", errors=errors)
+
+
+def test_points_that_may_separate_thousands_are_named(tmp_path):
+    with pytest.warns(UserWarning, match="'x1', the point in '1.250' .* thousands"):
+        assert landmarks(tmp_path, "x1;y1\n1.250;2.100\n980;1.100\n").landmarks[0].tolist() == [[1.25, 2.1]]
+
+
 @pytest.mark.parametrize(
     ("text", "message", "left"),
     [

@@ -66,7 +66,8 @@ def test_what_is_no_such_text_is_named(tmp_path, reader, text):
 
 def test_text_stays_text(tmp_path):
     text = 'id,note,plate,part,n,size\n007,"a, ""b""\nc",1E5,1.1,1,2.5\n#12,NA,2E3,1.10,2,NA\n'
-    columns = plain(read(tmp_path, bt.io.read_table, text))
+    with pytest.warns(UserWarning, match="'plate' stays text"), pytest.warns(UserWarning, match="'part' stays text"):
+        columns = plain(read(tmp_path, bt.io.read_table, text))
     assert str(columns.pop("size")) == "[2.5, nan]"
     labels = {"id": ["007", "#12"], "note": ['a, "b"\nc', "NA"], "plate": ["1E5", "2E3"], "part": ["1.1", "1.10"]}
     assert columns == {**labels, "n": [1, 2]}
