@@ -1,6 +1,7 @@
 """A walk cycle as one closed spline over all joints, from the two strides of a recording that are most alike."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 import common
@@ -39,13 +40,14 @@ def best_strides(skeleton: bt.Power, poses: torch.Tensor, frame_time: float) -> 
     return min(candidates)[1:]
 
 
-def joint_positions(motion: bt.io.Motion, pose: np.ndarray) -> np.ndarray:
-    """As seen from the root."""
-    turns, places = [], np.zeros((len(pose), 3))
-    for joint, parent in enumerate(motion.parents):
-        turns.append(Rotation.identity() if parent < 0 else turns[parent] * Rotation.from_quat(pose[joint]))
-        places[joint] = 0 if parent < 0 else places[parent] + turns[parent].apply(motion.offsets[joint].numpy())
-    return places
+def joint_positions(motion: bt.io.Motion, poses: torch.Tensor) -> np.ndarray:
+    """Returns the joints in each of the poses, as seen from the root and with the root held upright."""
+    quaternions = poses.clone()
+    quaternions[:, 0] = torch.tensor([0.0, 0.0, 0.0, 1.0])
+    offsets = motion.offsets if motion.translations is None else motion.translations.mean(0)
+    root = torch.zeros(len(poses), 3)
+    posed = dataclasses.replace(motion, quaternions=quaternions, root=root, offsets=offsets, translations=None)
+    return posed.positions().numpy()
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -61,7 +63,7 @@ def main(arguments: argparse.Namespace) -> None:
     fit.spline.save(arguments.output / "walk_cycle.pt")
 
     figure, (top, bottom) = plt.subplots(2, figsize=(10, 7), layout="constrained")
-    figures = np.stack([joint_positions(motion, pose) for pose in fit.spline(torch.arange(8) / 8).numpy()])
+    figures = joint_positions(motion, fit.spline(torch.arange(8) / 8))
     bones = np.array([(parent, joint) for joint, parent in enumerate(motion.parents) if parent >= 0]).T
     up, forward = np.ptp(figures, axis=1).mean(0).argmax(), figures.var(0).sum(0).argmax()
     for place, points in enumerate(figures):
