@@ -14,6 +14,7 @@ from torch import Tensor
 from .._support.tracing import (
     below_autograd,
     is_batched_gradient,
+    is_forward_mode,
     is_tracked,
     is_transformed,
     outlived,
@@ -183,7 +184,8 @@ def _remember(ctx: Any, call: _Call, tensors: Arguments) -> None:
     ctx.call = call
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors)
-    ctx.save_for_forward(*tensors)
+    if is_forward_mode():
+        ctx.save_for_forward(*tensors)
 
 
 def _arguments(ctx: Any) -> list[Any]:

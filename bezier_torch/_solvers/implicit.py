@@ -1,14 +1,56 @@
 """Derivatives of an iteration's result from the equation that it solves, with no record of the way there."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._support.gradients import needs_gradient, refuse_forward_mode
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import scaled
 from .roots import Residual, find_root
+
+Gradients = tuple[Tensor | None, ...]
+
+
+class _LastDerivative(torch.autograd.Function):
+    """Ties a gradient to the tensors that it depends on, so that an attempt to differentiate it is noticed."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, may_be_constant: bool, *sources: Tensor) -> Tensor:
+        ctx.may_be_constant = may_be_constant
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> Gradients:
+        if not ctx.may_be_constant:
+            raise RuntimeError("The result of an iteration, such as a fit or a mean, cannot be differentiated twice.")
+        warn(
+            "The result of an iteration, such as a fit or a mean, has no second derivative. It is taken as zero, which "
+            "is right only for points of a flat space.",
+            UserWarning,
+        )
+        return (None,) * len(ctx.needs_input_grad)
+
+
+def differentiable_once(backward: Callable[[Any, Sequence[Tensor], Tensor], Gradients]) -> Callable[..., Gradients]:
+    """Wraps backward(ctx, saved tensors, cotangent). Under torch's own decorator, `autograd.grad` and `hessian` would
+    leave out the second derivative without a word.
+    """
+
+    @functools.wraps(backward)
+    def guarded(ctx: Any, cotangent: Tensor) -> Gradients:
+        saved = ctx.saved_tensors
+        with torch.no_grad():
+            gradients = backward(ctx, saved, cotangent.detach())
+        if not torch.is_grad_enabled():
+            return gradients
+        ties = not cotangent.requires_grad, cotangent, *saved
+        return tuple(None if each is None else _LastDerivative.apply(each, *ties) for each in gradients)
+
+    return guarded
 
 
 class _ImplicitRoot(torch.autograd.Function):
@@ -19,10 +61,10 @@ class _ImplicitRoot(torch.autograd.Function):
         return root.clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+    @differentiable_once
+    def backward(ctx: Any, saved: Sequence[Tensor], cotangent: Tensor) -> Gradients:
         needs = (True, *ctx.needs_input_grad[2:])
-        root, *parameters = (saved.detach().requires_grad_(need) for saved, need in zip(ctx.saved_tensors, needs))
+        root, *parameters = (each.detach().requires_grad_(need) for each, need in zip(saved, needs))
         with torch.enable_grad():
             value = ctx.residual(root, *parameters)
         size = cotangent.reshape(len(root), root[:1].numel()).norm(dim=1).clamp_min(1e-300)
@@ -58,6 +100,5 @@ def first_order_only(value: Tensor) -> Tensor:
 
 def attach_root(residual: Residual, root: Tensor, *parameters: Tensor) -> Tensor:
     """The root, as a function of the parameters that can be differentiated once."""
-    if torch.is_grad_enabled() and any(parameter.requires_grad for parameter in parameters):
-        return _ImplicitRoot.apply(residual, root, *parameters)
-    return root
+    refuse_forward_mode("The result of an iteration", *parameters)
+    return _ImplicitRoot.apply(residual, root, *parameters) if needs_gradient(*parameters) else root

@@ -11,15 +11,27 @@ import torch
 from torch import Tensor
 
 from .masks import split_mask
+from .pypose import plain_coordinates
 from .tracing import is_autocasting
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
 _HALVES = (torch.float16, torch.bfloat16)
 
 
+def holds_gradient(value: object) -> bool:
+    """Says whether a value is, or lists, a tensor that requires a gradient. NumPy cannot convert such a list."""
+    if isinstance(value, (list, tuple)):
+        return any([holds_gradient(each) for each in value if not isinstance(each, (float, int))])  # noqa: C419
+    return isinstance(value, Tensor) and value.requires_grad
+
+
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """A tensor of real numbers, which shares the memory of an array where it can."""
     if not isinstance(value, Tensor):
+        if holds_gradient(value):
+            entries = [as_real(each, name) for each in value]  # type: ignore[union-attr]
+            device = next(each.device for each in entries if each.requires_grad)
+            return torch.stack([each.to(device) for each in entries])
         plain, mask = split_mask(value)
         array = np.asarray(plain)
         if array.dtype.kind not in "fiub":
@@ -37,13 +49,17 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
             return torch.from_numpy(array)
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
-    return value
+    return plain_coordinates(value, name) if type(value).__module__.startswith("pypose") else value
 
 
 def as_real(value: ArrayLike, name: str) -> Tensor:
     """As `as_tensor`, with integers turned into float64."""
     tensor = as_tensor(value, name)
     return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def as_number(value: Tensor | float) -> float:
+    return float(value.detach() if isinstance(value, Tensor) else value)
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:

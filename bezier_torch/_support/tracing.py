@@ -23,7 +23,7 @@ def is_traced() -> bool:
     """Whether values are out of reach of Python's control flow."""
     if torch.compiler.is_compiling():
         return True
-    return _is_faked() or _levels(torch._C._functorch.TransformType.Vmap) > 0
+    return _is_faked() or (is_transformed() and _levels(torch._C._functorch.TransformType.Vmap) > 0)
 
 
 def _is_faked() -> bool:
@@ -81,6 +81,11 @@ def outlived(tensor: Tensor) -> Tensor:
     while (inner := torch._C._functorch.unwrap_if_dead(tensor)) is not tensor:
         tensor = inner
     return tensor
+
+
+def is_last_backward() -> bool:
+    """Says whether the running backward pass frees the graph, so that a node may overwrite what it has saved."""
+    return not (torch.is_grad_enabled() or torch._C._autograd._get_current_graph_task_keep_graph())
 
 
 def is_autocasting() -> bool:

@@ -8,8 +8,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._support.tensors import flatten_last
-from .checks import Checks, explain_projection, projection_defect
+from .._support.gradients import warn_of_lost_gradient
+from .checks import Checks, coordinate_size, explain_projection, projection_defect
 from .foreign import ForeignGeometry
 from .geometry import Factor, Geometry
 from .joined import JoinedGeometry
@@ -58,6 +58,13 @@ def geometry_of(manifold: Any) -> Geometry:
     return ForeignGeometry(manifold)
 
 
+def warn_if_learnable(manifold: geoopt.Manifold) -> None:
+    """For results that come from an iteration, which holds a manifold's own parameters fixed, such as its curvature."""
+    if torch.is_grad_enabled():
+        for name, parameter in manifold.named_parameters():
+            warn_of_lost_gradient(f"The manifold's parameter {name}", "iterations hold it fixed", parameter)
+
+
 def checks_of(manifold: Any) -> Checks:
     if isinstance(manifold, Manifold):
         return manifold.checks
@@ -69,7 +76,7 @@ def checks_of(manifold: Any) -> Checks:
         return Checks(manifold, space, base.shape_fault, base.defect, base.explain)
 
     def defect(x: Tensor) -> Tensor:
-        return projection_defect(space, x) / flatten_last(x, space.ndim).abs().amax(-1).clamp_min(1)
+        return projection_defect(space, x) / coordinate_size(space, x, x)
 
     def shape_fault(shape: Sequence[int]) -> str | None:
         is_wrong = isinstance(manifold, geoopt.ProductManifold) and shape[0] != manifold.n_elements

@@ -8,24 +8,34 @@ import torch
 from torch import Tensor
 
 from .._support.blocks import in_blocks
-from .._support.tensors import ArrayLike, as_real, first_true, flatten_last, name_entry, split_shape
+from .._support.gradients import warn_of_lost_gradient
+from .._support.tensors import ArrayLike, as_number, as_real, first_true, flatten_last, name_entry, split_shape
 from .._support.tracing import is_tracked
 from . import maps
 from .geometry import Geometry
 
 # How far from the manifold data may be, as after rounding in a text file.
 TOLERANCE = 1e-2
+_CONSTANT = "a manifold keeps a copy of it as a constant"
 Name = str | Callable[[int], str]  # of an argument, or of its entry at a flat position
 
 
 def check_weight(weight: float, name: str) -> float:
     if not 0 < weight < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {weight}.")
-    return float(weight)
+    warn_of_lost_gradient(name, _CONSTANT, weight)
+    return as_number(weight)
+
+
+def checked_constant(given: ArrayLike, name: str) -> Tensor:
+    """Returns an array that defines a manifold, as a copy in float64 on the CPU."""
+    tensor = as_real(given, name)
+    warn_of_lost_gradient(name, _CONSTANT, tensor)
+    return tensor.detach().to("cpu", torch.float64, copy=True)
 
 
 def checked_weights(given: ArrayLike, count: int, of: str) -> Tensor:
-    weights = as_real(given, "weights").detach().to("cpu", torch.float64, copy=True)
+    weights = checked_constant(given, "weights")
     if weights.shape != (count,):
         raise ValueError(f"weights has the shape {tuple(weights.shape)}, but there are {count} {of}.")
     if (bad := first_true(~((weights > 0) & weights.isfinite()))) is not None:
@@ -42,6 +52,12 @@ def projected(space: Geometry, x: Tensor) -> Tensor:
 
 def projection_defect(space: Geometry, x: Tensor) -> Tensor:
     return flatten_last(x - space.project(x), space.ndim).abs().amax(-1)
+
+
+def coordinate_size(space: Geometry, x: Tensor, array: Tensor) -> Tensor:
+    """Returns what a fault in an array at x is compared with: its largest entry, but at least 1 or the norm of x."""
+    norm = torch.linalg.vector_norm(flatten_last(x, space.ndim), dim=-1)
+    return flatten_last(array, space.ndim).abs().amax(-1).maximum(norm.clamp(torch.finfo(x.dtype).tiny, 1))
 
 
 def explain_projection(manifold: geoopt.Manifold, defect: Tensor) -> str:

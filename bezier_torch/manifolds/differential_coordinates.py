@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, as_tensor, first_true, in_full_precision, name_entry, product
 from .._support.tracing import is_traced
-from .checks import check_weight
+from .checks import check_weight, checked_constant
 from .composite import Composite
 from .geometry import Factor, Jet
 from .manifold import Manifold
@@ -58,7 +58,7 @@ class DifferentialCoordinates(Composite):
         self, vertices: ArrayLike, faces: ArrayLike, *, rotation_weight: float = 1.0, stretch_weight: float = 1.0
     ) -> None:
         super().__init__()
-        reference = as_real(vertices, "vertices").detach().to("cpu", torch.float64, copy=True)
+        reference = checked_constant(vertices, "vertices")
         if reference.ndim != 2 or reference.shape[1] != 3:
             raise ValueError(f"vertices has the shape {tuple(reference.shape)}, but needs (vertices, 3).")
         self._vertices, self._faces = reference, _checked_faces(faces, len(reference))
@@ -66,7 +66,7 @@ class DifferentialCoordinates(Composite):
         self.stretch_weight = check_weight(stretch_weight, "stretch_weight")
         frames, self._areas = self._frames(reference)
         self._inverse_frames = torch.linalg.inv(frames)
-        self.geometry = MeshGeometry(2 * rotation_weight * self._areas, stretch_weight * self._areas)
+        self.geometry = MeshGeometry(2 * self.rotation_weight * self._areas, self.stretch_weight * self._areas)
         self._solver: PoissonSolver | None = None
 
     @property
@@ -86,11 +86,14 @@ class DifferentialCoordinates(Composite):
         a, b, c = vertices[..., self._faces.to(vertices.device), :].unbind(-2)
         normal = torch.linalg.cross(b - a, c - a)
         size = torch.linalg.vector_norm(normal, dim=-1)
-        if not is_traced() and not vertices.is_meta:
+        extent = (b - a).square().sum(-1) + (c - a).square().sum(-1)
+        is_degenerate = size <= 4 * torch.finfo(size.dtype).eps * extent
+        if is_traced() or vertices.is_meta:  # Values cannot be looked at, so NaN shows the fault.
+            size = size.masked_fill(is_degenerate, torch.nan)
+        else:
             if (bad := first_true(~vertices.isfinite().all(-1))) is not None:
                 raise ValueError(f"{name_entry('vertices', bad, vertices.shape[:-1])} holds NaN or infinity.")
-            extent = (b - a).square().sum(-1) + (c - a).square().sum(-1)
-            if (bad := first_true(size <= 4 * torch.finfo(size.dtype).eps * extent)) is not None:
+            if (bad := first_true(is_degenerate)) is not None:
                 mesh, face = divmod(bad, len(self._faces))
                 raise ValueError(
                     f"Face {face} (vertices {self._faces[face].tolist()}) is a degenerate triangle in "

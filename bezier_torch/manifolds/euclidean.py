@@ -14,6 +14,9 @@ class EuclideanGeometry(Geometry):
     ndim, kernel = 1, "flat"
     is_flat = has_plain_metric = True
 
+    def __init__(self, *, has_units: bool = True) -> None:
+        self.has_units = has_units
+
     def project(self, x: Tensor) -> Tensor:
         return x
 

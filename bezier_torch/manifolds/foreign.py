@@ -28,7 +28,7 @@ class ForeignGeometry(Geometry):
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         self.manifold, self.ndim = manifold, manifold.ndim
-        self.is_flat = type(manifold) is geoopt.Euclidean
+        self.is_flat = self.has_units = type(manifold) is geoopt.Euclidean
         # In float32 geoopt's hyperbolic models fall apart at moderate distances.
         self.needs_float64 = type(manifold).__module__.startswith("geoopt.")
 
@@ -94,7 +94,7 @@ class ForeignGeometry(Geometry):
         return y, *(self.transport(x, y, vector) for vector in vectors)
 
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        if not self._has("transp"):
+        if not self._has("transp") or min(x.numel(), y.numel(), v.numel()) == 0:
             return self.tangent(y, v)
         return self.manifold.transp(*torch.broadcast_tensors(x, y, v)).to(x.dtype)
 

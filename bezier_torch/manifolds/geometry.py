@@ -17,6 +17,14 @@ from .._support.tracing import vjp
 Jet = tuple[Tensor, ...]
 
 
+_LONGEST_MOVE = 10_000  # beyond which an angle in float32 has lost most of its digits anyway
+
+
+def bounded(moves: Tensor) -> Tensor:
+    """Limits the coordinates of a network's moves on a curved space, so that their squares cannot overflow."""
+    return moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+
+
 class Factor(NamedTuple):
     """A factor of a product, in as many copies as its tensors have entries on the axis before the points."""
 
@@ -40,6 +48,7 @@ class Geometry:
     ndim: int
     kernel: str | None = None  # its name in csrc/geometry/registry.h
     is_flat = False  # geodesics are straight lines in the coordinates
+    has_units = False  # each coordinate is in a unit that the user chose, so no length is small or large in itself
     has_plain_metric = False  # the metric is a constant multiple of the coordinates' dot product
     metric_scale = 1.0  # that multiple
     needs_centring = False  # solvers work best where `centred` puts the data, and add vectors only at one point
@@ -152,8 +161,11 @@ class Geometry:
         return vjp(lambda v: self.inner(x, u, v).sum(), torch.zeros_like(u))[1](u.new_ones(()))[0]
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        """Makes a tangent vector of any numbers, such as a network's, smoothly shorter than `reach`."""
-        u = self.tangent(x, u)
+        """Makes a tangent vector of any numbers, such as a network's, at which the maps stay finite."""
+        return self.shortened(x, self.tangent(x, u if self.is_flat else bounded(u)))
+
+    def shortened(self, x: Tensor, u: Tensor) -> Tensor:
+        """Makes a tangent vector smoothly shorter than `reach`."""
         return u if self.reach is None else u * pad(1 + self.inner(x, u, u) / self.reach**2, self.ndim).rsqrt()
 
     def basis(self, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._support.smooth import even
-from .geometry import Geometry, Jet
+from .geometry import Geometry, Jet, bounded
 from .manifold import Manifold
 from .unit_vectors import dot
 
@@ -120,7 +120,8 @@ class HyperbolicGeometry(Geometry):
         return _from_origin(x.unsqueeze(-2), torch.eye(x.shape[-1] - 1, dtype=x.dtype, device=x.device))
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return super().tame(x, _from_origin(x, u[..., 1:]))  # A projection would magnify the numbers by x₀.
+        # A projection would magnify the numbers by x₀.
+        return self.shortened(x, self.tangent(x, _from_origin(x, bounded(u[..., 1:]))))
 
     def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
         return velocity_change - self.inner(x, velocity, velocity).unsqueeze(-1) * x

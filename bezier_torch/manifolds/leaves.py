@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.blocks import in_blocks
-from .._support.tensors import split_shape
+from .._support.tensors import flatten_last, split_shape
 from .checks import projected
 from .geometry import Factor, Geometry, Jet
 from .joined import JoinedGeometry
@@ -58,6 +58,15 @@ def leaves(space: Geometry, shape: Sequence[int]) -> list[tuple[Geometry, Tensor
     return found
 
 
+def magnitude(leaf: Geometry, x: Tensor) -> Tensor:
+    """Returns the squared length, for points of a leaf, to which the rounding errors of distances are proportional.
+
+    In a flat space that is the points' own. A curved space has a size of its own, which is about 1.
+    """
+    squares = flatten_last(x.detach(), leaf.ndim).square().sum(-1)
+    return squares if leaf.has_units else 1 + squares if leaf.is_flat else torch.ones_like(squares)
+
+
 class LeafRows:
     """Points as rows of their leaves' coordinates, on which all maps are at their cheapest."""
 
@@ -66,6 +75,11 @@ class LeafRows:
         factors = [Factor(leaf, weights.to(device)) for leaf, weights in leaves(space, shape)]
         origin = space.origin(shape, torch.zeros((), dtype=torch.float64, device=device))
         self.space = JoinedGeometry(factors, [jet[0].shape for jet in to_leaves(space, origin)])
+
+    def magnitude(self, row: Tensor) -> Tensor:
+        """Returns the weighted sum of the leaves' `magnitude` at a point."""
+        pieces = zip(self.space.factors, self.space.split(row))
+        return torch.stack([factor.weigh(magnitude(factor.space, x)) for factor, (x,) in pieces]).sum(0)
 
     def of(self, x: Tensor) -> Tensor:
         return self.space.join([(each,) for each in leaf_points(self._whole, x.double())])[0]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._ops.eigen import symmetric_eigen
 from .._ops.matrix_functions import compose, matrix_function, plain_function, symmetric
-from .euclidean import Euclidean
+from .euclidean import EuclideanGeometry
 from .geometry import Factor, Geometry, Jet
 from .products import ProductGeometry
 
@@ -34,7 +34,7 @@ def exponential(log: Tensor, *vectors: Tensor) -> Jet:
 
 class LogEuclideanGeometry(ProductGeometry):
     ndim, kernel = 2, "log_euclidean"
-    factors = (Factor(Euclidean.geometry, 1.0),)
+    factors = (Factor(EuclideanGeometry(has_units=False), 1.0),)
     reach = 6  # which keeps the smallest eigenvalue well above float32's rounding errors
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from .._ops.registry import enter_twin
+from .._support.gradients import snapshots
 from .._support.reporting import warn_of_no_effect
 from .._support.smooth import root
 from .._support.tensors import ArrayLike, as_real, broadcast_batches, in_full_precision, is_same_shape, pad, split_shape
-from . import maps
+from . import distances, maps
 from .checks import Checks, explain_projection, projection_defect
 from .geometry import Geometry
 from .released import released_settings
@@ -119,7 +120,24 @@ class Manifold(geoopt.Manifold):
 
     def _map(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
         """For a function of the geometry and the tensors."""
-        return in_full_precision(lambda *tensors: function(self.geometry, *tensors), *self._tensors(names, values))
+        space, tensors = self.geometry, self._tensors(names, values)
+        return in_full_precision(
+            lambda *own: function(space, *own), *(tensors if space.is_flat else snapshots(*tensors))
+        )
+
+    def _dist2(self, x: Tensor, y: Tensor, finish: Callable[[Tensor], Tensor]) -> Tensor:
+        return in_full_precision(
+            lambda *own: finish(distances.dist2(self.geometry, *own)), *self._tensors("xy", (x, y))
+        )
+
+    def _inner(self, names: str, values: Sequence[Tensor], finish: Callable[[Tensor], Tensor]) -> Tensor:
+        space, (x, u, *other) = self.geometry, self._tensors(names, values)
+        v = other[0] if other else u
+        if u is v and space.has_plain_metric and x.dtype == u.dtype and is_same_shape(x.shape, u.shape):
+            x = u.detach()  # The square of u is all that the backward pass reads, so nothing needs a copy.
+        elif not space.is_flat:
+            x, u, v = snapshots(x, u, v)
+        return in_full_precision(lambda *own: finish(maps.inner(space, *own)), x, u, v)
 
     def _kept(self, values: Tensor, keepdim: bool) -> Tensor:
         return pad(values, self.ndim) if keepdim else values
@@ -138,19 +156,19 @@ class Manifold(geoopt.Manifold):
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
         """The inner product of u and v, or of u with itself."""
-        return self._kept(self._map(maps.inner, "xuv", x, u, u if v is None else v), keepdim)
+        return self._kept(self._inner("xuv", (x, u, u if v is None else v), lambda products: products), keepdim)
 
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The length of u."""
-        return self._kept(self._map(lambda space, x, u: root(maps.inner(space, x, u, u)), "xu", x, u), keepdim)
+        return self._kept(self._inner("xu", (x, u), root), keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The geodesic distance. Its gradient at coincident points is 0."""
-        return self._kept(self._map(lambda *pair: root(maps.dist2(*pair)), "xy", x, y), keepdim)
+        return self._kept(self._dist2(x, y, root), keepdim)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The squared distance, which is smooth at coincident points."""
-        return self._kept(self._map(maps.dist2, "xy", x, y), keepdim)
+        return self._kept(self._dist2(x, y, lambda squares: squares), keepdim)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves x with velocity u."""

@@ -22,7 +22,8 @@ KINDS = (
 )
 KIND_OF = {each: kind for kind, each in enumerate(KINDS)}
 _NUMBERS, _CARRIERS = ("inner", "dist2"), ("advance", "retract")
-_LARGEST = 8192  # coordinates of a part, beyond which torch's own operators are as fast, and need less room
+LARGEST = 8192  # coordinates of a part, beyond which torch's own operators are as fast, and need less room
+WITH_DISTANCES = 8  # the bit of a pullback's `wanted` that asks for the squared distances too, as its last result
 
 
 def _reference(x: Tensor, second: Any, third: Any, weights: Any, space: list[int], scales: Any, kind: int) -> Jet:
@@ -37,7 +38,8 @@ def _reference(x: Tensor, second: Any, third: Any, weights: Any, space: list[int
 def _reference_pullback(by_first: Tensor, by_second: Tensor | None, *arguments: Any) -> Jet:
     needs = [bool(arguments[-1] >> place & 1) for place in range(3)]
     gradients = pull_back(_reference, arguments[:-1], (by_first, by_second), needs)
-    return tuple(gradient for gradient, need in zip(gradients, needs) if need)
+    distances = _reference(*arguments[:-1]) if arguments[-1] & WITH_DISTANCES else ()
+    return *(gradient for gradient, need in zip(gradients, needs) if need), *distances
 
 
 def _like_results(x: Tensor, _: Any, __: Any, ___: Any, space: list[int], *settings: Any) -> list[Tensor]:
@@ -47,8 +49,9 @@ def _like_results(x: Tensor, _: Any, __: Any, ___: Any, space: list[int], *setti
     return [x.new_empty(x.shape) for _ in range(2 if name in _CARRIERS and count == 3 else 1)]
 
 
-def _like_arguments(_: Tensor, __: Any, x: Tensor, *others: Any) -> list[Tensor]:
-    return [x.new_empty(x.shape) for place in range(3) if others[-1] >> place & 1]
+def _like_arguments(by_first: Tensor, _: Any, x: Tensor, *others: Any) -> list[Tensor]:
+    distances = [x.new_empty(by_first.shape)] if others[-1] & WITH_DISTANCES else []
+    return [x.new_empty(x.shape) for place in range(3) if others[-1] >> place & 1] + distances
 
 
 def _batched(name: str, count: int) -> Callable[..., Any]:
@@ -103,7 +106,7 @@ def _run(name: str, space: Geometry, x: Tensor, *others: Tensor) -> Any:
     if native is None and isinstance(space, JoinedGeometry) and not torch.compiler.is_compiling():
         return getattr(_by_factors(space), name)(x, *others)
     is_taped = name not in _NUMBERS and is_tracked(x, *others)
-    if native is None or native.largest > (LARGEST_TAPED if is_taped else _LARGEST):
+    if native is None or native.largest > (LARGEST_TAPED if is_taped else LARGEST):
         return getattr(space, name)(x, *others)
     arguments: Sequence[Any] = (x, *others)
     for other in others:

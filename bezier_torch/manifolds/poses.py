@@ -18,7 +18,7 @@ class Poses(Composite):
     """Poses of shape `(7,)`: a position, and then a unit quaternion in either order, wxyz or xyzw.
 
     That is the layout of TUM files and of PyPose. The geometry is that of `SE3`. `origin` is the identity in wxyz,
-    so give a `SplineHead` of xyzw data an `anchor` or a `start`.
+    so give a `SplineHead` of xyzw data `scalar_first=False`.
 
     Args:
         rotation_weight: dist² = rotation_weight · angle² + |translation|².

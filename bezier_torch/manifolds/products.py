@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Literal
 
+import torch
 from torch import Tensor
 
-from .._support.tensors import fold_copies, pad, unfold_copies
+from .._support.tensors import fold_copies, pad, split_shape, unfold_copies
 from .geometry import Factor, Geometry, Jet
 
 
@@ -97,6 +98,22 @@ class ProductGeometry(Geometry):
         return sum(
             own[0] * factor.space.dimension(own[1:]) for factor, own in zip(self.factors, self.factor_shapes(shape))
         )
+
+    def basis(self, x: Tensor) -> Tensor:
+        """Takes each factor's own where it can, since the factors may differ in scale by any amount."""
+        batch, shape = split_shape(x, self.ndim)
+        if len(self.factors) == 1 or ProductGeometry.dimension(self, shape) != self.dimension(shape):
+            return super().basis(x)
+        points, blocks = [jet[0].unsqueeze(len(batch)) for jet in self.split(x)], []
+        for place, ((space, weights), own) in enumerate(zip(self.factors, points)):
+            copies = own.shape[len(batch) + 1]
+            units = torch.eye(copies, dtype=x.dtype, device=x.device) * torch.as_tensor(weights).to(x).rsqrt()
+            axes = space.basis(own.squeeze(len(batch))).unsqueeze(len(batch) + 2)
+            axes = (axes * pad(units.unsqueeze(1), space.ndim)).flatten(len(batch), len(batch) + 1)
+            feet = [each.expand(*axes.shape[: len(batch) + 1], *each.shape[len(batch) + 1 :]) for each in points]
+            jets = [(foot, axes if other == place else torch.zeros_like(foot)) for other, foot in enumerate(feet)]
+            blocks.append(self.join(jets)[1])
+        return torch.cat(blocks, len(batch))
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         pieces = zip(self.factors, self.factor_shapes(shape))

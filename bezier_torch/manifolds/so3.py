@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.tensors import product
 from . import maps
-from .geometry import Factor, Jet
+from .geometry import Factor, Jet, bounded
 from .manifold import Manifold
 from .products import ProductGeometry
 from .quaternions import UnitQuaternions
@@ -42,7 +42,7 @@ class RotationGeometry(ProductGeometry):
         return (u * v).sum((-2, -1)) / 2 + x.new_zeros(x.shape[:-2])
 
     def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.tangent(x, u)
+        return self.tangent(x, bounded(u))
 
     def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:
         return self.factors[0].space.log_volume(radii, (4,))

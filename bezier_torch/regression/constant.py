@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.blocks import blocks
 from .._support.smooth import root
-from .._support.tensors import add_rows, choose, generic, scaled
+from .._support.tensors import add_rows, choose, generic, pad, scaled
 from ..manifolds import maps
 from ..splines.layout import layout_of
 from .axes import PerCopy, PerCurve
@@ -47,8 +47,12 @@ def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
         index, y = problem.index[rows], problem.y[rows]
         add_rows(mean, index, scaled(shares[rows], y if firsts is None else space.align(firsts[index], y)[0]))
     mean = problem.ranks.sum(mean)
-    # The offset moves symmetric data, such as a ring round the equator, off the saddle point.
-    return mean if space.is_flat else space.project(mean + 1e-9 * generic(mean.shape[2:], mean))
+    if space.is_flat:
+        return mean
+    # The offset moves symmetric data, such as a ring round the equator, off the saddle point. It vanishes for unit
+    # vectors that lie close together, whose spread it would otherwise drown.
+    shortfall = 1 - mean.flatten(2).square().sum(2)
+    return space.project(mean + 1e-9 * pad(shortfall, space.ndim) * generic(mean.shape[2:], mean))
 
 
 def _pull(problem: Problem, shares: Tensor, x: Tensor, slack: float) -> tuple[Tensor, Tensor]:

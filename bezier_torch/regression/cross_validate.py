@@ -50,7 +50,7 @@ def cross_validate(
         options: `smoothing`, `loss` or `loss_scale`, for `fit`.
 
     Returns:
-        `(len(candidates),)`: the weighted mean over the samples of all curves.
+        `(len(candidates),)`: the weighted mean over the samples of all curves. It has no gradient.
 
     >>> t = torch.linspace(-1, 1, 30)
     >>> int(bt.cross_validate(bt.Euclidean(), t, t[:, None] ** 2, [0, 1, 2]).argmin())

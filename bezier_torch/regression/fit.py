@@ -7,10 +7,12 @@ import geoopt
 import torch
 
 from .._support.collector import Collector
+from .._support.gradients import refuse_forward_mode
 from .._support.ranks import Ranks
 from .._support.reporting import progress_bar
 from .._support.tensors import ArrayLike
 from .._support.tracing import with_own_gradients
+from ..manifolds.adapter import warn_if_learnable
 from ..manifolds.description import description
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
@@ -29,7 +31,8 @@ from .problem import Problem
 from .report import report
 from .restart import solve_best
 from .result import SplineFitResult, result_of
-from .smoothing import best_smoothing
+from .rounding import as_rounded
+from .smoothing import best_smoothing, check_segments
 from .strays import Strays
 from .summary import Summary, summarise, summary_of_nothing
 
@@ -65,6 +68,8 @@ def fit_as_planned(
 ) -> tuple[SplineFitResult, Posterior]:
     """Places in time, solves and summarises, a chunk of curves at a time."""
     manifold, layout, clock, objective = plan
+    if objective.smoothing is None and data.curves > 0:
+        check_segments(layout.segments, int(ranks.sum(data.most_samples())))
     collector, strays = Collector(data.curves), Strays(layout.closed, has_knots=has_knots)
     most_curves = _MATRICES // matrix_size(data.space, data.point_shape, layout)
     with progress_bar(data.curves, "curves", progress) as bar:
@@ -77,13 +82,17 @@ def fit_as_planned(
             posed = pose(data, ordered, layout, times, own.lengths(), ranks)
             if (pins := ends.pins(chunk.curves, own)) is not None:
                 posed = [replace(problem, pins=each) for problem, each in zip(posed, pins)]
+            for problem in posed:
+                refuse_forward_mode("fit", problem.weights, times, problem.lengths, *problem.data)
             summary, smoothings = _solve(data, ordered, posed, objective)
+            summary = as_rounded(manifold, layout, own, ordered, summary, data.is_dated, ranks)
             collector.add(chunk.curves, (*summary, smoothings, *(own[:2] if clock is None else (None, None))))
             bar.update(chunk.size)
     if data.curves == 0:
         nothing = summary_of_nothing(data, layout)
         collector.add(slice(0), (*nothing, nothing.weight, None, None))
     *columns, smoothings, own_knots, origins = collector.joined()
+    smoothings = smoothings.detach()
 
     strays.report()
     report(data, summary := Summary(*columns))
@@ -122,8 +131,8 @@ def fit(
 ) -> SplineFitResult:
     """Fits one spline to each trajectory, by least squares in the manifold's distance.
 
-    The result is differentiable in `y`, `weights`, `start` and `end`. A curve that is underdetermined or does not
-    converge is flagged in the result, with a warning, and leaves the others as they are.
+    The result is differentiable in `t`, `y`, `weights`, `domain`, `knots`, `smoothing`, `start` and `end`. A curve that
+    is underdetermined or does not converge is flagged in the result, with a warning, and leaves the others as they are.
 
     Args:
         manifold: One of ours, or any geoopt manifold with `expmap` and `logmap`.
@@ -160,6 +169,8 @@ def fit(
         clock = given_clock(data, layout, domain, knots)
         ends = Ends(manifold, data, layout, start, end)
         ranks.check_constant(*data.differentiable, *ends.tensors)
+        if ranks.are_many and clock is not None:
+            clock = clock.map(lambda tensor, _: tensor.detach())
     if ranks.are_many:
         ranks.check_same(
             manifold=description(manifold),
@@ -170,5 +181,7 @@ def fit(
             ends=list(ends.states.items()),
         )
 
-    plan = Plan(manifold, layout, clock, objective)
-    return fit_as_planned(data, plan, ends, ranks, has_knots=knots is not None, progress=progress)[0]
+    warn_if_learnable(manifold)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not ranks.are_many):
+        plan = Plan(manifold, layout, clock, objective)
+        return fit_as_planned(data, plan, ends, ranks, has_knots=knots is not None, progress=progress)[0]

@@ -16,6 +16,8 @@ from ..splines.parts import SplineParts
 from ..splines.spline import BezierSpline, spline_of
 from ..splines.states import check_finite, check_legs, check_tangent
 from .observations import Observations
+from .report import report_rounding
+from .rounding import has_coarse_legs
 from .through import batch_clock, in_rows
 
 
@@ -39,7 +41,7 @@ def hermite(
 ) -> BezierSpline:
     """The C¹ cubic spline with these points and velocities at its knots or, with accelerations too, the C² quintic.
 
-    It is differentiable in all three.
+    It is differentiable in all three, and in the times.
 
     Args:
         manifold: One of ours, or any geoopt manifold with `expmap` and `logmap`.
@@ -88,7 +90,8 @@ def hermite(
     for own, side in ((first, slice(1)), (later, slice(1, None))):
         for name, near in zip(vectors, own[1:]):
             check_finite(space, near, namer(name, places[:, side]))
-    points = torch.cat([*first, torch.stack(later[::-1], 2).flatten(1, 2)], 1).to(data.y.dtype)
+    points = torch.cat([*first, torch.stack(later[::-1], 2).flatten(1, 2)], 1)
+    report_rounding(data, has_coarse_legs(points, data.y.dtype))
     layout = layout_of((degree,) * lengths.shape[1], False, len(vectors))
-    points = points.reshape(data.batch + points.shape[1:])
+    points = points.to(data.y.dtype).reshape(data.batch + points.shape[1:])
     return spline_of(SplineParts(manifold, points, layout, batch_clock(data, rows.clock)))

@@ -10,8 +10,11 @@ from torch import Tensor
 from .._solvers.mixing import Systems
 from .._solvers.roots import find_root
 from .._support.smooth import root
+from .._support.tensors import choose, scaled
+from ..manifolds.leaves import magnitude
+from .axes import PerCopy, PerCurve
 from .kernel_model import fit_kernel
-from .penalties import reweighted
+from .penalties import reweighted, tie_broken
 from .solution import Solution, squared_distances
 from .solve import solve
 
@@ -24,6 +27,29 @@ def huber_losses(squared: Tensor, scale: float | None) -> Tensor:
         return squared
     factors = scale / root(squared).clamp_min(scale)
     return squared * factors * (2 - factors)
+
+
+def costs(leaves: list[Solution], huber_scale: float | None) -> tuple[PerCurve, list[PerCopy]]:
+    """Returns the objective of each curve, and that of each copy of each leaf as if it were alone."""
+
+    def misfit(squared: Tensor) -> Tensor:
+        return leaves[0].problem.sum(scaled(leaves[0].problem.weights, huber_losses(squared, huber_scale)))
+
+    squares, energies, alone = [], [], []
+    for leaf in leaves:
+        # Where the data leave points free, the smoother of two equal fits is the better.
+        problem = tie_broken(leaf.problem, leaf.is_deficient)
+        squared, energy = leaf.distances(), problem.energy(leaf.points)
+        squares.append(problem.weigh(squared))
+        energies.append(problem.weigh(energy))
+        alone.append((misfit(squared) + energy).nan_to_num(torch.inf))
+    total = misfit(torch.stack(squares).sum(0)) + torch.stack(energies).sum(0)
+    return total.nan_to_num(torch.inf), alone
+
+
+def _magnitudes(leaf: Solution) -> Tensor:
+    """Returns the largest weighted `magnitude` among each curve's control points."""
+    return (magnitude(leaf.problem.space, leaf.points).amax(2) * leaf.problem.copy_weights).amax(1)
 
 
 class _Reweighting(Systems):
@@ -57,7 +83,7 @@ class _Reweighting(Systems):
         problem, distances = self._problem, root(squared_distances(self.leaves))
         logs = torch.maximum(distances, self.spread(self._scales)).log()
         typical = (problem.sum(problem.weights * logs) / problem.total_weights).exp()
-        sizes = torch.cat([leaf.points.flatten(1) for leaf in self.leaves], 1).abs().amax(1)
+        sizes = torch.stack([_magnitudes(leaf) for leaf in self.leaves]).amax(0).sqrt()
         self._scales = torch.maximum(1e-8 * typical, 1e-13 * sizes).clamp_min(self._scale)
         return -(distances / self.spread(self._scales)).clamp_min(1).log()
 
@@ -78,7 +104,16 @@ def _by_weights(leaves: list[Solution], tolerance: float, scale: float, rounds: 
     """The weights come first, so that outliers cannot drag a curve away from a start that has avoided them."""
     equations, wanted = _Reweighting(leaves, tolerance, scale), 100 * tolerance
     _, errors = find_root(equations.residual, equations.logs(), tolerance=wanted, iterations=rounds, systems=equations)
-    return [replace(leaf, converged=leaf.converged & (errors < 1e3 * wanted)) for leaf in equations.leaves]
+    found = [replace(leaf, converged=leaf.converged & (errors < 1e3 * wanted)) for leaf in equations.leaves]
+    has_failed = ~torch.stack([leaf.converged for leaf in found]).all(0)
+    if rounds < _MAX_ROUNDS or not has_failed.any():
+        return found
+    # Each round lowers the loss only if its own fit converges, so a curve that failed may have been better before.
+    is_worse = has_failed & (costs(found, scale)[0] > costs(leaves, scale)[0])
+    return [
+        replace(leaf, points=choose(is_worse, first.points, leaf.points), misfit=None, longest_leg=None)
+        for leaf, first in zip(found, leaves)
+    ]
 
 
 def reweigh(leaves: list[Solution], tolerance: float, scale: float, rounds: int = _MAX_ROUNDS) -> list[Solution]:

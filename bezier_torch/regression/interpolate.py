@@ -12,6 +12,7 @@ from .._solvers.roots import find_root
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.smooth import root
 from .._support.tensors import ArrayLike, choose, first_true, scaled
+from ..manifolds.adapter import warn_if_learnable
 from ..manifolds.geometry import Geometry
 from ..manifolds.leaves import from_leaves, leaf_points, leaves
 from ..splines.clock import Clock
@@ -20,6 +21,8 @@ from ..splines.layout import continue_legs, layout_of
 from ..splines.parts import SplineParts
 from ..splines.spline import BezierSpline, spline_of
 from .observations import Observations
+from .report import report_rounding
+from .rounding import has_coarse_legs
 from .through import Rows, batch_clock, in_rows
 
 
@@ -89,7 +92,7 @@ class _Knots(NamedTuple):
                 return scaled(1 / unit, _Knots(space, closed, *rows).correction(scaled(unit, relative)))
 
             start = scaled(1 / unit, velocities.detach())
-            relative, errors = find_root(residual, start, unit, y.detach(), after, counts, tolerance=1e-14)
+            relative, errors = find_root(residual, start, unit, y.detach(), after.detach(), counts, tolerance=1e-14)
             velocities = space.tangent(y, scaled(unit, attach_root(residual, relative, unit, y, after, counts)))
             converged = errors < 1e-8
         earlier, later = self.handles(velocities)
@@ -123,7 +126,7 @@ def _solved(data: Observations, y: Tensor, rows: Rows, closed: bool, continuity:
         controls, flags = knots.control_points(continuity)
         jets.append((controls.unflatten(0, split).transpose(1, 2),))
         is_smooth &= flags.reshape(split).all(1)
-    return from_leaves(data.space, jets, data.point_shape)[0].to(data.y.dtype), is_smooth
+    return from_leaves(data.space, jets, data.point_shape)[0], is_smooth
 
 
 def _one_by_one(
@@ -147,7 +150,7 @@ def interpolate(
     domain: Any = None,
     groups: Any = None,
 ) -> Any:
-    """The cubic spline through the points, with a knot at each. It is differentiable in `y`.
+    """The cubic spline through the points, with a knot at each. It is differentiable in `t`, `y` and `domain`.
 
     Args:
         manifold: One of ours, or any geoopt manifold with `expmap`, `logmap` and `transp`.
@@ -168,10 +171,15 @@ def interpolate(
     if continuity not in (1, 2):
         raise ValueError(f"continuity must be 1 or 2, not {continuity!r}.")
     data, splines = Observations(manifold, t, y, None, groups), dict[int, BezierSpline]()
+    if continuity == 2:
+        warn_if_learnable(manifold)
     chunk, is_smooth = data.chunk(slice(0, data.curves)), torch.ones(data.curves, dtype=torch.bool, device=data.device)
+    is_too_coarse = ~is_smooth
     for rows in in_rows(data, chunk, closed, domain):
-        points, is_smooth[rows.curves] = _solved(data, chunk.y[rows.samples], rows, closed, continuity)
+        exact, is_smooth[rows.curves] = _solved(data, chunk.y[rows.samples], rows, closed, continuity)
+        points, is_too_coarse[rows.curves] = exact.to(data.y.dtype), has_coarse_legs(exact, data.y.dtype)
         splines.update(_one_by_one(manifold, rows, points, closed) if groups is not None else ())
+    report_rounding(data, is_too_coarse)
     if (bad := first_true(~is_smooth)) is not None:
         where = f" of {data.curve_name(bad)}" if data.batch else ""
         warn(
@@ -183,4 +191,4 @@ def interpolate(
         return [splines[curve] for curve in range(data.curves)]
     layout = layout_of((3,) * (rows.samples.shape[1] - (not closed)), closed)
     points = points.reshape(data.batch + points.shape[1:])
-    return spline_of(SplineParts(manifold, points, layout, batch_clock(data, rows.clock)))
+    return spline_of(SplineParts(manifold, points, layout, batch_clock(data, rows.clock, domain)))

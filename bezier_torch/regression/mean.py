@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._solvers.implicit import attach_root
+from .._support.gradients import refuse_forward_mode
 from .._support.ranks import Ranks
 from .._support.reporting import ConvergenceWarning, some_of, warn
 from .._support.tensors import ArrayLike, name_entry, scaled
+from ..manifolds.adapter import warn_if_learnable
 from ..manifolds.description import description
 from ..manifolds.leaves import from_leaves
 from ..splines.layout import layout_of
@@ -57,10 +59,13 @@ def frechet_mean(
         data = Observations(manifold, None, x, weights, name="x")
         ranks.check_constant(*data.differentiable)
     ranks.check_same(manifold=description(manifold), batch=data.batch, point_shape=data.point_shape)
+    warn_if_learnable(manifold)
+
     means, flags = [data.y.new_zeros((0, *data.point_shape))], [torch.ones(0, dtype=torch.bool, device=data.device)]
     for chunk in data.chunks(_CHUNK, ranks):
         jets, converged = [], torch.ones(chunk.size, dtype=torch.bool, device=data.device)
         for problem in pose(data, chunk, layout_of(0), torch.zeros_like(chunk.index, dtype=torch.float64), None, ranks):
+            refuse_forward_mode("frechet_mean", problem.weights, None if problem.space.is_flat else problem.y)
             with torch.no_grad():
                 mean = solve_mean(problem)
             points = _attached(problem, mean.points) if problem.is_tracked else mean.points

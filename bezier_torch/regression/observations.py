@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.gradients import needs_gradient
 from .._support.masks import patched, split_mask
 from .._support.ranks import Ranks
 from .._support.reporting import some_of
@@ -83,7 +84,6 @@ class Observations:
         self.device = self.y.device
         leading, self.point_shape = split_shape(self.y, space.ndim)
         self.t, self.is_dated = read_times(0.0 if t is None else patched(t, t_mask), "t", self.device, has_holes=True)
-        self.t = self.t.detach()
         self.weights = None if weights is None else as_real(weights, "weights").to(self.device)
         masks = (y_mask, t_mask, weight_mask, group_mask)
         self._masks = [as_tensor(mask, "A mask").to(self.device) for mask in masks if mask is not None]
@@ -132,7 +132,8 @@ class Observations:
         return other
 
     def detached(self) -> "Observations":
-        return self._with(y=self.y.detach(), weights=None if self.weights is None else self.weights.detach())
+        weights = None if self.weights is None else self.weights.detach()
+        return self._with(t=self.t.detach(), y=self.y.detach(), weights=weights)
 
     def without_points(self) -> "Observations":
         """With the origin of a line in the place of each."""
@@ -152,6 +153,12 @@ class Observations:
     @property
     def differentiable(self) -> list[Tensor]:
         return [self.y] if self.weights is None else [self.y, self.weights]
+
+    def most_samples(self) -> Tensor:
+        """Returns the number of samples in the longest curve, masked ones included."""
+        if self.index is None:
+            return torch.tensor(self.shape[-1], device=self.device)
+        return self.index.bincount().max()
 
     def curve_name(self, curve: int) -> str:
         if self.labels is not None:
@@ -226,7 +233,11 @@ class Observations:
             raise ValueError(
                 f"{sample_name('t', self.t, 0, bad)} is {t[bad].item()}. Remove it or give it the weight 0."
             )
-        y = y.to(torch.float64, copy=y.is_inference())  # Autograd cannot save those of inference mode.
+        # A backward pass needs copies: the caller may reuse its tensors, and those of inference mode cannot be saved.
+        is_tracked = needs_gradient(self.t, *self.differentiable)
+        y = y.to(torch.float64, copy=y.is_inference() or is_tracked)
+        if is_tracked:
+            t, weights = t.clone(), weights.clone()
         self._checks.values(y, lambda place: sample_name(self.name, self.y, self.space.ndim, place))
         return Chunk(curves, index, t, y, weights, functools.partial(sample_name, "t", self.t, 0), kept)
 

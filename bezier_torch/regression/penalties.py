@@ -39,7 +39,7 @@ def _capped(problem: Problem, penalties: Tensor) -> Problem:
 
 def smoothed(problem: Problem, smoothing: Tensor) -> tuple[Problem, Tensor]:
     """With a penalty of `smoothing` (curves,) on the acceleration, and whether each curve's is too stiff to have."""
-    bending = smoothing.unsqueeze(1) / problem.lengths**3
+    bending = smoothing.clamp_max(1e200).unsqueeze(1) / problem.lengths**3  # Infinity would make gradients NaN.
     is_beyond_reach = _NEARLY_RIGID * _span(problem) ** 4 > _STIFFEST
     is_too_stiff = (smoothing > _STIFFEST * _unit(problem).squeeze(1)) & is_beyond_reach
     return _capped(problem, torch.stack([bending, torch.zeros_like(bending)] * 2, 2)), is_too_stiff

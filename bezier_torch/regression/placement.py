@@ -30,7 +30,7 @@ def given_clock(data: Observations, layout: Layout, domain: Any, knots: Any) -> 
             raise ValueError("closed=True needs domain=(start, end) or knots, which set the period.")
         return None
     make, given = (Clock.of_domain, domain) if knots is None else (Clock.of_knots, knots)
-    clock = make(given, layout.segments, data.device).map(lambda tensor, _: tensor.detach())
+    clock = make(given, layout.segments, data.device)
     if broadcast_batches("the knots and the curves", clock.batch(), data.batch) != data.batch:
         raise ValueError(f"The knots or domain have the batch shape {clock.batch()}, but the data have {data.batch}.")
     if data.is_dated and not clock.is_dated:

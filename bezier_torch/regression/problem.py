@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._ops.least_squares import BENDING, MATRIX_BENDING, STRETCHING
+from .._support.gradients import needs_gradient
 from .._support.ranks import Ranks
 from .._support.tensors import add_rows, gauss_legendre, pad, scaled
 from .._support.tracing import saving_plainly
@@ -55,7 +56,7 @@ class Problem:
 
     @property
     def is_tracked(self) -> bool:
-        return torch.is_grad_enabled() and any(each.requires_grad for each in (self.weights, *self.data))
+        return needs_gradient(self.weights, self.times, self.lengths, self.penalties, *self.data)
 
     @property
     def data(self) -> tuple[Tensor, ...]:
@@ -88,7 +89,10 @@ class Problem:
 
     @functools.cached_property
     def is_penalised(self) -> bool:
-        return self.layout.degree > 0 and bool(self.penalties[..., MATRIX_BENDING:].any())
+        """A penalty of zero counts if it is to be differentiated."""
+        return self.layout.degree > 0 and (
+            self.penalties.requires_grad or bool(self.penalties[..., MATRIX_BENDING:].any())
+        )
 
     @functools.cached_property
     def rule(self) -> Tensor:
@@ -113,6 +117,10 @@ class Problem:
     @functools.cached_property
     def is_even(self) -> bool:
         return bool((self.lengths == 1).all())
+
+    @property
+    def _needs_lengths(self) -> bool:
+        return not self.is_even or needs_gradient(self.lengths)
 
     def elapsed(self, times: Tensor, index: Tensor) -> Tensor:
         """The spline's own times, as true ones in units of the mean segment."""
@@ -202,7 +210,7 @@ class Problem:
 
     def expand(self, points: Polygons) -> Polygons:
         """With the dependent control points."""
-        lengths = None if self.is_even else self.copy_lengths(points.shape[1])
+        lengths = self.copy_lengths(points.shape[1]) if self._needs_lengths else None
         return as_polygons(expand(self.space, self.layout, as_curves(points), lengths), points.shape[1])
 
     def longest_legs(self, points: Polygons) -> PerCopy:
@@ -210,7 +218,7 @@ class Problem:
         return self.layout.longest_leg(self.space, as_curves(self.expand(points)), lengths).view(points.shape[:2])
 
     def at(self, points: Polygons, times: Tensor, index: Tensor) -> Points:
-        samples, lengths = self.layout.samples(times, index), None if self.is_even else self.lengths
+        samples, lengths = self.layout.samples(times, index), self.lengths if self._needs_lengths else None
         if points.shape[1] == 1:
             return spline(self.space, points.squeeze(1), samples, lengths, differenced=self.differenced).unsqueeze(1)
         return spline(_power(self.space), as_leaf(points), samples, lengths, differenced=self.differenced)
@@ -219,7 +227,7 @@ class Problem:
         """Squared, (samples, copies)."""
         if self.differenced:
             return self.space.dist2(self.at(points, self.times, self.index), self.y)
-        if self.copies > 1 or not self.is_even:
+        if self.copies > 1 or self._needs_lengths:
             return maps.dist2(self.space, self.at(points, self.times, self.index), self.y)
         samples = self.layout.samples(self.times, self.index)
         return spline_dist2(self.space, points.squeeze(1), samples, self.y.squeeze(1)).unsqueeze(1)

@@ -10,10 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._support.tensors import choose, scaled
-from .axes import PerCopy, PerCurve, Polygons
-from .huber import huber_losses, reweigh
-from .penalties import tie_broken
+from .._support.tensors import choose
+from .axes import PerCopy, Polygons
+from .huber import costs, reweigh
 from .problem import Problem
 from .reduction import Reduction
 from .solution import Solution
@@ -91,24 +90,6 @@ def _second_start(first: Solution) -> tuple[PerCopy, Polygons]:
     return is_open, points.index_put((is_open,), robust[is_new, 0])
 
 
-def _costs(leaves: list[Solution], huber_scale: float | None) -> tuple[PerCurve, list[PerCopy]]:
-    """Of each curve, and of each copy of each leaf as if it were alone."""
-
-    def misfit(squared: Tensor) -> Tensor:
-        return leaves[0].problem.sum(scaled(leaves[0].problem.weights, huber_losses(squared, huber_scale)))
-
-    squares, energies, alone = [], [], []
-    for leaf in leaves:
-        # Where the data leave points free, the smoother of two equal fits is the better.
-        problem = tie_broken(leaf.problem, leaf.is_deficient)
-        squared, energy = leaf.distances(), problem.energy(leaf.points)
-        squares.append(problem.weigh(squared))
-        energies.append(problem.weigh(energy))
-        alone.append((misfit(squared) + energy).nan_to_num(torch.inf))
-    total = misfit(torch.stack(squares).sum(0)) + torch.stack(energies).sum(0)
-    return total.nan_to_num(torch.inf), alone
-
-
 def _contest(
     best: list[Solution], starts: list[Solution], tolerance: float, huber_scale: float | None
 ) -> list[Solution]:
@@ -122,7 +103,7 @@ def _contest(
     best = best if huber_scale is None else solved(best)
     for _ in range(2):
         rivals = solved(starts)
-        (old, old_alone), (new, new_alone) = _costs(best, huber_scale), _costs(rivals, huber_scale)
+        (old, old_alone), (new, new_alone) = costs(best, huber_scale), costs(rivals, huber_scale)
         gains = zip(new_alone, old_alone, rivals, best)
         starts = [own.at(choose(cost < other, rival.points, own.points)) for cost, other, rival, own in gains]
 

@@ -114,7 +114,7 @@ class SplineFitResult:
     def sample(self, count: int, generator: torch.Generator | None = None) -> BezierSpline:
         """A batch `(count, ...)` of splines that vary as the true ones might, by Laplace's approximation.
 
-        Anything that is computed from them, such as `length()`, shows its own uncertainty.
+        Anything that is computed from them, such as `length()`, shows its own uncertainty. They have no gradient.
         """
         manifold, points, layout, clock = self.spline.parts
         drawn = self._known_uncertainty().draw(check_count(count, "count", 0), generator)
@@ -124,7 +124,7 @@ class SplineFitResult:
         """The maximum-likelihood σ of noise with the density exp(-dist² / 2σ²), counting weights as frequencies.
 
         It allows for curvature on spheres, rotations and planar shapes, and is infinite where the residuals are
-        as wide as uniform noise. Elsewhere it is the flat estimate, sqrt(sse / (n · dimension)).
+        as wide as uniform noise. Elsewhere it is the flat estimate, sqrt(sse / (n · dimension)). It has no gradient.
         """
         space = geometry_of(self.spline.manifold)
         shape = split_shape(self.spline.control_points, space.ndim)[1]
@@ -155,7 +155,8 @@ class SplineFitResult:
 def result_of(
     data: Observations, spline: BezierSpline, summary: Summary, smoothing: Tensor, uncertainty: Uncertainty
 ) -> SplineFitResult:
-    found = summary.sse, summary.r2, summary.converged, summary.iterations, summary.underdetermined, summary.weight
+    figures = summary.sse.to(spline.dtype), summary.r2.to(spline.dtype)
+    found = *figures, summary.converged, summary.iterations, summary.underdetermined, summary.weight
     sse, r2, converged, iterations, is_free, weight, smoothing = (
         each.reshape(data.batch) for each in (*found, smoothing)
     )

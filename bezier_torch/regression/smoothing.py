@@ -21,6 +21,16 @@ _LEAST, _FIRST, _MOST = -8, -2, 10
 PRICE = 1.2  # of a degree of freedom: at 1, short tracks now and then follow their noise
 _HOPELESS, _STRAIGHT = 1.5, 0.05  # a score in units of the best; the freedom that is left to bend
 _TOLERANCE, _STEPS = 1e-4, 4
+_ALWAYS_ALLOWED, _MOST_PER_SAMPLE = 10_000, 300  # segments; a smoothing reaches over the fourth root of 10**_MOST
+
+
+def check_segments(segments: int, samples: int) -> None:
+    """Refuses to choose the smoothing where the most that float64 can solve for would not reach the next sample."""
+    if segments > (limit := max(_ALWAYS_ALLOWED, _MOST_PER_SAMPLE * samples)):
+        raise ValueError(
+            f"smoothing='auto' has a limit of {limit} segments for curves of {samples} samples, not {segments}: beyond "
+            f"{_ALWAYS_ALLOWED}, it takes at most {_MOST_PER_SAMPLE} for each sample. Far fewer give the same curve."
+        )
 
 
 def _straight_dof(problem: Problem, pinned: int) -> int:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._solvers.damped import AT_THE_EDGE, NEAR_THE_EDGE
-from .._support.tensors import flatten_last, scaled
+from .._support.tensors import scaled
 from ..manifolds import maps
-from ..manifolds.leaves import from_leaves
+from ..manifolds.leaves import from_leaves, magnitude
 from ..splines.layout import Layout
 from .axes import PerCurve, Polygons, as_curves, as_leaf
 from .constant import first_samples, solve_mean
@@ -20,7 +20,7 @@ from .solution import Solution
 
 class Summary(NamedTuple):
     points: Tensor  # (curves, K + 1, *P)
-    sse: PerCurve
+    sse: PerCurve  # in float64, like all figures here
     r2: PerCurve
     converged: PerCurve
     iterations: PerCurve
@@ -28,6 +28,8 @@ class Summary(NamedTuple):
     weight: PerCurve
     is_too_long: PerCurve
     is_too_stiff: PerCurve
+    variance: PerCurve  # the weighted sum of squares about the mean, or 0 for constant data
+    is_too_coarse: PerCurve  # whether the dtype of the points spoils the fit
 
 
 def _has_long_leg(leaf: Solution) -> PerCurve:
@@ -42,7 +44,7 @@ def _aligned(leaf: Solution) -> Polygons:
     problem = leaf.problem
     if not problem.space.has_gauge:
         return leaf.points
-    first = first_samples(problem, problem.y.detach()).unsqueeze(2)
+    first = first_samples(problem, problem.y).unsqueeze(2)
     if problem.pins is not None and problem.pins.first > 0:
         first = problem.pins.points[:, :, :1]
     chained = torch.cat([first, leaf.points], 2)
@@ -50,7 +52,7 @@ def _aligned(leaf: Solution) -> Polygons:
 
 
 def _sums(leaf: Solution, lifts: Tensor | None) -> Tensor:
-    """(3, curves): the sums of squares about the spline and about the mean, and the squared size of that mean."""
+    """(3, curves): the sums of squares about the spline and about the mean, and the `magnitude` of that mean."""
     problem, misfit = leaf.problem, leaf.misfit
 
     def total(squared: Tensor) -> Tensor:
@@ -63,7 +65,7 @@ def _sums(leaf: Solution, lifts: Tensor | None) -> Tensor:
         mean, _, spread = solve_mean(problem, 1e-7)
     if spread is None or problem.is_tracked or lifts is not None:
         spread = total(maps.dist2(problem.space, mean[problem.index], problem.y))
-    return problem.weigh(torch.stack([misfit, spread, flatten_last(mean, problem.space.ndim).square().sum(-1)]))
+    return problem.weigh(torch.stack([misfit, spread, magnitude(problem.space, mean)]))
 
 
 def summarise(
@@ -82,14 +84,16 @@ def summarise(
     is_too_long = reduce(torch.logical_or, map(_has_long_leg, leaves))
     return Summary(
         from_leaves(data.space, [(as_leaf(_aligned(leaf)),) for leaf in leaves], data.point_shape)[0].to(dtype),
-        (sse * units).to(dtype),
-        r2.to(dtype),
+        sse * units,
+        r2,
         reduce(torch.logical_and, (leaf.converged for leaf in leaves)) & ~(is_too_long | is_too_stiff),
         reduce(torch.maximum, (leaf.iterations for leaf in leaves)),
         reduce(torch.logical_or, (leaf.is_deficient for leaf in leaves)),
         total * units,
         is_too_long,
         is_too_stiff,
+        variance.detach().where(~is_constant, 0) * units,
+        torch.zeros_like(is_too_long),
     )
 
 
@@ -97,4 +101,6 @@ def summary_of_nothing(data: Observations, layout: Layout) -> Summary:
     link = data.y.flatten()[:0].sum()  # keeps backward working
     points, values = link.expand(0, layout.count, *data.point_shape), link.expand(0)
     flags = torch.zeros(0, dtype=torch.bool, device=data.device)
-    return Summary(points, values, values, flags, flags.long(), flags, flags.double(), flags, flags)
+    return Summary(
+        points, values, values, flags, flags.long(), flags, flags.double(), flags, flags, flags.double(), flags
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.tensors import first_true
+from .._support.tensors import first_true, holds_gradient
 from ..splines.clock import Clock
 from .observations import Chunk, Observations
 
@@ -75,9 +75,10 @@ def in_rows(data: Observations, chunk: Chunk, closed: bool, domain: Any) -> Iter
         yield Rows(curves, own, order[places], clock)
 
 
-def batch_clock(data: Observations, clock: Clock) -> Clock:
+def batch_clock(data: Observations, clock: Clock, domain: Any = None) -> Clock:
     """That of all curves of a dense batch. Where they share their times, they share their knots."""
     assert clock.knots is not None
-    if data.t.ndim == 1 and not data.is_weighted and data.curves and (clock.knots == clock.knots[:1]).all():
+    may_share = data.t.ndim == 1 and not data.is_weighted and not holds_gradient(domain)
+    if may_share and data.curves and (clock.knots == clock.knots[:1]).all():
         return clock.map(lambda tensor, _: tensor[0])
     return clock.map(lambda tensor, _: tensor.reshape(data.batch + tensor.shape[1:]))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.masks import split_mask
-from .._support.tensors import as_tensor, broadcast_batches, first_true, merge_batch, name_entry
+from .._support.tensors import as_tensor, broadcast_batches, first_true, holds_gradient, merge_batch, name_entry
 from .._support.tracing import is_capturing, is_traced
 
 _SECOND = 1e9
@@ -24,7 +24,7 @@ def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool =
     is_dated = False
     if isinstance(value, float | int):
         times = torch.full((), value, dtype=torch.float64 if isinstance(value, float) else torch.int64, device=device)
-    elif isinstance(value, Tensor):
+    elif isinstance(value, Tensor) or holds_gradient(value):
         times = as_tensor(value, name)
         if times.device != device and times.ndim > 0 and not times.is_cpu:
             raise ValueError(f"{name} is on {times.device}, but the points are on {device}.")
@@ -77,17 +77,19 @@ class Clock(NamedTuple):
         knots, is_dated = read_times(given, "knots", device)
         if knots.ndim == 0 or knots.shape[-1] != segments + 1:
             raise ValueError(f"knots has the shape {tuple(knots.shape)}, but {segments} segments need {segments + 1}.")
-        if not (is_traced() or knots.is_meta or is_capturing()):
-            is_bad = ~((knots[..., 1:] > knots[..., :-1]) & knots[..., 1:].isfinite() & knots[..., :-1].isfinite())
-            if (bad := first_true(is_bad)) is not None:
-                raise ValueError(
-                    f"knots must be finite and increase strictly, but {name_entry('knots', bad, is_bad.shape)} is "
-                    f"{knots[..., :-1].flatten()[bad].item()} and the next is {knots[..., 1:].flatten()[bad].item()}."
-                )
+        is_bad = ~((knots[..., 1:] > knots[..., :-1]) & knots[..., 1:].isfinite() & knots[..., :-1].isfinite())
         if knots.is_floating_point():
-            return Clock(knots.double(), None, segments == 1)
-        elapsed = (knots - knots[..., :1]).double()
-        return Clock(elapsed / _SECOND if is_dated else elapsed, knots[..., 0], segments == 1, is_dated)
+            elapsed, origin = knots.double(), None
+        else:
+            elapsed, origin = (knots - knots[..., :1]).double(), knots[..., 0]
+        if is_traced() or knots.is_meta or is_capturing():  # Values cannot be looked at, so NaN shows the fault.
+            elapsed = elapsed.masked_fill(is_bad.any(-1, keepdim=True), torch.nan)
+        elif (bad := first_true(is_bad)) is not None:
+            raise ValueError(
+                f"knots must be finite and increase strictly, but {name_entry('knots', bad, is_bad.shape)} is "
+                f"{knots[..., :-1].flatten()[bad].item()} and the next is {knots[..., 1:].flatten()[bad].item()}."
+            )
+        return Clock(elapsed / _SECOND if is_dated else elapsed, origin, segments == 1, is_dated)
 
     @staticmethod
     def spanning(start: Tensor, end: Tensor, segments: int, is_dated: bool) -> "Clock":
@@ -106,7 +108,7 @@ class Clock(NamedTuple):
         (start, is_dated), (end, _) = (read_times(bound, "domain", device) for bound in domain)
         if start.is_floating_point() or end.is_floating_point():
             start, end = start.double(), end.double()
-        start, end = torch.broadcast_tensors(start.detach(), end.detach())
+        start, end = torch.broadcast_tensors(start, end)
         if not ((start < end) & start.isfinite() & end.isfinite()).all():
             raise ValueError(f"domain must be finite and start before it ends, but is {domain!r}.")
         return Clock.spanning(start, end, segments, is_dated)

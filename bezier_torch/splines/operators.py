@@ -163,7 +163,11 @@ class _DifferencedPullback(Operator):
         if needs[4]:
             return super().pull_back(arguments, cotangents, needs)
         seeds, points, where, (moves,) = arguments[:3], arguments[3], arguments[4:], cotangents
-        step = 1e-5 / moves.flatten(1).abs().amax(1).clamp_min(1e-150)
+        sizes, space = moves.abs(), Curves(*arguments[3:-1]).space
+        if has_part(space, "affine_spd"):  # Its coordinates may be in any units, but its lengths have none.
+            rows = [flatten_last(each, space[0]) for each in (points, moves, moves)]
+            sizes = twin_space(space).inner(*rows).sqrt()
+        step = 1e-5 / sizes.flatten(1).amax(1).clamp_min(1e-150)
         ahead, behind = (self(*seeds, points + scaled(sign * step, moves), *where) for sign in (1, -1))
         return [_pushforward(moves, None, points, *where[:-1]), None, None, scaled(0.5 / step, ahead - behind)]
 

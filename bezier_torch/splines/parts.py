@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import geoopt
 from torch import Tensor
 
+from .._support.gradients import snapshots
 from .._support.tensors import (
     ArrayLike,
     as_real,
@@ -47,12 +48,26 @@ class SplineParts(NamedTuple):
             return expanded
         return merge_batch(expanded.reshape(own + expanded.shape[1:]), batch, space.ndim + 1)
 
+    def _snapshots(self, *others: Tensor | None) -> tuple["SplineParts", list]:
+        """Returns these parts and a call's other tensors, as copies if a backward pass will read them."""
+        clock = self.clock
+        points, knots, *copies = snapshots(self.points, clock.knots, *others)
+        if points is self.points:
+            return self, copies
+        clock = Clock(knots, clock.origin, clock.is_even, clock.is_dated)
+        return SplineParts(self.manifold, points, self.layout, clock), copies
+
     def motion(self, t: Any, index: ArrayLike | None, orders: tuple[int, ...]) -> Jet:
         """For each order, the points, velocities or accelerations."""
         return self.motion_at(*read_times(t, "t", self.points.device), index, orders)
 
     def motion_at(self, times: Tensor, is_dated: bool, index: ArrayLike | None, orders: tuple[int, ...]) -> Jet:
         """The same, from what `read_times` gives."""
+        parts, (times, rows) = self._snapshots(times, None if index is None else checked_index(times, index))
+        return parts.evaluate(times, is_dated, rows, orders)
+
+    def evaluate(self, times: Tensor, is_dated: bool, index: Tensor | None, orders: tuple[int, ...]) -> Jet:
+        """The same, for tensors that will not change before the backward pass."""
         space = geometry_of(self.manifold)
         native = self._native(space)
         if native is None:
@@ -63,9 +78,17 @@ class SplineParts(NamedTuple):
         )
 
     def dist2(self, t: Any, y: ArrayLike, index: ArrayLike | None) -> Tensor:
-        space, (times, is_dated) = geometry_of(self.manifold), read_times(t, "t", self.points.device)
+        """Returns the squared distances from the points at the user's times to the targets y."""
+        (times, is_dated), targets = read_times(t, "t", self.points.device), self.like_points(y, "y")
         if isinstance(self.manifold, Manifold) and type(self.manifold).dist2 is not Manifold.dist2:  # a user's own
-            return self.manifold.dist2(self.motion(t, index, (0,))[0], self.like_points(y, "y"))
+            return self.manifold.dist2(self.motion(t, index, (0,))[0], targets)
+        # A copy of the targets would cost the very memory that this call is there to save.
+        parts, (times, rows) = self._snapshots(times, None if index is None else checked_index(times, index))
+        return parts.squared_distances(times, is_dated, targets, rows)
+
+    def squared_distances(self, times: Tensor, is_dated: bool, y: Tensor, index: Tensor | None) -> Tensor:
+        """The same, for tensors that will not change before the backward pass."""
+        space = geometry_of(self.manifold)
         native = self._native(space)
 
         def compute(points: Tensor, targets: Tensor) -> Tensor:
@@ -83,7 +106,7 @@ class SplineParts(NamedTuple):
             targets = targets if is_same_shape(leading, samples) else targets.expand(samples + shape)
             return operators.spline_dist2(targets, native.weights, *curves, native.scales)
 
-        return in_full_precision(compute, self.points, self.like_points(y, "y"))
+        return in_full_precision(compute, self.points, y)
 
     def _native(self, space: Geometry) -> NativeSpace | None:
         """None unless one operator does all the work."""
@@ -108,14 +131,14 @@ class SplineParts(NamedTuple):
         return tuple([query.shaped(jet[order]) for order in orders])
 
     def _curves(
-        self, native: NativeSpace, points: Tensor, times: Tensor, is_dated: bool, index: ArrayLike | None
+        self, native: NativeSpace, points: Tensor, times: Tensor, is_dated: bool, rows: Tensor | None
     ) -> operators.Curves:
         """Broadcasts only what the operators cannot, since each view costs as much as a small kernel."""
         clock, (own, shape) = self.clock, split_shape(points, native.space[0] + 1)
         clock.check_kind(is_dated)
         if clock.is_dated and not is_dated and not times.is_floating_point():
             times = times.double()  # seconds, where the operators would take integers for nanoseconds
-        batch, rows = self.batch() if clock.batch() else own, None if index is None else checked_index(times, index)
+        batch = self.batch() if clock.batch() else own
         if rows is None and batch and times.ndim > 1 and not is_same_shape(times.shape[:-1], batch):
             batch = broadcast_batches("the curves and t", batch, times.shape[:-1])
             times = times.expand(*batch, times.shape[-1])

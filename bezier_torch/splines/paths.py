@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._support.smooth import root
 from .._support.tensors import extrapolation_weights, gauss_legendre
+from .._support.tracing import is_tracked
 from ..manifolds import maps
 from ..manifolds.geometry import Geometry
 from ..manifolds.leaves import from_leaves, leaves, to_leaves
@@ -76,9 +77,13 @@ def _transport_leaf(
     is_valid = start.isfinite() & end.isfinite()
     now, end = start.where(is_valid, 0) * pieces, end.where(is_valid, 0) * pieces
     vectors = torch.where(is_valid.reshape(-1, *[1] * space.ndim), vectors, torch.nan)
-    while len(rows := (now != end).nonzero().squeeze(1)):
-        first, last, curves = now[rows], end[rows], index[rows]
-        last = torch.where(last > first, torch.minimum(first.floor() + 1, last), torch.maximum(first.ceil() - 1, last))
+    # A way of no length still has derivatives in its ends.
+    is_open = (now != end) | is_tracked(start, end)
+    while len(rows := is_open.nonzero().squeeze(1)):
+        first, goal, curves = now[rows], end[rows], index[rows]
+        border = torch.where(goal > first, first.floor() + 1, first.ceil() - 1)
+        # `minimum` would halve the gradient of an end that lies on a border.
+        last = torch.where((goal - first).abs() <= (border - first).abs(), goal, border)
         x, target, total = at(first / pieces, curves), at(last / pieces, curves), torch.zeros_like(vectors[rows])
         for count, weight in zip(_STEP_COUNTS, weights):
             here, vector = x, vectors[rows]
@@ -87,6 +92,7 @@ def _transport_leaf(
                 here, vector = there, maps.transport(space, here, there, vector)
             total = total + weight * vector
         vectors, now = vectors.index_copy(0, rows, total), now.index_copy(0, rows, last)
+        is_open = now != end
     return vectors
 
 

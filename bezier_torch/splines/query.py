@@ -30,7 +30,10 @@ class Query(NamedTuple):
     def of(curves: tuple[int, ...], times: Tensor, index: ArrayLike | None) -> "Query":
         shape = tuple(times.shape)
         if index is not None:
-            return Query(curves, times, checked_index(times, index), shape)
+            rows = checked_index(times, index)
+            if torch.compiler.is_compiling():  # Compiled code would count from the end, but refuses what is too large.
+                rows = rows.masked_fill(rows < 0, math.prod(curves))
+            return Query(curves, times, rows, shape)
         if not curves:  # One curve takes all times as one run.
             return Query(curves, times.reshape(1, times.numel()), None, shape)
         batch = broadcast_batches("the curves and t", curves, shape[:-1])

@@ -146,7 +146,8 @@ class BezierSpline:
     def dist2(self, t: Any, y: ArrayLike, *, index: ArrayLike | None = None) -> Tensor:
         """`manifold.dist2(spline(t), y)`, without the points ever reaching memory.
 
-        It is differentiable in the control points, `t` and `y`.
+        It is differentiable in the control points, `t` and `y`. It makes no copy of `y`, which therefore must not be
+        changed in place before the backward pass.
 
         >>> line = bt.BezierSpline(bt.Euclidean(), torch.tensor([[0.0, 0.0], [2.0, 0.0]]), 1)
         >>> line.dist2([0.0, 0.5], torch.tensor([1.0, 2.0]))

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.smooth import root
 from .._support.tensors import as_real, broadcast_batches, flatten_last, split_shape
 from ..manifolds import maps
 from ..manifolds.adapter import checks_of
@@ -18,6 +17,7 @@ from ..manifolds.geometry import Geometry, Jet
 from ..manifolds.leaves import leaves, to_leaves
 from ..manifolds.products import ProductGeometry
 
+LONGEST_LEG = 0.999
 Namer = Callable[[int], str]  # how the user would call the entry at a flat position
 
 
@@ -83,12 +83,17 @@ def check_tangent(space: Geometry, x: Tensor, vectors: Tensor, name: Namer) -> N
         )
 
 
+def leg_shares(space: Geometry, x: Tensor, legs: Tensor) -> Tensor:
+    """Returns how much of half the way round the manifold each leg goes. From `LONGEST_LEG` on it would turn back."""
+    if not isinstance(space, ProductGeometry):
+        return maps.inner(space, x, legs, legs).sqrt() / space.injectivity_radius
+    return torch.stack([leg_shares(factor, *jet).amax(-1) for factor, jet in space.each(x, legs)]).amax(0)
+
+
 @torch.no_grad()
 def check_legs(space: Geometry, x: Tensor, legs: Tensor, name: Namer, fault: str = "fast") -> None:
-    """A leg that goes half way round the manifold would turn back."""
-    own = zip(leaves(space, split_shape(x, space.ndim)[1]), to_leaves(space, x, legs))
-    shares = [root(maps.inner(leaf, p, u, u)).amax(-1) / leaf.injectivity_radius for (leaf, _), (p, u) in own]
-    if (bad := _first_beyond(torch.stack(shares).amax(0), 0.999)) is not None:
+    """Raises if a leg of the polygon would go half way round the manifold."""
+    if (bad := _first_beyond(leg_shares(space, x, legs), LONGEST_LEG)) is not None:
         raise ValueError(
             f"{name(bad[0])} is too {fault} for its segment: a leg of the polygon would go {bad[1]:.3g} times half "
             "way round the manifold. Use shorter segments or a higher degree."

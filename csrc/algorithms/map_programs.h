@@ -1,6 +1,7 @@
 // What a MapCall does at one point. The slots are those that it reads, and then those that it writes.
 //
-// A program has run(call, slots, weight, seed, arena), which returns the result if that is a number.
+// A program has run(call, slots, weight, seed, arena), which returns the result if that is a number. The pullback of a
+// squared distance returns that distance too, if the call has room for results.
 #pragma once
 
 #include "algorithms/maps.h"
@@ -44,6 +45,7 @@ struct LossPullback {
       }
     } else if constexpr (G::kHasDistanceAdjoint && !G::kConverts) {
       geometry.template dist2_adjoint<true>(slots[0], slots[1], seed * G::kMetricScale, out[0], out[1]);
+      if (call.results) return geometry.dist2(slots[0], slots[1]) * weight * G::kMetricScale;
     }
     return 0;
   }
@@ -68,10 +70,10 @@ struct ChartDistance {
 
   BT_INLINE V measure(const MapCall& call, V weight, V seed, State& state) const {
     const V *p = state.ends[0].point.at, *q = state.ends[1].point.at;
-    if (call.pass == Pass::kValue) return core_of(geometry).dist2(p, q) * weight * G::kMetricScale;
-    core_of(geometry).template dist2_adjoint<true>(p, q, seed * weight * G::kMetricScale, state.gradients[0],
-                                                   state.gradients[1]);
-    return 0;
+    weight *= G::kMetricScale;
+    if (call.pass != Pass::kValue)
+      core_of(geometry).template dist2_adjoint<true>(p, q, seed * weight, state.gradients[0], state.gradients[1]);
+    return call.results ? core_of(geometry).dist2(p, q) * weight : V(0);
   }
 
   BT_INLINE void leave(Slots<V> slots, int end, const State& state) const {
@@ -114,7 +116,7 @@ struct TapedPullback {
     auto cotangent = [&](int64_t i) { return outputs == 0 ? seed * weight : entry(inputs * size + i) * factor; };
     recorder.run(inputs * size, entry, function, greater(outputs * size, 1), cotangent);
     for (int i = 0; i < inputs * size; ++i) slots[call.reads + i / size][i % size] = recorder.gradient(i);
-    return 0;
+    return call.results ? value(recorder.out[0]) * weight : V(0);
   }
 };
 

@@ -33,15 +33,15 @@ class MapArguments {
     call_.seeds = held_.back().const_data_ptr();
   }
 
-  // It makes one of the `count` outputs for each bit of `wanted`, or else the numbers.
+  // Makes one of the `count` outputs for each bit of `wanted`, and after those a number for each row if asked to.
   template <class Device>
-  std::vector<Tensor> run(int count, int64_t wanted) {
+  std::vector<Tensor> run(int count, int64_t wanted, bool gives_numbers) {
     std::vector<Tensor> results;
     for (; call_.writes < count; ++call_.writes) {
       if (!(wanted >> call_.writes & 1)) continue;
       call_.out[call_.writes] = results.emplace_back(new_result(like_, shape_of(like_))).mutable_data_ptr();
     }
-    if (count == 0) call_.results = results.emplace_back(new_result(like_, batch_)).mutable_data_ptr();
+    if (gives_numbers) call_.results = results.emplace_back(new_result(like_, batch_)).mutable_data_ptr();
     if (call_.rows == 0) return results;
     Device device(like_);
     for (const Group& group : space_.groups) {
@@ -63,10 +63,10 @@ template <class Device>
 std::vector<Tensor> map(Tensor x, Maybe second, Maybe third, Maybe weights, Shape space, std::vector<double> scales,
                         int64_t kind) {
   MapArguments arguments(Pass::kValue, x, second, third, kind, space, scales, weights);
-  return arguments.run<Device>(arguments.shape().outputs, -1);
+  return arguments.run<Device>(arguments.shape().outputs, -1, arguments.shape().outputs == 0);
 }
 
-// The gradients in those arguments whose bits are set in `wanted`.
+// The gradients in those arguments whose bits are set in `wanted`. The fourth bit asks for squared distances as well.
 template <class Device>
 std::vector<Tensor> map_pullback(Tensor by_first, Maybe by_second, Tensor x, Maybe second, Maybe third, Maybe weights,
                                  Shape space, std::vector<double> scales, int64_t kind, int64_t wanted) {
@@ -74,7 +74,9 @@ std::vector<Tensor> map_pullback(Tensor by_first, Maybe by_second, Tensor x, May
   STD_TORCH_CHECK(bool(by_second) == (arguments.shape().outputs == 2), "That map needs one cotangent for each result.");
   arguments.shape().outputs == 0 ? arguments.read_numbers(by_first) : arguments.read(by_first, "A cotangent");
   if (by_second) arguments.read(*by_second, "A cotangent");
-  return arguments.run<Device>(arguments.shape().inputs, wanted);
+  bool gives_distances = wanted & 8;
+  STD_TORCH_CHECK(!gives_distances || Map(kind) == Map::kDist2, "Only the squared distance comes with its gradient.");
+  return arguments.run<Device>(arguments.shape().inputs, wanted, gives_distances);
 }
 
 }  // namespace bezier
