@@ -64,7 +64,7 @@ class Forecaster(nn.Module):
         self.mean, self.spread = known.features.mean(0), known.features.std(0)
         self.body = nn.Sequential(nn.Linear(len(self.mean), WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU())
         if has_spline:
-            self.head = bt.nn.SplineHead(WIDTH, TURNS, 4, degrees=5, anchor=STILL)
+            self.head = bt.nn.SplineHead(WIDTH, TURNS, 4, degrees=5, scalar_first=False)
         else:
             self.head = nn.Linear(WIDTH, AHEAD * 4)
             nn.init.normal_(self.head.weight, std=0.02 / WIDTH**0.5)

@@ -1,5 +1,7 @@
 """What the pictures hold."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -63,10 +65,25 @@ def test_a_globe_hides_its_far_side():
 
 @over([ROTATIONS, QUATERNIONS, POSES])
 def test_frames_are_orthonormal(case):
-    lines = bt.plot.frames(case.spline(3), count=2, size=1).lines
+    lines = bt.plot.frames(case.spline(3), count=2, size=1, scalar_first=True).lines
     axes = np.stack([np.diff(line.get_data_3d())[:, 0] for line in lines[1:4]])
     close(axes @ axes.T, np.eye(3), 1e-12)
     assert len(lines) == 7
+
+
+def test_frames_warn_of_quaternions_in_an_unnamed_order():
+    still = bt.BezierSpline(bt.Poses(), [[0.0, 0, 0, 0, 0, 0, 1]], 0)
+
+    def x_axis(**options):
+        return np.diff(bt.plot.frames(still, count=2, size=1, **options).lines[1].get_data_3d())[:, 0]
+
+    with pytest.warns(UserWarning, match="scalar_first=False"):
+        close(x_axis(), [-1, 0, 0], 1e-12)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        close(x_axis(scalar_first=False), [1, 0, 0], 1e-12)
+        close(x_axis(scalar_first=True), [-1, 0, 0], 1e-12)
+        bt.plot.frames(spline=ROTATIONS.spline(3))
 
 
 @over([PLANAR, SPATIAL])

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import geoopt
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.gradients import warn_of_lost_gradient
+from .._support.reporting import warn_of_no_effect
 from .._support.tensors import (
     ArrayLike,
     as_real,
@@ -24,11 +25,11 @@ from ..manifolds.adapter import checks_of, geometry_of
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
-from ..splines.states import Namer, check_legs, check_point, check_tangent, read_state
-from .timed import SplineModule
+from ..splines.states import LONGEST_LEG, Namer, check_legs, check_point, check_tangent, leg_shares, read_state
+from . import anchors
+from .timed import SplineModule, in_halves
 
 _INITIAL_SPREAD = 0.02  # of a coordinate, for features of unit variance
-_LONGEST_MOVE = 10_000  # beyond which an angle in float32 has lost most of its digits anyway
 
 
 class SplineHead(SplineModule):
@@ -42,6 +43,10 @@ class SplineHead(SplineModule):
         point_shape: The shape of one point, such as `(3,)`.
         degrees: As for `BezierSpline`, like `closed`, `continuity` and `knots`.
         anchor: A point in the middle of the data. By default `manifold.origin` or, if it is not ours, one near it.
+        scalar_first: Whether quaternions are wxyz, as by default, and not xyzw, as `bt.io` and SciPy have them. It
+            says which array is the identity, and so sets the default anchor.
+        device: Where the parameters are made.
+        dtype: That of the parameters, and of the splines.
 
     >>> head = bt.nn.SplineHead(16, bt.SO3(), (3, 3), degrees=(3, 3))
     >>> head(torch.randn(8, 16), torch.linspace(0, 2, 50)).shape
@@ -49,6 +54,7 @@ class SplineHead(SplineModule):
     """
 
     anchor: Tensor
+    _scalar_first = True
 
     def __init__(
         self,
@@ -61,6 +67,7 @@ class SplineHead(SplineModule):
         continuity: int = 1,
         knots: Any = None,
         anchor: ArrayLike | None = None,
+        scalar_first: bool | None = None,
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -74,11 +81,16 @@ class SplineHead(SplineModule):
         # What the constructor was given stays on the CPU, so that `reset_parameters` works after meta initialisation.
         with torch.device("cpu"):
             clock = Clock() if knots is None else Clock.of_knots(knots, layout.segments, torch.device("cpu"))
-            given = None if anchor is None else as_real(anchor, "anchor").detach().cpu().clone()
+            given = None if anchor is None else as_real(anchor, "anchor")
+        warn_of_lost_gradient("anchor", "the head keeps a copy of it as a buffer", given)
+        given = None if given is None else given.detach().cpu().clone()
         if given is not None and given.shape != point.shape:
             raise ValueError(f"anchor has the shape {tuple(given.shape)}, but point_shape is {point_shape}.")
         super().__init__(manifold, layout, clock.map(lambda tensor, _: tensor.to(point.device)))
-        self._initial = {"anchor": given, "knots": clock.knots, "origin": clock.origin}
+        if scalar_first is not None:
+            self._scalar_first = _checked_order(manifold, scalar_first, has_anchor=given is not None)
+        knots = None if clock.knots is None else clock.knots.detach()
+        self._initial = {"anchor": given, "knots": knots, "origin": clock.origin}
         if point.is_meta:  # `to_empty` will wipe the manifold's own parameters, such as its curvature.
             state = self.manifold.state_dict(prefix="manifold.")
             self._initial |= {name: value.cpu().clone() for name, value in state.items() if not value.is_meta}
@@ -97,24 +109,27 @@ class SplineHead(SplineModule):
         state = self.state_dict(keep_vars=True)
         for name, value in self._initial.items():
             if value is not None:
-                state[name].copy_(value)
+                state[name].copy_(in_halves(value) if name == "origin" else value)
         device = self.manifold.device or torch.device("cpu")
         if device.type != "meta":
-            self.anchor.copy_(self._start(device))
+            anchor = self._start(device)
+            anchors.warn_if_rounded(geometry_of(self.manifold), anchor, self.anchor.dtype, "anchor")
+            self.anchor.copy_(anchor)
 
     def _start(self, device: torch.device) -> Tensor:
         """The anchor, computed where the manifold has its parameters."""
         space, given = geometry_of(self.manifold), self._initial["anchor"]
         with device:
-            if given is None:
-                return space.origin(self.anchor.shape, torch.zeros(0, dtype=torch.float64))
-            return checks_of(self.manifold).accept(given.to(device), "anchor")
+            if given is not None:
+                return checks_of(self.manifold).accept(given.to(device), "anchor")
+            origin = space.origin(self.anchor.shape, torch.zeros(0, dtype=torch.float64))
+            return origin if self._scalar_first else anchors.scalar_last(self.manifold, origin)
 
     def _moves(self, moves: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
         """The anchor on the manifold, and tangent vectors at it."""
         space = geometry_of(self.manifold)
         anchor = maps.project(space, anchor)
-        return anchor, space.tame(anchor, moves if space.is_flat else moves.clamp(-_LONGEST_MOVE, _LONGEST_MOVE))
+        return anchor, space.tame(anchor, moves)
 
     def _around_anchor(self, moves: Tensor, anchor: Tensor) -> Tensor:
         return maps.exp(geometry_of(self.manifold), *self._moves(moves, anchor))
@@ -133,17 +148,30 @@ class SplineHead(SplineModule):
             knots = self.knots.reshape(-1, self.knots.shape[-1]).double()
             times = Clock(knots - knots[:, :1]).user_times(times.expand(knots.shape[0], -1))
             times = times.reshape(*self.knots.shape[:-1], -1)
-        strides = pad(times.to(x.dtype), space.ndim) * maps.tangent(space, x, state[1].unsqueeze(axis))
-        if _can_look(x):
-            self._check_velocity(x, state[1].unsqueeze(axis))
+        velocity = self._checked_velocity(x, state[1].unsqueeze(axis))
+        strides = pad(times.to(x.dtype), space.ndim) * velocity
         return maps.exp(space, *maps.advance(space, *torch.broadcast_tensors(x, strides, moves)))
 
-    def _check_velocity(self, x: Tensor, velocity: Tensor) -> None:
-        lengths = 1.0 if self.knots is None else np.diff(self.knots.detach().numpy())
-        space, leg = geometry_of(self.manifold), float(np.max(lengths / np.array(self._layout.degrees))) * velocity
+    def _checked_velocity(self, x: Tensor, given: Tensor) -> Tensor:
+        """Returns the tangent part of a start's velocity. One that is too fast raises or, in a graph, becomes NaN."""
+        space = geometry_of(self.manifold)
+        velocity, duration = maps.tangent(space, x, given), self._longest_leg(x)
+        leg = duration * velocity.detach()
+        if not _can_look(x):
+            is_too_fast = leg_shares(space, x.detach().expand_as(leg), leg) >= LONGEST_LEG
+            return velocity + pad(torch.where(is_too_fast, torch.nan, 0).to(x.dtype), space.ndim)
         x, namer = x.expand_as(leg), _namer(leg.squeeze(-space.ndim - 1), space.ndim)
-        check_tangent(space, x, leg, namer)
-        check_legs(space, x, maps.tangent(space, x, leg), namer)
+        check_tangent(space, x, duration * given, namer)
+        check_legs(space, x, leg, namer)
+        return velocity
+
+    def _longest_leg(self, like: Tensor) -> Tensor | float:
+        """Returns the longest time that a leg of each polygon stands for, shaped to scale its tangent vectors."""
+        if self.knots is None:
+            return 1 / min(self._layout.degrees)
+        offsets = self._layout.offsets(like)
+        durations = self.knots.detach().diff() / (self._layout.degree if offsets is None else offsets.diff())
+        return pad(durations.amax(-1).to(like.dtype), self.anchor.ndim + 1)
 
     def spline(self, features: Tensor, start: tuple[ArrayLike, ...] | None = None) -> BezierSpline:
         """The batch `(...)` of splines for features `(..., in_features)`.
@@ -160,8 +188,10 @@ class SplineHead(SplineModule):
                 f"start needs an open spline, of a degree above 0 for a velocity, not {self.extra_repr()}."
             )
         broadcast_batches("features and start", features.shape[:-1], split_shape(state[0], self.anchor.ndim)[0])
+        can_look = _can_look(state[0])
+        anchors.warn_of_rounding(geometry_of(self.manifold), state[0], self.anchor.dtype, can_look=can_look)
         state = tuple([each.to(self.anchor.dtype) for each in state])
-        if _can_look(state[0]):
+        if can_look:
             check_point(self.manifold, state[0], "The point of start")
         return self._spline(in_full_precision(self._continuing, moves, self.anchor, *state))
 
@@ -172,6 +202,16 @@ class SplineHead(SplineModule):
         if start is None and _is_state(index):
             index, start = None, cast(Any, index)
         return self.spline(features, start)(t, index=index)
+
+
+def _checked_order(manifold: geoopt.Manifold, scalar_first: Any, *, has_anchor: bool) -> bool:
+    if scalar_first not in (True, False):
+        raise TypeError(f"scalar_first must be True for wxyz or False for xyzw, not {scalar_first!r}.")
+    if not anchors.has_quaternions(manifold):
+        warn_of_no_effect("scalar_first", "the points hold no quaternions")
+    elif has_anchor:
+        warn_of_no_effect("scalar_first", "it only sets the default anchor")
+    return bool(scalar_first)
 
 
 def _is_state(given: Any) -> bool:

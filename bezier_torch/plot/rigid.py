@@ -1,9 +1,12 @@
 """Splines of rotations and poses."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 import numpy as np
 
+from .._support.reporting import warn
 from ..manifolds.poses import Poses
 from ..manifolds.quaternions import UnitQuaternions
 from ..manifolds.se3 import SE3
@@ -12,7 +15,28 @@ from ..motion.bodies import body_of
 from ..splines.spline import BezierSpline
 from ._canvas import array, axes, check_single, fit_limits, sampled, traced
 
+_Arguments = ParamSpec("_Arguments")
 
+
+def _warns_of_the_default_order(draw: Callable[_Arguments, Any]) -> Callable[_Arguments, Any]:
+    """A function cannot tell its own default from the same value passed to it, but a wrapper can."""
+
+    @functools.wraps(draw)
+    def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Any:
+        ax = draw(*arguments, **options)
+        spline: Any = arguments[0] if arguments else options["spline"]
+        if "scalar_first" not in options and isinstance(spline.manifold, Poses | UnitQuaternions):
+            warn(
+                "frames takes the quaternions for wxyz, but the file readers and SciPy give xyzw. Pass "
+                "scalar_first=False for those, or scalar_first=True.",
+                UserWarning,
+            )
+        return ax
+
+    return checked
+
+
+@_warns_of_the_default_order
 def frames(
     spline: BezierSpline, *, count: int = 12, size: float | None = None, scalar_first: bool = True, ax: Any = None
 ) -> Any:
@@ -22,7 +46,8 @@ def frames(
         spline: One spline on `SE3`, `Poses`, `SO3` or `UnitQuaternions`.
         count: How many frames to draw, evenly in time.
         size: The length of an axis. By default a tenth of the picture.
-        scalar_first: Whether quaternions are wxyz, and not xyzw. Poses from TUM files need False.
+        scalar_first: Whether quaternions are wxyz, and not xyzw. What `bt.io` reads needs False. Quaternions
+            without this argument are taken for wxyz, with a warning.
         ax: Axes with `projection="3d"`.
     """
     check_single(spline)

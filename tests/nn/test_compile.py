@@ -7,6 +7,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from zoo import (
     BASES,
     FLAT,
+    FOREIGN,
     LARGE_AFFINE,
     MATRICES,
     MESHES,
@@ -231,3 +232,39 @@ def test_aot_inductor(tmp_path):
     path, quick = str(tmp_path / "model.pt2"), {"aot_inductor.compile_wrapper_opt_level": "O0"}
     torch._inductor.aoti_compile_and_package(exported(model), package_path=path, inductor_configs=quick)
     close(torch._inductor.aoti_load_package(path)(*inputs), model(*inputs), 1e-12)
+
+
+def unchecked(function):
+    return torch.compile(function, fullgraph=True, backend="aot_eager")
+
+
+@pytest.mark.parametrize("options", [{}, {"closed": True}, {"continuity": 0}], ids=str)
+def test_bad_knots_give_nan_where_nothing_can_raise(options, backend):
+    points, t = SPHERE.spline((3, 3), **options).control_points, torch.linspace(-0.5, 2.5, 7)
+    knots = torch.tensor([[0, 1, 2], [0, 2, 1], [0, 1, 1], [2, 1, 0], [0, 1, torch.inf]])
+
+    def evaluate(knots):
+        spline = bt.BezierSpline(bt.Sphere(), points, (3, 3), knots=knots, **options)
+        return torch.stack(spline.derivatives(t) if backend == "native" else [spline(t)], -2)
+
+    for values in (unchecked(evaluate)(knots), torch.vmap(evaluate)(knots)):
+        close(values[0], evaluate(knots[0]), 1e-12)
+        assert values[1:].isnan().all()
+
+
+def test_a_degenerate_triangle_gives_nan_where_nothing_can_raise():
+    meshes, vertices = MESHES.manifold, MESHES.manifold.vertices.to(torch.empty(0))
+    vertices[7] = vertices[5] + torch.tensor([0.5, 1e-17, 0])
+    assert unchecked(meshes.encode)(vertices).isnan().flatten(1).any(1).tolist() == [False, False, False, True]
+
+
+@pytest.mark.parametrize("bad", [-1, 2])
+@pytest.mark.parametrize("case", [SPHERE, FOREIGN[0]], ids=lambda case: case.name)
+def test_an_index_out_of_range_gives_no_point_when_compiled(bad, case, backend):
+    spline, t = case.spline((3, 3), 2, knots=torch.rand(2, 3).cumsum(1)), torch.rand(3)
+    try:
+        values = torch.compile(lambda index: spline(t, index=index))(torch.tensor([0, bad, 1]))
+    except (IndexError, RuntimeError) as error:
+        assert "index" in str(error).lower()
+    else:
+        assert values.isnan().all(1).tolist() == [False, True, False]

@@ -7,8 +7,9 @@ import pickle
 import geoopt
 import pytest
 import torch
+from torch.optim import swa_utils
 from torch.utils.data import DataLoader
-from zoo import BASES, BEZIERFOLDS, FOREIGN, ROTATIONS, SPHERE, close, over
+from zoo import BASES, BEZIERFOLDS, FOREIGN, POSES, ROTATIONS, SEVENS, SPHERE, close, over
 
 import bezier_torch as bt
 
@@ -164,3 +165,74 @@ def test_a_head_on_a_manifold_with_parameters_starts_on_the_meta_device(wrap, ha
         layer.reset_parameters()
         close(layer.anchor, expected.anchor, 0)
         close(*(next(each.manifold.parameters()) for each in (layer, expected)), 0)
+
+
+AVERAGES = {
+    "ema": {"multi_avg_fn": swa_utils.get_ema_multi_avg_fn()},
+    "ema, one by one": {"avg_fn": swa_utils.get_ema_avg_fn(0.9)},
+    "swa": {"multi_avg_fn": swa_utils.get_swa_multi_avg_fn()},
+    "default": {},
+}
+
+
+@pytest.mark.parametrize("average", AVERAGES)
+@pytest.mark.parametrize("first", [1403636579758555392, 1403636579758555393, 5, -(2**62) - 1])
+def test_averaged_weights_keep_integer_knots(average, first):
+    t, keys = first + 10**9 * torch.arange(3), torch.tensor([[0.0], [1.0], [4.0]])
+    layer = bt.nn.LearnableSpline(bt.interpolate(bt.Euclidean(), t, keys))
+    averaged = swa_utils.AveragedModel(layer, use_buffers=True, **AVERAGES[average])
+    for _ in range(20):
+        averaged.update_parameters(layer)
+        close(averaged(t), keys, 1e-12)
+    states = [layer.state_dict(), averaged.module.half().double().state_dict()]
+    layer.load_state_dict({name: 0.3 * states[0][name] + 0.7 * states[1][name] for name in states[0]})
+    assert layer.spline.parts.clock.origin == first
+
+
+def test_a_head_resets_its_integer_knots_and_takes_those_of_older_states():
+    t = 1403636579758555393 + 10**9 * torch.arange(3)
+    layer = head(SPHERE, knots=t)
+    expected, state = layer(torch.ones(8), t), copy.deepcopy(layer.state_dict())
+    close(torch.func.functional_call(layer, state | {"origin": t[0]}, (torch.ones(8), t)), expected, 0)
+    layer.origin.zero_()
+    layer.reset_parameters()
+    close(layer.origin, state["origin"], 0)
+
+
+XYZW = torch.tensor([0.0, 0, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("manifold", "identity"),
+    [
+        (bt.UnitQuaternions(), XYZW),
+        (bt.Poses(), torch.cat([torch.zeros(3), XYZW])),
+        (bt.Power(bt.UnitQuaternions(), 2), XYZW.expand(2, 4)),
+        (bt.Product((bt.SO3(), (3, 3)), (bt.UnitQuaternions(), 4)), torch.cat([torch.eye(3).flatten(), XYZW])),
+        (bt.TangentBundle(bt.UnitQuaternions()), torch.stack([XYZW, 0 * XYZW])),
+    ],
+    ids=lambda value: getattr(value, "name", ""),
+)
+def test_an_untrained_head_is_at_the_identity_in_either_order(manifold, identity):
+    def untrained(**options):
+        return bt.nn.SplineHead(8, manifold, identity.shape, 3, **options)(torch.zeros(8), 0.5)
+
+    close(untrained(scalar_first=False), identity, 1e-15)
+    for options in ({}, {"scalar_first": True}):
+        close(untrained(**options), manifold.origin(identity.shape), 1e-15)
+
+
+def test_scalar_first_needs_quaternions():
+    with pytest.warns(UserWarning, match="scalar_first has no effect"):
+        head(ROTATIONS, scalar_first=False)
+    with pytest.warns(UserWarning, match="only sets the default anchor"):
+        head(SEVENS, scalar_first=False, anchor=SEVENS.point())
+    with pytest.raises(TypeError, match="scalar_first must be"):
+        head(SEVENS, scalar_first="xyzw")
+
+
+@over([SEVENS, POSES])
+def test_a_heads_positions_have_no_limit(case):
+    layer = head(case)
+    torch.nn.init.constant_(layer.linear.bias, 1e9)
+    close(layer(torch.zeros(8), 0.0).max(), 1e9, 1e-6)

@@ -1,8 +1,10 @@
 """`start` of a SplineHead."""
 
+import warnings
+
 import pytest
 import torch
-from zoo import BASES, FOREIGN, QUATERNIONS, ROTATIONS, SEVENS, SPHERE, close, over
+from zoo import BASES, FOREIGN, PLANAR, QUATERNIONS, ROTATIONS, SEVENS, SKELETON, SPHERE, close, over
 
 import bezier_torch as bt
 
@@ -71,3 +73,52 @@ def test_the_point_and_every_leg_are_checked():
         head(features, t, ([0.0, 0, 0],))
     with pytest.raises(TypeError, match="must be a tuple"):
         head(features, t, [x, v])
+
+
+def compiled(function):
+    return torch.compile(function, fullgraph=True, backend="aot_eager")
+
+
+def exported(head, features, t, start):
+    return torch.export.export(head, (features, t), {"start": start}).module()(features, t, start=start)
+
+
+WITHOUT_CHECKS = {
+    "compiled": lambda head, features, t, start: compiled(head)(features, t, start=start),
+    "exported": exported,
+    "vmap": lambda head, features, t, start: torch.vmap(lambda own, state: head(own, t, start=state))(features, start),
+}
+
+
+@over([QUATERNIONS, SPHERE, ROTATIONS, SEVENS, SKELETON, PLANAR])
+@pytest.mark.parametrize("way", WITHOUT_CHECKS)
+def test_a_start_that_is_too_fast_gives_nan_where_nothing_can_raise(case, way):
+    head, features, (x, v) = head_and_state(case, degrees=3, knots=None)
+    t, fast = torch.linspace(0, 1, 5), v.clone()
+    fast[1] *= 25 if case in (QUATERNIONS, SPHERE, ROTATIONS) else 200  # 10 rad/s, or that in a part
+    values = WITHOUT_CHECKS[way](head, features, t, (x, fast))
+    assert values[1].isnan().flatten(1).any(1).all()
+    close(values[[0, 2, 3]], head(features, t, start=(x, v))[[0, 2, 3]], 1e-9)
+
+
+def test_each_curves_own_knots_say_what_is_too_fast():
+    head, features, (x, v) = head_and_state(SPHERE, degrees=(3, 2), knots=[[0, 1, 2], [0, 1, 17]] * 2)
+    assert compiled(head)(features, 0.5, start=(x, v)).isnan().all(1).tolist() == [False, True] * 2
+
+
+ON_A_MAP = torch.tensor([450000.13, 5400000.37, 50, 0, 0, 0, 1], dtype=torch.float64)
+
+
+def test_a_head_warns_where_float32_would_move_its_start_or_anchor():
+    head, features = bt.nn.SplineHead(4, bt.Poses(), 7, 3, dtype=torch.float32), torch.zeros(2, 4).float()
+    with pytest.warns(UserWarning, match="start is 0.13 away.*float64"):
+        head(features, 0.0, start=(ON_A_MAP,))
+    with pytest.warns(UserWarning, match="cannot be checked.*float64"):
+        compiled(head)(features, 0.0, start=(ON_A_MAP,))
+    with pytest.warns(UserWarning, match="anchor is 0.13 away.*float64"):
+        bt.nn.SplineHead(4, bt.Poses(), 7, 3, anchor=ON_A_MAP, dtype=torch.float32)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        head(features, 0.0, start=([12.3, -456.7, 8.9, 0, 0, 0.6, 0.8],))
+        bt.nn.SplineHead(4, bt.SPD(), (2, 2), 3, anchor=1e9 / 7 * torch.eye(2), dtype=torch.float32)
+        close(head.double()(features.double(), 0.0, start=(ON_A_MAP,)) - ON_A_MAP, 0, 1e-9)
