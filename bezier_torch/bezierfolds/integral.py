@@ -4,6 +4,7 @@ On a discrete geodesic each inner curve is the regression of its two neighbours.
 is taken at once, preconditioned along the curves and along the path, and accelerated by `find_root`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -39,6 +40,7 @@ class IntegralGeometry(Geometry):
     def __init__(self, base: Geometry, layout: Layout, steps: int) -> None:
         self.base, self.layout, self.steps = base, layout, steps
         self.ndim, self.has_gauge, self.is_flat = base.ndim + 1, base.has_gauge, base.is_flat
+        self.has_units = base.has_units
         nodes, weights = torch.from_numpy(gauss_legendre(layout.degree + 5))
         self._times = (torch.arange(layout.segments, device="cpu").unsqueeze(1) + nodes).flatten()
         self._weights = weights.repeat(layout.segments)
@@ -173,6 +175,17 @@ class IntegralGeometry(Geometry):
         pull = maps.log(self.base, values, path[:-2]) + maps.log(self.base, values, path[2:])
         return self._precondition(inner, self._gather(inner, values, pull)).transpose(0, 1)
 
+    def _centring(self, x: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        """Returns an isometry for each row that makes its coordinates about 1, as tolerances need, and its inverse."""
+        if not self.base.needs_centring:
+            return lambda own: own, lambda own: own
+
+        def moved(own: Tensor, *, undoes: bool) -> Tensor:
+            center = x[:, 0].detach().reshape(len(x), *[1] * (own.ndim - self.ndim), *x.shape[2:])
+            return self.base.centred(center, own, undoes=undoes)
+
+        return functools.partial(moved, undoes=False), functools.partial(moved, undoes=True)
+
     def _path(self, given: Tensor, end: Tensor, slack: float) -> tuple[Tensor, Tensor]:
         start, steps, base = self.base.chain(given), self.steps, self.base
         failed = given.new_zeros(len(given), dtype=torch.bool)
@@ -200,8 +213,9 @@ class IntegralGeometry(Geometry):
         """
 
         def in_rows(given: Tensor, end: Tensor) -> tuple[Tensor, ...]:
-            path, failed = self._path(given, end, slack)
-            return *function(given, path), failed
+            centred, restored = self._centring(given)
+            path, failed = self._path(centred(given), centred(end), slack)
+            return *function(given, restored(path)), failed
 
         def in_spans(given: Tensor, end: Tensor) -> tuple[Tensor, ...]:
             span, pair = (None, [given, end]) if is_tracked(given, end) else in_span(self.base, given, end)
@@ -242,7 +256,7 @@ class IntegralGeometry(Geometry):
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
         # The energy is stationary in the inner curves, so their motion does not enter its gradient.
         with torch.no_grad():
-            inner = self.path(x, y).narrow(-self.ndim - 1, 1, self.steps - 1)
+            inner = self.path(x.detach(), y.detach()).narrow(-self.ndim - 1, 1, self.steps - 1)
         start, end = (each.unsqueeze(-self.ndim - 1) for each in torch.broadcast_tensors(x, y))
         path = torch.cat([start, inner, end], -self.ndim - 1).movedim(-self.ndim - 1, 0)
         return first_order_only(self._energy(self._sample(path)))
@@ -263,7 +277,8 @@ class IntegralGeometry(Geometry):
         """Each next curve is the one that makes the last the regression of its neighbours."""
         batch, (given, velocity) = self._rows(x, u)
         before, velocity = self.align(self.base.chain(given), given, self.tangent(given, velocity))
-        last = maps.exp(self.base, before, velocity / self.steps)
+        centred, restored = self._centring(given)
+        before, last = centred(before), centred(maps.exp(self.base, before, velocity / self.steps))
 
         def extended(move: Tensor, pair: Tensor) -> Tensor:
             return maps.exp(self.base, pair[:, 1], self.tangent(pair[:, 1], move))
@@ -276,5 +291,5 @@ class IntegralGeometry(Geometry):
             pair, move = torch.stack([before, last], 1), -maps.log(self.base, last, before)
             is_straight = self.is_flat or math.prod(batch) == 0
             before, last = last, extended(move if is_straight else _checked(*self._solve(residual, move, pair)), pair)
-        y = self.align(given, last)[0].reshape(batch + given.shape[1:]).to(x.dtype)
+        y = self.align(given, restored(last))[0].reshape(batch + given.shape[1:]).to(x.dtype)
         return y, *(self.transport(x, y, vector) for vector in vectors)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
 from .._support.tracing import vjp
 from ..manifolds import maps
-from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.adapter import checks_of, geometry_of, warn_if_learnable
 from ..manifolds.geometry import Factor, Geometry, Jet
 from ..manifolds.manifold import Manifold
 from ..manifolds.products import ProductGeometry
@@ -104,6 +104,7 @@ class IntegralBezierfold(Manifold):
         self.ndim = self.geometry.ndim
         self.base, self.steps, self._count = manifold, int(steps), layout.count
         self.degrees, self.closed, self.continuity = layout.degrees, layout.closed, layout.continuity
+        warn_if_learnable(manifold)
 
     def _settings(self) -> dict[str, Any]:
         names = ("degrees", "closed", "steps", "continuity")

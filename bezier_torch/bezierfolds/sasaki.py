@@ -147,7 +147,13 @@ class SasakiGeometry(Geometry):
         batch = split_shape(torch.broadcast_tensors(*pairs)[0], self.ndim)[0]
         if math.prod(batch) == 0:
             return (torch.stack(torch.broadcast_tensors(*pairs)).sum(0),) * len(pairs)
-        results = function(*(merge_batch(pair.double(), batch, self.ndim) for pair in pairs))
+        rows = [merge_batch(pair.double(), batch, self.ndim) for pair in pairs]
+        if self.base.needs_centring:  # The tolerances hold for coordinates of about 1.
+            foot = rows[0][:, :1].detach()
+            centred = function(*(self.base.centred(foot, each) for each in rows))
+            results = tuple(self.base.centred(foot, each, undoes=True) if each.ndim > 1 else each for each in centred)
+        else:
+            results = function(*rows)
         return tuple(result.reshape(batch + result.shape[1:]).to(pairs[0].dtype) for result in results)
 
     def _step(self, state: Tensor, lengths: Tensor, steps: int) -> Tensor:

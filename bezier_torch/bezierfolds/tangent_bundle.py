@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import as_real, broadcast_batches, check_count, flatten_last, merge_batch, pad, split_shape
-from ..manifolds.adapter import checks_of, geometry_of
-from ..manifolds.checks import TOLERANCE
+from ..manifolds.adapter import checks_of, geometry_of, warn_if_learnable
+from ..manifolds.checks import TOLERANCE, coordinate_size
 from ..manifolds.geometry import Factor, Geometry, Jet
 from ..manifolds.manifold import Manifold
 from ..manifolds.products import ProductGeometry
@@ -84,6 +84,7 @@ class TangentBundle(Manifold):
         super().__init__()
         self.geometry = BundleGeometry(geometry_of(manifold))
         self.base, self.ndim = manifold, self.geometry.ndim
+        warn_if_learnable(manifold)
 
     def _settings(self) -> dict[str, Any]:
         return {"manifold": self.base}
@@ -93,8 +94,8 @@ class TangentBundle(Manifold):
 
     def _normal_share(self, x: Tensor) -> Tensor:
         space, (p, u) = self.geometry.base, x.unbind(-self.ndim)
-        normal, whole = (flatten_last(each, space.ndim) for each in (u - space.tangent(space.project(p), u), u))
-        return normal.abs().amax(-1) / whole.abs().amax(-1).clamp_min(1)
+        p = space.project(p)
+        return flatten_last(u - space.tangent(p, u), space.ndim).abs().amax(-1) / coordinate_size(space, p, u)
 
     def _defect(self, x: Tensor) -> Tensor:
         return torch.maximum(checks_of(self.base).defect(x.select(-self.ndim, 0)), self._normal_share(x))

@@ -7,11 +7,22 @@ import torch
 from torch import Tensor
 
 from .._support.ranks import Ranks
-from .._support.tensors import generic
+from .._support.tensors import generic, pad
 from ..manifolds import maps
 from ..manifolds.geometry import Geometry
+from ..manifolds.joined import JoinedGeometry
 
 _POWERS = 4
+
+
+def _balanced(space: JoinedGeometry, base: Tensor, rows: Tensor) -> Tensor:
+    """Makes tangent vectors of any numbers, which are about as long on each leaf, whatever its unit."""
+    jets = []
+    for (leaf, weights), (point, numbers) in zip(space.factors, space.split(base, rows)):
+        vectors = maps.tangent(leaf, point, numbers)
+        sizes = weights * maps.inner(leaf, point, vectors, vectors).mean(0)
+        jets.append((vectors * pad(sizes.rsqrt(), leaf.ndim),))
+    return space.join(jets)[0]
 
 
 class Directions(NamedTuple):
@@ -27,14 +38,16 @@ class Directions(NamedTuple):
     counts: Tensor  # (J + 1,): each group's dimension
 
     @staticmethod
-    def leading(space: Geometry, base: Tensor, rows: Tensor, count: int, dimension: int, ranks: Ranks) -> "Directions":
+    def leading(
+        space: JoinedGeometry, base: Tensor, rows: Tensor, count: int, dimension: int, ranks: Ranks
+    ) -> "Directions":
         """The principal axes of all ranks' rows, by subspace iteration. They are exact in few dimensions."""
 
         def orthonormal(vectors: Tensor) -> Tensor:
             values, mixes = (each.flip(-1) for each in torch.linalg.eigh(vectors @ space.lower(base, vectors).T))
             return (mixes * torch.where(values > 1e-13 * values[0] + 1e-280, values.rsqrt(), 0)).T @ vectors
 
-        axes = maps.tangent(space, base, generic((min(2 * count + 8, len(base)), len(base)), base))
+        axes = _balanced(space, base, generic((min(2 * count + 8, len(base)), len(base)), base))
         for _ in range(_POWERS):
             axes = orthonormal(ranks.sum((rows @ space.lower(base, axes).T).T @ rows))
         axes = orthonormal(maps.tangent(space, base, axes))

@@ -49,6 +49,13 @@ class Frames:
         """The polygons (..., K + 1, P) to which vectors at the base lead."""
         return maps.retract(self._space, self.points, self.spread(vectors))[0]
 
+    def leading_to(self, polygons: Tensor) -> Tensor:
+        """Undoes `moved`: returns the vectors at the base that lead to the polygons."""
+        back = maps.log(self._space, self.points, polygons)
+        for place in range(len(self.points) - 1, 0, -1):
+            back[..., place:, :] = self._carried(back[..., place:, :], [place, place - 1])
+        return torch.stack([self._twisted(own, place, undoes=True) for place, own in enumerate(back.unbind(-2))], -2)
+
     def _shares(self, times: Tensor) -> Tensor:
         """(K + 1, T): of the two control points on either side of each time, so that nothing jumps."""
         marks, count, period = self._layout.abscissae(times), len(self.points), self._layout.segments
@@ -62,11 +69,15 @@ class Frames:
         return shares.scatter_add_(0, (before + 1) % count, share)
 
     def gathered(self, times: Tensor, x: Tensor, vectors: Tensor) -> Tensor:
-        """To the base, from points (T, P) near the spline at its own times."""
+        """Carries vectors to the base from points (T, P) near the spline, at the spline's own times."""
+        shares = self._shares(times)
+        rows = [each.nonzero().squeeze(1) for each in shares]
+        carried = vectors[:0]
+        for place in reversed(range(len(self.points))):
+            own = maps.transport(self._space, x[rows[place]], self.points[place], vectors[rows[place]])
+            carried = self._carried(torch.cat([own, carried]), [place, place - 1] if place else [])
         total = torch.zeros_like(vectors)
-        for place, shares in enumerate(self._shares(times)):
-            rows = shares.nonzero().squeeze(1)
-            own = maps.transport(self._space, x[rows], self.points[place], vectors[rows])
-            own = self._twisted(self._carried(own, list(range(place, -1, -1))), place, undoes=True)
-            total.index_add_(0, rows, scaled(shares[rows], own))
+        for place, own in enumerate(carried.split([len(each) for each in rows])):
+            own = self._twisted(own, place, undoes=True)
+            total.index_add_(0, rows[place], scaled(shares[place, rows[place]], own))
         return total

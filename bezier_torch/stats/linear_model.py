@@ -126,6 +126,8 @@ def linear_model(
 ) -> LinearModelResult:
     """Regresses points on covariates in the tangent space at their mean, and tests each covariate given the others.
 
+    The result has no gradient.
+
     Args:
         manifold: One of ours, a Bézierfold included, or any geoopt manifold with `expmap` and `logmap`.
         x: Samples `(N, *P)`. Those that NumPy masks are left out, with their covariates.

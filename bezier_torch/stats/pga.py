@@ -6,13 +6,18 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._ops.eigen import symmetric_eigen
 from .._support.masks import present, split_mask
 from .._support.ranks import Ranks
-from .._support.tensors import ArrayLike, as_real, check_count, flatten_last, split_shape
+from .._support.tensors import ArrayLike, as_real, check_count, flatten_last, scaled, split_shape
 from ..manifolds.adapter import checks_of, geometry_of
 from ..manifolds.geometry import Geometry
 from ..regression.mean import frechet_mean
 from .tangent_space import TangentSpace
+
+# Shares of a sum of squares: below the first a mode counts as absent, and below the second LAPACK gets it roughly.
+_LEAST_SHARE, _FAINT = 1e-14, 1e-9
+_ROUNDING = 1e-28  # the squared rounding error of a logarithm, as a share of its point's `magnitude`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +70,39 @@ def _condensed(rows: Tensor) -> Tensor:
     return torch.linalg.qr(rows, mode="r").R if rows.shape[-2] > rows.shape[-1] else rows
 
 
+def _modes_in_mixed_units(tangents: TangentSpace, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns `_modes` where some coordinates would drown in the rounding errors of much larger ones.
+
+    With the largest coordinates first, a triangular factor has a row on the scale of each, and Jacobi's method keeps
+    such scales apart. A mode then counts if it is visible in any coordinate.
+    """
+    sizes = tangents.by_unit(rows.square().sum(-2, keepdim=True))
+    order = sizes.argsort(dim=-1, descending=True, stable=True)
+    rows = rows * (sizes > floors)
+    triangle = torch.linalg.qr(rows.take_along_dim(order, -1), mode="r").R.take_along_dim(order.argsort(-1), -1)
+    values, vectors = symmetric_eigen(tangents.products(triangle, triangle))
+    axes = vectors.mT @ triangle
+    is_real = (tangents.by_unit(axes.square()) > _LEAST_SHARE * sizes + floors).any(-1) & (values > 0)
+    values, order = (values * is_real).sort(-1, descending=True)
+    return values, axes.take_along_dim(order.unsqueeze(-1), -2)
+
+
+def _modes(tangents: TangentSpace, rows: Tensor, count: int, most: int) -> tuple[Tensor, Tensor]:
+    """Returns the rows' sum of squares along each mode, from the largest down, and the modes with its root as length.
+
+    The sum is 0 for a mode that only rounding errors make. Of `count` samples, `most` modes can be real.
+    """
+    values, vectors = (each.flip(-1) for each in torch.linalg.eigh(tangents.products(rows, rows)))
+    floor = _ROUNDING * count * tangents.magnitude()
+    if tangents.has_units and (values[..., :most] < _FAINT * values[..., :1] + floor).any():
+        sizes = tangents.by_unit(rows.square().sum(-2, keepdim=True))
+        floors = _ROUNDING * count * tangents.coordinate_magnitudes()
+        if ((sizes > floors) & (sizes < _FAINT**0.5 * sizes.amax(-1, keepdim=True) + floor[..., None])).any():
+            return _modes_in_mixed_units(tangents, rows, floors)
+    is_real = values > _LEAST_SHARE * values[..., :1] + floor
+    return values * is_real, vectors[..., :most].mT @ rows
+
+
 def principal_modes(
     space: Geometry, mean: Tensor, points: Tensor, components: int | None, ranks: Ranks
 ) -> tuple[Tensor, ...]:
@@ -77,15 +115,15 @@ def principal_modes(
         raise ValueError(f"components is {components}, but {count} samples of this manifold have at most {limit}.")
 
     rows = _condensed(ranks.concatenate(_condensed(logs)))
-    values, vectors = (each.flip(-1) for each in torch.linalg.eigh(tangents.products(rows, rows)))
-    is_real = values > 1e-14 * values[..., :1] + 1e-28 * count
+    most = min(limit, count - 1) if components is None else components
+    values, axes = _modes(tangents, rows, count, most)
     if components is None:
-        components = min(limit, count - 1, int(is_real.sum(-1).max()) if is_real.numel() else 0)
-    factors = torch.where(is_real, values.clamp_min(1e-300).rsqrt(), 0)
-    axes = (vectors * factors.unsqueeze(-2))[..., :components].mT @ rows
+        components = min(most, int(values.count_nonzero(-1).max()) if values.numel() else 0)
+
+    axes = scaled(torch.where(values > 0, values.rsqrt(), 0)[..., :components], axes[..., :components, :])
     modes = flatten_last(tangents.vectors(axes), space.ndim)
     signs = modes.gather(-1, modes.abs().argmax(-1, keepdim=True)).sign()
-    variances = (values * is_real)[..., :components] / count
+    variances = values[..., :components] / count
     scores = tangents.products(logs, signs * axes)
     return (signs * modes).reshape(modes.shape[:-1] + tangents.shape), variances, scores, values.sum(-1) / count
 

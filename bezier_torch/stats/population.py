@@ -10,9 +10,7 @@ from torch import Tensor
 from .._support.ranks import Ranks
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import ArrayLike, choose
-from ..manifolds import maps
 from ..manifolds.adapter import geometry_of
-from ..manifolds.geometry import Geometry
 from ..manifolds.leaves import LeafRows
 from ..regression.observations import Observations
 from ..splines.clock import Clock
@@ -21,15 +19,9 @@ from ..splines.parts import SplineParts
 from ..splines.spline import BezierSpline, spline_of
 from .directions import Directions
 from .frames import Frames
+from .subject_steps import PATIENCE, ROUNDS, Progress, SubjectSteps
 from .variances import Subjects, Variances
 from .visits import Visits, placed
-
-ROUNDS = 200
-
-
-def is_small(space: Geometry, base: Tensor, steps: Tensor, noise: Tensor) -> Tensor:
-    """Whether each of the steps (..., K + 1, P) is a tiny part of σ."""
-    return maps.inner(space, base, steps, steps).amax(-1) <= 1e-8 * noise + 1e-20 * base.square().sum()
 
 
 @dataclass(frozen=True)
@@ -65,17 +57,23 @@ class Population:
         rows, frames, directions = self.surroundings()
         samples = chunk.index, times, chunk.weights / self.unit, rows.of(chunk.y)
         visits = Visits(rows, self.layout, data.curves, *samples, self.huber_scale)
-        effects = self.mean.new_zeros((data.curves, *self.mean.shape))
-        is_done = torch.zeros(data.curves, dtype=torch.bool, device=data.device)
-        for _ in range(ROUNDS):
-            root, values, *_ = visits.linearised(frames, effects, Ranks(), self.slope).for_steps
-            subjects = Subjects.of(root, directions.split(values), self.variances)
-            found = directions.join(subjects.effects(directions, self.variances))
-            is_still = is_small(rows.space, frames.base, found - effects, self.variances.noise)
-            effects, is_done = choose(is_done, effects, found), is_done | is_still
-            if is_done.all():
+        steps = SubjectSteps(visits, frames)
+        progress, polygons, is_open = Progress(steps.sizes), steps.curves.polygons, ~steps.is_still
+        for rounds in range(ROUNDS):
+            model = visits.linearised(steps.curves, Ranks(), self.slope)
+            subjects = Subjects.of(model.for_steps.root, directions.split(model.for_steps.values), self.variances)
+            steps.take(model, directions.join(subjects.effects(directions, self.variances)), self.variances.noise)
+            progress.note(steps.sizes, steps.is_steady)
+            is_stuck = is_open & ~steps.is_still & ((progress.idle_rounds >= 2 * PATIENCE) | (rounds == ROUNDS - 1))
+            if is_stuck.any():
+                steps.give_up(is_stuck)
+            # A subject that has settled stays, so that its result does not depend on the others.
+            polygons = choose(is_open, steps.curves.polygons, polygons)
+            is_open = is_open & ~steps.is_still & ~is_stuck
+            if not is_open.any():
                 break
-        else:
-            warn(f"predict did not converge for {data.listed(~is_done)}, far from the mean.", ConvergenceWarning)
-        points = rows.points(frames.moved(effects)).to(data.y.dtype)
+        if steps.is_given_up.any():
+            listed = data.listed(steps.is_given_up)
+            warn(f"predict did not converge for {listed}, far from the mean.", ConvergenceWarning)
+        points = rows.points(polygons).to(data.y.dtype)
         return spline_of(SplineParts(self.manifold, points.reshape(data.batch + points.shape[1:]), self.layout, clock))

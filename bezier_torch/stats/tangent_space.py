@@ -9,7 +9,7 @@ from .._support.blocks import blocks, in_blocks
 from .._support.tensors import pad, split_shape
 from ..manifolds import maps
 from ..manifolds.geometry import Geometry
-from ..manifolds.leaves import from_leaves, leaves, to_leaves
+from ..manifolds.leaves import from_leaves, leaves, magnitude, to_leaves
 
 
 class TangentSpace:
@@ -40,6 +40,31 @@ class TangentSpace:
             return (self._joined(logs).movedim(self._axis, 0),)
 
         return in_blocks(of_block, points.movedim(self._axis, 0))[0].movedim(0, self._axis)
+
+    @property
+    def has_units(self) -> bool:
+        return any(leaf.has_units for leaf, _ in self._leaves)
+
+    def magnitude(self) -> Tensor:
+        """Returns the weighted sum of the leaves' `magnitude`, as `(..., 1)`."""
+        sizes = [magnitude(leaf, x) @ weights.to(x) for (leaf, weights), x in zip(self._leaves, self._points)]
+        return torch.stack(sizes).sum(0)
+
+    def by_unit(self, squares: Tensor) -> Tensor:
+        """Takes squared coordinates, and gives each the sum over all that must have the same unit as it."""
+        pooled = []
+        for (leaf, _), piece in zip(self._leaves, self._pieces(squares)):
+            rows = piece.flatten(self._axis + 2) if leaf.ndim else piece.unsqueeze(-1)
+            pooled.append(rows if leaf.has_units else rows.sum(-1, keepdim=True).expand_as(rows))
+        return self._joined(pooled)
+
+    def coordinate_magnitudes(self) -> Tensor:
+        """Returns one row that is like `magnitude`, for each coordinate on its own and without the weights."""
+        sizes = [
+            x.square() if leaf.has_units else pad(magnitude(leaf, x), leaf.ndim).expand_as(x)
+            for (leaf, _), x in zip(self._leaves, self._points)
+        ]
+        return self._joined(sizes)
 
     def _lowered(self, rows: Tensor) -> Tensor:
         lowered = [

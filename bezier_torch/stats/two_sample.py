@@ -15,6 +15,8 @@ from ..regression.mean import frechet_mean
 from .pga import principal_modes
 from .resampling import Resampling
 
+_SINGULAR = 1e-15  # the ratio of a correlation matrix's least eigenvalue to its largest
+
 
 @dataclass(frozen=True, eq=False)
 class TwoSampleResult:
@@ -32,11 +34,16 @@ class TwoSampleResult:
 
 
 def _squared_length(vectors: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """Mahalanobis' of (splits, 1, D), and the logarithm of the determinant."""
-    variances, axes = torch.linalg.eigh(covariances)
-    square = ((vectors @ axes).squeeze(1).square() / variances).sum(1)
-    is_regular = variances[:, 0] > 1e-15 * variances[:, -1]
-    return torch.where(is_regular, square, torch.inf), variances.clamp_min(1e-300).log().sum(1)
+    """Returns Mahalanobis' squared length of vectors (splits, 1, D), and the logarithm of the determinant.
+
+    Each coordinate is first taken in its own unit, so that a small one does not make the covariance look singular.
+    """
+    scales = (covariances.diagonal(0, 1, 2).unsqueeze(1) + _SINGULAR**0.5 * vectors.square()).sqrt().clamp_min(1e-150)
+    variances, axes = torch.linalg.eigh(covariances / scales / scales.mT)
+    square = ((vectors / scales @ axes).squeeze(1).square() / variances).sum(1)
+    is_regular = variances[:, 0] > _SINGULAR * variances[:, -1]
+    log_volume = variances.clamp_min(1e-300).log().sum(1) + 2 * scales.log().sum((1, 2))
+    return torch.where(is_regular, square, torch.inf), log_volume
 
 
 def _statistics(manifold: geoopt.Manifold, x: Tensor, y: Tensor, statistic: str) -> Tensor:
@@ -86,6 +93,8 @@ def two_sample_test(
 ) -> TwoSampleResult:
     """Tests whether two groups of points come from one distribution or, with `"welch"`, have one mean.
 
+    The result has no gradient.
+
     Args:
         manifold: One of ours, a Bézierfold included, or any geoopt manifold with `expmap` and `logmap`.
         x: One group, `(N, *P)`.
@@ -118,9 +127,13 @@ def two_sample_test(
     count, smaller = len(first), min(len(first), len(second))
     if components is not None and check_count(components, "components") >= smaller:
         raise ValueError(f"components is {components}, but must be below the smaller group's size, {smaller}.")
-    is_reduced = components is not None or space.dimension(pooled.shape[1:]) >= smaller
+    dimension = space.dimension(pooled.shape[1:])
+    is_reduced = components is not None or dimension >= smaller
+    _, variances, scores, _ = principal_modes(space, frechet_mean(manifold, pooled), pooled, components, Ranks())
+    is_singular = len(variances) < dimension
     if is_reduced or statistic == "welch":
-        scores = principal_modes(space, frechet_mean(manifold, pooled), pooled, components, Ranks())[2]
+        # In units of their own spread, so that not even Welch's common mean depends on those of the data.
+        scores, is_singular = scores / variances.sqrt().clamp_min(1e-150), len(variances) == 0
         manifold, pooled = Euclidean(), scores[:, : components or smaller // 2] if is_reduced else scores
         components = pooled.shape[1] if is_reduced else None
 
@@ -134,7 +147,7 @@ def two_sample_test(
         residuals = pooled - _common_mean(pooled[:count], pooled[count:])
         return of_splits(resampling.signs(draws, len(pooled)).to(pooled).unsqueeze(2) * residuals)
 
-    if pooled.numel() == 0 or not (observed := of_splits(pooled[None])[0]).isfinite():
+    if is_singular or not (observed := of_splits(pooled[None])[0]).isfinite():
         raise ValueError(
             "A group does not vary in every direction, so its covariance is singular. Pass fewer components."
         )

@@ -77,9 +77,11 @@ def mean_covariance(information: Tensor, penalty: Tensor) -> Tensor:
     return torch.linalg.inv(information + penalty + ridge.view(-1, 1, 1) * identity)
 
 
-def _power(matrix: Tensor, exponent: float) -> Tensor:
+def _roots(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the square root of a positive semidefinite matrix, and its inverse."""
     values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp_min(1e-15 * values[-1]) ** exponent) @ vectors.T
+    roots = values.clamp_min(1e-15 * values[-1]).sqrt()
+    return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T
 
 
 class _Scores(NamedTuple):
@@ -95,8 +97,9 @@ class _Scores(NamedTuple):
         """Of the information on the subjects' effects."""
         root, parts = self.subjects.root, []
         for weights, covariance in zip(self.subjects.weights.unbind(2), self.covariance):
-            informations = (root.mT * weights.unsqueeze(1)) @ root
-            parts.append((informations @ covariance).transpose(0, 1).flatten(1) @ informations.flatten(0, 1))
+            # In this order no subject needs a matrix of the control points' size, if it has fewer samples.
+            weighted = root * weights.unsqueeze(2)
+            parts.append(root.flatten(0, 1).T @ (weighted @ covariance @ weighted.mT @ root).flatten(0, 1))
         return torch.stack(parts)
 
 
@@ -133,14 +136,15 @@ class Likelihood(NamedTuple):
     def _shape(self, variances: Variances, scores: _Scores) -> tuple[Tensor, Tensor]:
         """In coordinates in which it is the identity."""
         (shape, sizes, noise), root = variances, scores.subjects.root
-        half, inverse = _power(shape / noise, 0.5), _power(shape, -0.5)
+        half, inverse = _roots(shape)
+        half = half / noise.sqrt()
         identity = torch.eye(len(shape), dtype=shape.dtype, device=shape.device)
         pulls = (half @ root.mT @ self.directions.times(sizes.sqrt(), scores.residuals)).transpose(0, 1).flatten(1)
         seen = self.ranks.sum(pulls @ pulls.T) + _PRIOR * inverse @ self.guess.shape @ inverse
         left = scores.information - self.ranks.sum(scores.taken_by_the_mean())
         expected = half @ torch.einsum("j,jkl->kl", sizes * self.directions.counts, left) @ half + _PRIOR * identity
-        outer, inner = _power(expected, -0.5), _power(expected, 0.5)
-        change = outer @ _power(inner @ seen @ inner, 0.5) @ outer
+        inner, outer = _roots(expected)
+        change = outer @ _roots(inner @ seen @ inner)[0] @ outer
         improved = noise * half @ change @ half
         return (improved + improved.T) / 2, ((seen - expected) * (change - identity)).sum()
 
@@ -155,14 +159,14 @@ class Likelihood(NamedTuple):
         improved, gains = zip(*steps)
         return Variances(*improved), torch.stack(gains).sum()
 
-    def climb(self, variances: Variances) -> tuple[Variances, bool]:
-        """Likelier variances, and whether the given ones were good enough."""
+    def climb(self, variances: Variances) -> tuple[Variances, int | None]:
+        """Returns likelier variances, and after how many steps they were good enough, or None if they are not yet."""
         x, best, least = variances.logarithms().unsqueeze(0), variances, math.inf
         history, last = History(x, Systems()), None
         for steps in range(_STEPS):
             improved, gain = self._improved(variances)
             if gain < _SETTLED:
-                return variances, steps == 0
+                return variances, steps
             # Plain steps crawl where a variance is near 0, so they are mixed for as long as that helps.
             plain = improved.logarithms() - x
             if last is not None:
@@ -174,4 +178,4 @@ class Likelihood(NamedTuple):
             step = plain + (step - plain) / (step - plain).abs().max().clamp_min(1)
             x, last = x + step, (step, plain)
             variances = variances.at(x[0])
-        return best, False
+        return best, None

@@ -40,11 +40,23 @@ def placed(data: Observations, layout: Layout, clock: Clock | None) -> tuple[Chu
     return chunk, times, own.map(lambda each, _: each.reshape(data.batch + each.shape[1:])) if clock is None else clock
 
 
+class Curves(NamedTuple):
+    """All subjects' splines at one point of an iteration, and how they miss their samples."""
+
+    frames: Frames
+    effects: Tensor  # (subjects, K + 1, P): tangent vectors at the frames' base
+    polygons: Tensor  # the control points to which those lead
+    x: Tensor  # (samples, P): the points at the samples' times
+    residuals: Tensor  # tangent vectors from there to the samples
+    squared: Tensor  # their squared lengths
+
+
 class Linearised(NamedTuple):
     """Under Huber's loss the two differ, and have the same optimum."""
 
     for_variances: Evidence  # with the residuals clipped
     for_steps: Evidence  # with the weights of long residuals lowered
+    step_weights: Tensor  # those weights, for each sample
     slope: float  # of the loss, on average
 
 
@@ -82,22 +94,35 @@ class Visits:
         roots, inverses = self._design
         explained = inverses @ self._sums(residuals)
         whole, part = (maps.inner(self.rows.space, frames.base, each, each) for each in (residuals, explained))
-        return Evidence(
-            roots, explained + roots @ effects, (self.weights @ whole - part.sum()).clamp_min(0), len(whole)
-        )
+        unexplained = (self.weights @ whole - part.sum()).clamp_min(0)
+        return Evidence(roots, explained + roots @ effects, unexplained, int(self.weights.count_nonzero()))
 
-    def linearised(self, frames: Frames, effects: Tensor, ranks: Ranks, slope: float | None = None) -> Linearised:
-        """Around the subjects with these effects. The slope is found, unless it is given."""
-        space = self.rows.space
-        x = spline(space, frames.moved(effects), self.layout.samples(self.times, self.index))
-        residuals = frames.gathered(self.times, x, maps.log(space, x, self.y))
+    def without(self, subjects: Tensor) -> "Visits":
+        """Returns these visits with no weight on those of the subjects in a mask."""
+        return replace(self, weights=self.weights * ~subjects[self.index])
+
+    def misfits(self, weights: Tensor, squared: Tensor) -> Tensor:
+        """Returns each subject's weighted sum of its samples' squared distances."""
+        return add_rows(squared.new_zeros(self.subjects), self.index, weights * squared)
+
+    def curves(self, frames: Frames, effects: Tensor) -> Curves:
+        """Returns the subjects' curves for these effects."""
+        space, polygons = self.rows.space, frames.moved(effects)
+        x = spline(space, polygons, self.layout.samples(self.times, self.index))
+        residuals = maps.log(space, x, self.y)
+        return Curves(frames, effects, polygons, x, residuals, maps.inner(space, x, residuals, residuals))
+
+    def linearised(self, curves: Curves, ranks: Ranks, slope: float | None = None) -> Linearised:
+        """Linearises the model around the curves. The mean slope of Huber's loss is found, unless it is given."""
+        frames, effects = curves.frames, curves.effects
+        residuals = frames.gathered(self.times, curves.x, curves.residuals)
         if self.huber_scale is None:
-            return Linearised(evidence := self.evidence(frames, effects, residuals), evidence, 1.0)
-        squared = maps.inner(space, frames.base, residuals, residuals)
+            return Linearised(evidence := self.evidence(frames, effects, residuals), evidence, self.weights, 1.0)
+        squared = maps.inner(self.rows.space, frames.base, residuals, residuals)
         kept, slopes = clipping(squared, self.huber_scale, 1 / max(self.rows.dimension, 1))
         if slope is None:
             total, weight = ranks.sum(torch.stack([self.weights @ slopes, self.weights.sum()]))
             slope = max(float(total / weight), _LEAST_SLOPE)
         clipped = self.evidence(frames, effects, scaled(kept / slope, residuals))
         reweighted = replace(self, weights=self.weights * kept / slope, huber_scale=None)
-        return Linearised(clipped, reweighted.evidence(frames, effects, residuals), slope)
+        return Linearised(clipped, reweighted.evidence(frames, effects, residuals), reweighted.weights, slope)

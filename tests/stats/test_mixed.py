@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import shared_data
 import simulations
 import torch
 from scipy import optimize
@@ -220,6 +221,65 @@ def test_beyond_all_samples_nothing_is_known():
         subjects = mixed(bt.Sphere(), t, y, (3,) * 4, domain=(0, 2)).subjects
     assert subjects.underdetermined.all()
     assert subjects.radius([0.5, 1.7])[0].isinf().tolist() == [False, True]
+
+
+def test_a_cohort_that_turns_half_way_round_stops_soon_and_fits_better_than_its_start():
+    rows = torch.tensor(np.loadtxt(shared_data.path("samples/turning_cohort.csv"), delimiter=",", skiprows=1))
+    subjects, t, y = rows[:, 0].long(), rows[:, 1], rows[:, 2:]
+    with pytest.warns(bt.ConvergenceWarning):
+        model = mixed(bt.Poses(), t, y, groups=subjects)
+    start = bt.fit(bt.Poses(), t, y, 3, domain=(0, 1))
+    close((start.sse / len(t)).sqrt(), 0.43, 0.005)
+    assert model.subjects.iterations.max() < 50
+    assert model.subjects.sse.sum() < start.sse / 4
+    assert model.mean.dist2(t, y).sum() < 1.1 * start.sse
+
+
+def test_a_model_that_gets_nowhere_returns_its_best_iterate():
+    t, y = torch.rand(12, 3), SPHERE.point(12, 3)
+    with pytest.warns(bt.ConvergenceWarning):
+        model, start = (
+            mixed(bt.Sphere(), t, y, (3, 3)),
+            bt.fit(bt.Sphere(), t.flatten(), y.flatten(0, 1), (3, 3), domain=(0, 1)),
+        )
+    assert model.subjects.iterations.max() < 50
+    assert model.subjects.sse.sum() <= start.sse * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("name", ["S²", "SO(3)"])
+def test_one_distant_subject_leaves_the_others_alone(name):
+    world, dense = simulations.WORLDS[name], simulations.even(200)
+    t, y, _ = simulations.Cohort.of(world, 1000, 3)
+    round_them = 1.7 * torch.stack([(6 * dense).cos(), (6 * dense).sin(), 0 * dense], 1)[:, : world.dimension]
+    far, groups = world.place(dense, round_them, 0.05 * world.noise(200)), (torch.arange(3200) // 3).clamp_max(1000)
+    with pytest.warns(bt.ConvergenceWarning, match=r"1 of 1001 curves \(group 1000\).*without them"):
+        model = mixed(world.manifold, torch.cat([t.flatten(), dense]), torch.cat([y.flatten(0, 1), far]), groups=groups)
+    alone = mixed(world.manifold, t, y)
+    close(model.mean(dense), alone.mean(dense), 0.003)
+    close(model.noise / alone.noise, 1, 0.01)
+    close(model.subjects.radius(0.5)[:-1].mean() / alone.subjects.radius(0.5).mean(), 1, 0.02)
+    assert model.subjects.sse[-1] < alone.mean.dist2(dense, far).sum()
+
+    with pytest.warns(bt.ConvergenceWarning, match=r"1 of 2 curves \(group 1\)"):
+        new = alone.predict(torch.cat([t[0], dense]), torch.cat([y[0], far]), (torch.arange(203) >= 3).long())
+    close(new[0](dense), alone.predict(t[0], y[0])(dense), 1e-9)
+    assert new[1].dist2(dense, far).sum() < alone.mean.dist2(dense, far).sum()
+
+
+def test_steps_that_overshoot_are_shortened_until_they_converge():
+    """In hyperbolic space a full step for a subject that is far from the mean is much too long."""
+    world, dense = simulations.World.of(bt.Hyperbolic(), 3), simulations.even(100)
+    t, y, _ = simulations.Cohort.of(world, 200, 3)
+    far = world.place(dense, torch.tensor([0, 1.7]).expand(100, 2))
+    assert mixed(world.manifold, t, y).predict(dense, far).dist2(dense, far).mean() < 0.05**2
+
+
+def test_too_many_segments_are_refused_at_once():
+    t, y, _, _ = cohort(SPHERE)
+    with pytest.raises(ValueError, match="202 control points, but the limit for a mixed model of 120 samples is 120"):
+        mixed(bt.Sphere(), t, y, (3,) * 100)
+    with pytest.raises(ValueError, match="limit of 10000 segments for curves of 30 samples"):
+        bt.fit(bt.Sphere(), t[:, 0], y[:, 0], (3,) * 100_000, smoothing="auto")
 
 
 def test_bad_input_is_named():
