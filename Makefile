@@ -7,7 +7,7 @@ NATIVE_CODE = $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.c
 # What a further build repeats of `make test`.
 KERNEL_TESTS := ops/test_values.py regression/test_fit.py \
 	$(addprefix ops/test_twins.py::test_,splines_of_any_shape many_curves_at_a_few_times many_landmarks_at_many_times maps sasaki_steps)
-TORCH_TESTS := releases io stats/test_mixed.py stats/test_linear_model.py test_plot.py \
+TORCH_TESTS := compat io stats/mixed stats/hypothesis/test_linear_model.py plot \
 	$(addprefix nn/test_compile.py::test_,layers export_of_a_whole_loss curves_splines_and_losses dynamic_shapes_compile_once)
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 OLDEST_PYTHON ?= python3.10

@@ -11,38 +11,39 @@ with _warnings.catch_warnings():
     _warnings.filterwarnings("ignore", ".*torch.jit.script", FutureWarning)
     import geoopt as _geoopt  # noqa: F401
 
-from . import _released, _trial, datasets, io, motion, nn  # noqa: F401
+from . import _self_test, datasets, io, motion, nn  # noqa: F401
 from ._ops.extension import BuildInfo, backend, build_info
+from ._support.pickling import publish as _publish
 from ._support.reporting import ConvergenceWarning, UnderdeterminedWarning
 from .bezierfolds.integral_bezierfold import IntegralBezierfold
 from .bezierfolds.sasaki_bezierfold import SasakiBezierfold
 from .bezierfolds.tangent_bundle import TangentBundle
-from .manifolds.differential_coordinates import DifferentialCoordinates
-from .manifolds.euclidean import Euclidean
-from .manifolds.hyperbolic import Hyperbolic
-from .manifolds.kendall import Kendall
-from .manifolds.manifold import Manifold
-from .manifolds.poses import Poses
-from .manifolds.power import Power
-from .manifolds.product import Product
-from .manifolds.quaternions import UnitQuaternions
-from .manifolds.se3 import SE3
-from .manifolds.so3 import SO3
-from .manifolds.spd import SPD
-from .manifolds.sphere import Sphere
+from .manifolds.core.manifold import Manifold
+from .manifolds.products.power import Power
+from .manifolds.products.product import Product
+from .manifolds.spaces.differential_coordinates import DifferentialCoordinates
+from .manifolds.spaces.euclidean import Euclidean
+from .manifolds.spaces.hyperbolic import Hyperbolic
+from .manifolds.spaces.kendall import Kendall
+from .manifolds.spaces.poses import Poses
+from .manifolds.spaces.quaternions import UnitQuaternions
+from .manifolds.spaces.se3 import SE3
+from .manifolds.spaces.so3 import SO3
+from .manifolds.spaces.spd.manifold import SPD
+from .manifolds.spaces.sphere import Sphere
 from .regression.cross_validate import cross_validate
 from .regression.fit import fit
-from .regression.hermite import hermite
-from .regression.interpolate import interpolate
+from .regression.interpolation.hermite import hermite
+from .regression.interpolation.interpolate import interpolate
 from .regression.mean import frechet_mean
 from .regression.normalize import normalize
 from .regression.result import SplineFitResult
 from .splines.curves import de_casteljau
 from .splines.spline import BezierSpline
 from .stats.hierarchical import HierarchicalResult, fit_hierarchical
-from .stats.linear_model import LinearModelResult, linear_model
+from .stats.hypothesis.linear_model import LinearModelResult, Term, linear_model
+from .stats.hypothesis.two_sample import TwoSampleResult, two_sample_test
 from .stats.pga import PGAResult, pga
-from .stats.two_sample import TwoSampleResult, two_sample_test
 
 __version__ = "0.1.0"
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "Sphere",
     "SplineFitResult",
     "TangentBundle",
+    "Term",
     "TwoSampleResult",
     "UnderdeterminedWarning",
     "UnitQuaternions",
@@ -89,6 +91,8 @@ __all__ = [
     "pga",
     "two_sample_test",
 ]
+_publish(__name__)
+_importlib.import_module("._compat", __name__)  # It refers to the public names, so it comes last.
 
 
 def __dir__() -> list[str]:

@@ -13,16 +13,16 @@ import torch
 
 ROOT = Path(__file__).resolve().parents[1]
 GROUPS = ["bandwidth", "losses", "jobs", "geometries", "layouts", "latency"]
-_TRIAL = """
+_SELF_TEST = """
 import sys, torch, bezier_torch as bt
-from bezier_torch._trial import run_trial
+from bezier_torch._self_test import run_self_test
 print(bt.build_info())
 if sys.argv[1] == "cuda" and not bt.build_info().cuda:
     sys.exit("The CUDA kernels are not loaded. Install nvcc, and run `make clean check-gpu`.")
 bt.Sphere().projx(torch.ones(3, device=sys.argv[1]))
 if sys.argv[1] == "cuda" and bt.build_info().cuda_error:
     sys.exit(bt.build_info().cuda_error)
-run_trial(torch.device(sys.argv[1]))
+run_self_test(torch.device(sys.argv[1]))
 """
 _KEPT_LINES, PATIENCE = 80, 2 * 3600  # at each end of a log; seconds for one step
 
@@ -82,7 +82,7 @@ def main(arguments: list[str]) -> None:
         sys.exit(f"torch {torch.__version__} finds no GPU. To rehearse on the CPU: make check-gpu DEVICE=cpu")
 
     steps = [
-        ("The kernels' trial", ["-c", _TRIAL, device], False),
+        ("The kernels' trial", ["-c", _SELF_TEST, device], False),
         ("Tests", ["-m", "pytest", "-q", "--tb=short", "--maxfail=30", "-n", "2", *options.tests], False),
         ("A captured training step", ["scripts/captured_steps.py", device], True),
         ("Benchmarks", ["-m", "benchmarks", "--output", str(folder), *options.groups], True),

@@ -17,7 +17,12 @@ MODULES = [
     for each in pkgutil.walk_packages(bt.__path__, "bezier_torch.")
     if "lib_" not in each.name
 ]
-DOCSTRINGS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+# Public objects go by their packages' names, so the finder does not take them for members of their files.
+PACKAGES = [module for module in [bt, *MODULES] if hasattr(module, "__all__")]
+PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in PACKAGES for name in module.__all__}
+FOUND = [doctest.DocTestFinder().find(value, name, module=False) for name, value in PUBLIC.items() if callable(value)]
+FOUND += [doctest.DocTestFinder().find(module) for module in MODULES if module not in PACKAGES]
+DOCSTRINGS = [test for tests in FOUND for test in tests if test.examples]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 
 

@@ -22,6 +22,7 @@ ORDER = [
     "io",
     "datasets",
     "plot",
+    "_compat",
 ]
 SOURCES = sorted(ROOT.rglob("*.py"))
 # Python's and geoopt's own conventions, and torch's private functions, which one module gathers.

@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .probation import probation
+from .._support.pickling import Versioned
+from .self_test import self_test
 
 _CUDA_LIBRARY = Path(__file__).parents[1] / "lib_cuda.so"
 
@@ -43,7 +44,7 @@ def _load_cuda() -> str | None:
 
 module, _cpu_error = _load_cpu()
 _cuda_error = _load_cuda()
-_TRUSTED, _ON_PROBATION = ("cpu", "meta"), ("cuda",)
+_TRUSTED, _SELF_TESTED = ("cpu", "meta"), ("cuda",)
 
 
 class _Choice(threading.local):
@@ -56,13 +57,13 @@ _choice = _Choice()
 
 @torch.compiler.assume_constant_result
 def _passes(device: str) -> bool:
-    return probation.passes(device, _cuda_error if device.startswith("cuda") else None)
+    return self_test.passes(device, _cuda_error if device.startswith("cuda") else None)
 
 
 def has_kernels(tensor: Tensor) -> bool:
     """Whether the tensor's device has kernels that work."""
     device = tensor.device
-    return device.type in _TRUSTED or (device.type in _ON_PROBATION and _passes(str(device)))
+    return device.type in _TRUSTED or (device.type in _SELF_TESTED and _passes(str(device)))
 
 
 def is_native(tensor: Tensor) -> bool:
@@ -97,7 +98,7 @@ def backend(name: str, *, instruction_set: str | None = None) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class BuildInfo:
+class BuildInfo(Versioned):
     """What `build_info` returns.
 
     Attributes:
@@ -128,5 +129,5 @@ def build_info() -> BuildInfo:
         compiler=module and module.compiler,
         cuda=_cuda_error is None,
         cpu_error=_cpu_error,
-        cuda_error=_cuda_error or next(filter(None, probation.faults.values()), None),
+        cuda_error=_cuda_error or next(filter(None, self_test.faults.values()), None),
     )

@@ -4,7 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.adapters.adapter import checks_of, geometry_of
 from ..splines.layout import Layout
 from ..splines.spline import BezierSpline
 

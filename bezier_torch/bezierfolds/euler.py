@@ -6,8 +6,8 @@ from torch import Tensor
 from .._ops.registry import operator_for
 from .._ops.sasaki import native_euler, reference_euler
 from .._support.tensors import repeat_rows
-from ..manifolds.geometry import Geometry
-from ..manifolds.products import ProductGeometry
+from ..manifolds.core.geometry import Geometry
+from ..manifolds.products.product_geometry import ProductGeometry
 
 
 def euler(space: Geometry, x: Tensor, u: Tensor, lengths: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -18,10 +18,10 @@ from .._support.blocks import in_blocks
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import flatten_last, gauss_legendre, merge_batch, pad, product, scaled, split_shape
 from .._support.tracing import is_tracked
-from ..manifolds import maps
-from ..manifolds.euclidean import Euclidean
-from ..manifolds.geometry import Geometry
-from ..manifolds.span import in_span
+from ..manifolds.core.geometry import Geometry
+from ..manifolds.core.span import in_span
+from ..manifolds.kernels import maps
+from ..manifolds.spaces.euclidean import Euclidean
 from ..splines.evaluation import spline, spline_change, spline_gradient
 from ..splines.layout import Layout, Samples
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
 from .._support.tracing import vjp
-from ..manifolds import maps
-from ..manifolds.adapter import checks_of, geometry_of, warn_if_learnable
-from ..manifolds.geometry import Factor, Geometry, Jet
-from ..manifolds.manifold import Manifold
-from ..manifolds.products import ProductGeometry
+from ..manifolds.adapters.adapter import checks_of, geometry_of, warn_if_learnable
+from ..manifolds.core.geometry import Factor, Geometry, Jet
+from ..manifolds.core.manifold import Manifold
+from ..manifolds.kernels import maps
+from ..manifolds.products.product_geometry import ProductGeometry
 from ..splines.layout import Degrees, Layout, layout_of
 from ..splines.spline import BezierSpline
 from .encoding import checked_points

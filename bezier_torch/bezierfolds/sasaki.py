@@ -14,9 +14,9 @@ from .._support.blocks import in_blocks
 from .._support.reporting import ConvergenceWarning, warn
 from .._support.tensors import choose, extrapolation_weights, flatten_last, merge_batch, pad, split_shape
 from .._support.tracing import is_tracked, vjp
-from ..manifolds import maps
-from ..manifolds.geometry import Geometry
-from ..manifolds.span import in_span
+from ..manifolds.core.geometry import Geometry
+from ..manifolds.core.span import in_span
+from ..manifolds.kernels import maps
 from .euler import euler
 
 # Euler's method with these step counts, extrapolated to a step of zero, has order 8. All but the first give the

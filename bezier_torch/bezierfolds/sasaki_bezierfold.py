@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._support.blocks import in_blocks
 from .._support.tensors import ArrayLike, check_count, merge_batch
-from ..manifolds import maps
-from ..manifolds.adapter import geometry_of
-from ..manifolds.power import Power
+from ..manifolds.adapters.adapter import geometry_of
+from ..manifolds.kernels import maps
+from ..manifolds.products.power import Power
 from ..splines.layout import layout_of
 from ..splines.spline import BezierSpline
 from .encoding import checked_points

@@ -1,7 +1,5 @@
 """The tangent bundle with the Sasaki metric."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import as_real, broadcast_batches, check_count, flatten_last, merge_batch, pad, split_shape
-from ..manifolds.adapter import checks_of, geometry_of, warn_if_learnable
-from ..manifolds.checks import TOLERANCE, coordinate_size
-from ..manifolds.geometry import Factor, Geometry, Jet
-from ..manifolds.manifold import Manifold
-from ..manifolds.products import ProductGeometry
+from ..manifolds.adapters.adapter import checks_of, geometry_of, warn_if_learnable
+from ..manifolds.core.checks import TOLERANCE, coordinate_size
+from ..manifolds.core.geometry import Factor, Geometry, Jet
+from ..manifolds.core.manifold import Manifold
+from ..manifolds.products.product_geometry import ProductGeometry
 from .euler import euler
 from .sasaki import SasakiGeometry, paired, pulled_back_gradient
 

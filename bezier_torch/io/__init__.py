@@ -1,5 +1,6 @@
 """Reads poses, landmarks, motion capture, storm tracks and tables, and converts latitudes and longitudes."""
 
+from .._support.pickling import publish as _publish
 from .bvh import Motion, read_bvh
 from .columns import read_table
 from .hurdat2 import read_hurdat2
@@ -21,3 +22,4 @@ __all__ = [
     "to_latlon",
     "write_poses",
 ]
+_publish(__name__)

@@ -9,15 +9,16 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from .._support.files import PathLike
+from .._support.pickling import Versioned
 from .._support.tensors import as_real, product
-from ..manifolds.rotations import apply, to_matrix
+from ..manifolds.spaces.rotations import apply, to_matrix
 from .bvh_hierarchy import Hierarchy, Joint, read_hierarchy
 from .table import HASH_COMMENT, Table
 from .text import Source, counted, listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Motion:
+class Motion(Versioned):
     """The skeleton and the motion that `read_bvh` returns. The tensors are float64, and end sites are no joints.
 
     Attributes:

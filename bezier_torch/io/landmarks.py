@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support.files import PathLike
+from .._support.pickling import Versioned
 from .columns import Columns, other_columns
 from .table import LONGEST_PREAMBLE, Table
 from .text import Source, counted
@@ -22,7 +23,7 @@ _COORDINATE = re.compile(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Landmarks:
+class Landmarks(Versioned):
     """The specimens that `read_landmarks` returns.
 
     Attributes:

@@ -10,12 +10,13 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from .._support.files import PathLike, replacing
+from .._support.pickling import Versioned
 from .._support.tensors import ArrayLike, as_real, first_true
-from ..manifolds.adapter import checks_of
-from ..manifolds.checks import TOLERANCE
-from ..manifolds.poses import Poses
-from ..manifolds.rotations import homogeneous, nearest_quaternion, to_matrix
-from ..manifolds.se3 import SE3
+from ..manifolds.adapters.adapter import checks_of
+from ..manifolds.core.checks import TOLERANCE
+from ..manifolds.spaces.poses import Poses
+from ..manifolds.spaces.rotations import homogeneous, nearest_quaternion, to_matrix
+from ..manifolds.spaces.se3 import SE3
 from ..splines.clock import read_times
 from .pose_layout import COMMENT, ColumnChoice, PoseLayout, PoseOptions, converters_of, find_layout, read_seconds
 from .table import Table
@@ -25,7 +26,7 @@ _BLOCK = 1 << 14  # rows that are converted or written at a time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trajectory:
+class Trajectory(Versioned):
     """The poses that `read_poses` returns, in float64 and in the order of the file.
 
     Attributes:

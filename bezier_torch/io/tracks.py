@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._support.pickling import Versioned
 from .._support.tensors import ArrayLike, as_real
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tracks:
+class Tracks(Versioned):
     """The fixes of several storms, one after another.
 
     Attributes:

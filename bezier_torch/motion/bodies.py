@@ -6,12 +6,12 @@ import geoopt
 from torch import Tensor
 
 from .._support.reporting import warn_of_no_effect
-from ..manifolds.poses import Poses
-from ..manifolds.power import Power
-from ..manifolds.quaternions import UnitQuaternions
-from ..manifolds.rotations import cross, pure_part, to_matrix
-from ..manifolds.se3 import SE3
-from ..manifolds.so3 import SO3
+from ..manifolds.products.power import Power
+from ..manifolds.spaces.poses import Poses
+from ..manifolds.spaces.quaternions import UnitQuaternions
+from ..manifolds.spaces.rotations import cross, pure_part, to_matrix
+from ..manifolds.spaces.se3 import SE3
+from ..manifolds.spaces.so3 import SO3
 
 
 class Body(NamedTuple):

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from .._support.reporting import warn
-from ..manifolds import maps
-from ..manifolds.geometry import Geometry
-from ..manifolds.poses import Poses
-from ..manifolds.product import Product
-from ..manifolds.products import ProductGeometry
-from ..manifolds.quaternions import UnitQuaternions
+from ..manifolds.core.geometry import Geometry
+from ..manifolds.kernels import maps
+from ..manifolds.products.product import Product
+from ..manifolds.products.product_geometry import ProductGeometry
+from ..manifolds.spaces.poses import Poses
+from ..manifolds.spaces.quaternions import UnitQuaternions
 
 # In rounding errors of the number 1. A linear layer's outputs are of that order, whatever the data's units.
 _MOST_ROUNDING = 1000

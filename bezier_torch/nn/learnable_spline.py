@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.tensors import ArrayLike
 from ..splines.spline import BezierSpline
-from .timed import SplineModule
+from .spline_module import SplineModule
 
 
 class LearnableSpline(SplineModule):

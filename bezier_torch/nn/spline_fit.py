@@ -7,13 +7,14 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.pickling import State, Versioned
 from .._support.tensors import ArrayLike
-from ..manifolds.adapter import geometry_of
+from ..manifolds.adapters.adapter import geometry_of
 from ..regression.fit import fit
 from ..splines.layout import Degrees, layout_of
 
 
-class SplineFit(torch.nn.Module):
+class SplineFit(Versioned, torch.nn.Module):
     """Turns trajectories of any length into control points of a fixed size. Gradients flow back to the data.
 
     Args:
@@ -40,6 +41,12 @@ class SplineFit(torch.nn.Module):
         """The control points `(..., K + 1, *P)` of `fit(manifold, t, y, degrees)`, with options such as `start`."""
         given = {**self._options, **options, "groups": groups, "weights": weights}
         return fit(self.manifold, t, y, self.degrees, **given).spline.control_points
+
+    def _to_state(self) -> State:
+        return torch.nn.Module.__getstate__(self)
+
+    def _from_state(self, state: State) -> None:
+        torch.nn.Module.__setstate__(self, state)
 
     def extra_repr(self) -> str:
         return f"degrees={self.degrees}"

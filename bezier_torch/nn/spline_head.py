@@ -20,14 +20,14 @@ from .._support.tensors import (
     split_shape,
 )
 from .._support.tracing import is_forward_mode, is_recording, is_traced, is_transformed
-from ..manifolds import maps
-from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.adapters.adapter import checks_of, geometry_of
+from ..manifolds.kernels import maps
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
 from ..splines.states import LONGEST_LEG, Namer, check_legs, check_point, check_tangent, leg_shares, read_state
 from . import anchors
-from .timed import SplineModule, in_halves
+from .spline_module import SplineModule, in_halves
 
 _INITIAL_SPREAD = 0.02  # of a coordinate, for features of unit variance
 

@@ -5,9 +5,11 @@ try:
 except ImportError as error:
     raise ImportError("bezier_torch.plot needs matplotlib, which the extra [plot] installs.") from error
 
+from .._support.pickling import publish as _publish
 from .directions import globe, map
 from .rigid import frames
 from .shapes import landmarks, meshes
 from .variation import modes
 
 __all__ = ["frames", "globe", "landmarks", "map", "meshes", "modes"]
+_publish(__name__)

@@ -12,7 +12,7 @@ from matplotlib.patches import Circle
 from .._support.tensors import ArrayLike
 from ..datasets import earth
 from ..io.tracks import from_latlon, to_latlon
-from ..manifolds.sphere import Sphere
+from ..manifolds.spaces.sphere import Sphere
 from ..regression.result import SplineFitResult
 from ..splines.spline import BezierSpline
 from ._canvas import Projection, array, axes, fit_limits, traced

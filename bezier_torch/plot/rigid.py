@@ -7,10 +7,10 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from .._support.reporting import warn
-from ..manifolds.poses import Poses
-from ..manifolds.quaternions import UnitQuaternions
-from ..manifolds.se3 import SE3
-from ..manifolds.so3 import SO3
+from ..manifolds.spaces.poses import Poses
+from ..manifolds.spaces.quaternions import UnitQuaternions
+from ..manifolds.spaces.se3 import SE3
+from ..manifolds.spaces.so3 import SO3
 from ..motion.bodies import body_of
 from ..splines.spline import BezierSpline
 from ._canvas import array, axes, check_single, fit_limits, sampled, traced

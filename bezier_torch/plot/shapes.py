@@ -8,8 +8,8 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from torch import Tensor
 
 from .._support.tensors import ArrayLike, as_real
-from ..manifolds.differential_coordinates import DifferentialCoordinates
-from ..manifolds.kendall import Kendall
+from ..manifolds.spaces.differential_coordinates import DifferentialCoordinates
+from ..manifolds.spaces.kendall import Kendall
 from ..splines.spline import BezierSpline
 from ._canvas import array, axes, check_single, fit_limits, sampled, traced
 

@@ -8,10 +8,10 @@ import torch
 from .._support.reporting import warn_of_no_effect
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
-from ..manifolds.adapter import geometry_of
-from ..manifolds.differential_coordinates import DifferentialCoordinates
-from ..manifolds.kendall import Kendall
-from ..manifolds.sphere import Sphere
+from ..manifolds.adapters.adapter import geometry_of
+from ..manifolds.spaces.differential_coordinates import DifferentialCoordinates
+from ..manifolds.spaces.kendall import Kendall
+from ..manifolds.spaces.sphere import Sphere
 from ..splines.spline import BezierSpline
 from ..stats.pga import PGAResult
 from . import directions

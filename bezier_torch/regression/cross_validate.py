@@ -11,14 +11,14 @@ from torch import Tensor
 from .._support.ranks import Ranks
 from .._support.reporting import UnderdeterminedWarning, progress_bar
 from .._support.tensors import ArrayLike, check_count, first_true
-from ..manifolds.adapter import geometry_of
-from ..manifolds.checks import projected
+from ..manifolds.adapters.adapter import geometry_of
+from ..manifolds.core.checks import projected
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
+from .data.observations import Observations
+from .data.placement import given_clock, in_order, own_clock
+from .data.time_outliers import Strays
 from .fit import fit
-from .observations import Observations
-from .placement import given_clock, in_order, own_clock
-from .strays import Strays
 
 
 @torch.compiler.disable

@@ -12,29 +12,29 @@ from .._support.ranks import Ranks
 from .._support.reporting import progress_bar
 from .._support.tensors import ArrayLike
 from .._support.tracing import with_own_gradients
-from ..manifolds.adapter import warn_if_learnable
-from ..manifolds.description import description
+from ..manifolds.adapters.adapter import warn_if_learnable
+from ..manifolds.core.description import description
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.parts import SplineParts
 from ..splines.spline import spline_of
-from . import extremes, implicit
-from .axes import PerCurve
-from .normal_matrix import matrix_size
-from .objective import Objective, Plan, Smoothing, checked_objective
-from .observations import Chunk, Observations
-from .penalties import is_rigid, reweighted, smoothed
-from .pins import Ends
-from .placement import given_clock, in_order, own_clock, pose
-from .posterior import Posterior, Settings
-from .problem import Problem
-from .report import report
-from .restart import solve_best
+from .data.axes import PerCurve
+from .data.end_constraints import Ends
+from .data.observations import Chunk, Observations
+from .data.options import Objective, Plan, Smoothing, checked_objective
+from .data.placement import given_clock, in_order, own_clock, pose
+from .data.time_outliers import Strays
+from .initialization.restart import solve_best
+from .reporting.rounding import as_rounded
+from .reporting.summary import Summary, summarise, summary_of_nothing
+from .reporting.warnings import report
 from .result import SplineFitResult, result_of
-from .rounding import as_rounded
-from .smoothing import best_smoothing, check_segments
-from .strays import Strays
-from .summary import Summary, summarise, summary_of_nothing
+from .solver import extremes, implicit
+from .solver.normal_matrix import matrix_size
+from .terms.bending import is_rigid, reweighted, smoothed
+from .terms.problem import Problem
+from .uncertainty.posterior import Posterior, Settings
+from .uncertainty.smoothing import best_smoothing, check_segments
 
 # Numbers in the samples, and in the matrices, that are fitted at a time: enough to hide Python's overhead.
 _CHUNK, _MATRICES = 1 << 21, 1 << 23

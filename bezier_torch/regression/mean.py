@@ -11,14 +11,14 @@ from .._support.gradients import refuse_forward_mode
 from .._support.ranks import Ranks
 from .._support.reporting import ConvergenceWarning, some_of, warn
 from .._support.tensors import ArrayLike, name_entry, scaled
-from ..manifolds.adapter import warn_if_learnable
-from ..manifolds.description import description
-from ..manifolds.leaves import from_leaves
+from ..manifolds.adapters.adapter import warn_if_learnable
+from ..manifolds.core.description import description
+from ..manifolds.products.leaves import from_leaves
 from ..splines.layout import layout_of
-from .constant import first_samples, solve_mean
-from .observations import Observations
-from .placement import pose
-from .problem import Problem
+from .data.observations import Observations
+from .data.placement import pose
+from .solver.frechet import first_samples, solve_mean
+from .terms.problem import Problem
 
 _CHUNK = 1 << 22
 

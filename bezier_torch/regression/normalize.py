@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.masks import patched, split_mask
 from .._support.tensors import ArrayLike, as_real, broadcast_batches, pad, split_shape
-from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.adapters.adapter import checks_of, geometry_of
 from ..splines.along import transport
 from ..splines.clock import read_times
 from ..splines.spline import BezierSpline

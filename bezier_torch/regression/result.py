@@ -7,21 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.pickling import State, Versioned
 from .._support.tensors import ArrayLike, check_count, first_true, gauss_legendre, split_shape
 from .._support.tracing import with_own_gradients
-from ..manifolds.adapter import geometry_of
-from ..manifolds.leaves import leaves
+from ..manifolds.adapters.adapter import geometry_of
+from ..manifolds.products.leaves import leaves
 from ..splines.clock import read_times
 from ..splines.parts import SplineParts
 from ..splines.query import Query
 from ..splines.spline import BezierSpline, spline_of
-from .observations import Observations
-from .posterior import Uncertainty
-from .summary import Summary
+from .data.observations import Observations
+from .reporting.summary import Summary
+from .uncertainty.interface import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SplineFitResult:
+class SplineFitResult(Versioned):
     """Fitted splines. Apart from `spline`, `labels` and `index`, each attribute has one entry for each curve.
 
     For `dof`, `radius` and `sample` it refers to the samples, which must not be changed in place.
@@ -46,7 +47,7 @@ class SplineFitResult:
     labels: Any
     index: Tensor | None
     _weight: Tensor = field()
-    _smoothing: Tensor | None = None  # The first release's results have neither.
+    _smoothing: Tensor | None = None
     _uncertainty: Uncertainty | None = None
 
     def __repr__(self) -> str:
@@ -55,6 +56,12 @@ class SplineFitResult:
             f"converged={int(self.converged.sum())}/{self.converged.numel()}, "
             f"underdetermined={int(self.underdetermined.sum())})"
         )
+
+    def _to_state(self) -> State:
+        return vars(self) | {"_uncertainty": self._uncertainty and self._uncertainty.packed()}
+
+    def _from_state(self, state: State) -> None:
+        vars(self).update(state, _uncertainty=state["_uncertainty"] and Uncertainty.unpacked(state["_uncertainty"]))
 
     @property
     def smoothing(self) -> Tensor:
@@ -70,7 +77,7 @@ class SplineFitResult:
 
     def _known_uncertainty(self) -> Uncertainty:
         if self._uncertainty is None:
-            raise ValueError("This result was saved by a release that kept no samples. Fit them again.")
+            raise ValueError("This result does not hold the samples that its uncertainty needs. Fit them again.")
         return self._uncertainty
 
     @torch.compiler.disable

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import ArrayLike, broadcast_batches, split_shape
-from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.adapters.adapter import checks_of, geometry_of
 from . import paths
 from .clock import read_times
 from .parts import SplineParts

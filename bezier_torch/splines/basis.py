@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..manifolds.euclidean import Euclidean
+from ..manifolds.spaces.euclidean import Euclidean
 from .evaluation import expand, motion
 from .layout import Layout
 

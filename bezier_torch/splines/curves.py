@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._ops.registry import MAX_DEGREE
 from .._support.tensors import ArrayLike, as_real
-from ..manifolds.adapter import checks_of, geometry_of
+from ..manifolds.adapters.adapter import checks_of, geometry_of
 from .clock import Clock, read_times
 from .layout import layout_of
 from .parts import SplineParts

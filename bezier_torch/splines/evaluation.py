@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._support.tensors import fold_copies, repeat_rows, unfold_copies
 from .._support.tracing import vjp
-from ..manifolds import maps
-from ..manifolds.geometry import Geometry, Jet
-from ..manifolds.native import LARGEST_TAPED, NativeSpace, native_space
-from ..manifolds.products import ProductGeometry
+from ..manifolds.core.geometry import Geometry, Jet
+from ..manifolds.kernels import maps
+from ..manifolds.kernels.native import LARGEST_TAPED, NativeSpace, native_space
+from ..manifolds.products.product_geometry import ProductGeometry
 from . import operators, reference
 from .clock import Clock
 from .layout import Layout, Samples

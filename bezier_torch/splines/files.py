@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._support.files import replacing
-from ..manifolds.adapter import checks_of, geometry_of
-from ..manifolds.description import is_ours
-from ..manifolds.manifold import CLASSES, initialise, settings_of
+from ..manifolds.adapters.adapter import checks_of, geometry_of
+from ..manifolds.core.description import is_ours
+from ..manifolds.core.manifold import CLASSES, initialise, settings_of
 from .clock import Clock
 from .layout import layout_of
 from .parts import SplineParts
@@ -35,7 +35,7 @@ def _stored(value: Any) -> Any:
 
 
 def _least_version(value: Any) -> int:
-    """Of a stored manifold. The first release would misread a metric, and does not know these classes."""
+    """Returns the lowest format version that can hold a stored manifold. Version 1 lacks metrics and some classes."""
     if not isinstance(value, dict) or value["settings"] is None:
         return 1
     is_new = value["class"] in ("Hyperbolic", "Poses", "Product") or "metric" in value["settings"]
@@ -93,7 +93,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     version = content.get("version")
     if isinstance(version, int) and version > _VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than this release reads ({_VERSION}). Upgrade bezier-torch."
+            f"{path} has format version {version}, newer than the installed version {_VERSION}. Upgrade bezier-torch."
         )
     if version not in (1, _VERSION) or content.get("checksum") != _checksum(content.get("spline")):
         raise ValueError(f"{path} is damaged: its content does not match its checksum.")

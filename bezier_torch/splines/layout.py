@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from .._ops.registry import MAX_DEGREE
+from .._support.pickling import State
 from .._support.tensors import check_count, pad
 from .._support.tracing import is_traced, is_transformed
-from ..manifolds.geometry import Geometry, Jet
+from ..manifolds.core.geometry import Geometry, Jet
 
 Degrees = int | Sequence[int]
 _Node = tuple[int, int]  # a segment, and a point within it
@@ -94,11 +95,9 @@ class Layout:
         self._abscissae = _Table([segment + point / max(degrees[segment], 1) for segment, point in self.nodes])
         self._plan()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def to_state(self) -> State:
+        """Returns the arguments from which `layout_of` makes this layout."""
         return {"degrees": self.degrees, "closed": self.closed, "continuity": self.continuity}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        Layout.__init__(self, state["degrees"], state["closed"], state["continuity"])
 
     def _plan(self) -> None:
         def owner(segment: int, point: int) -> _Node:

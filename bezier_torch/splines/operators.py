@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._ops.operator import Arguments, Operator, pull_back, push_forward
 from .._support.tensors import flatten_last, merge_batch, scaled
-from ..manifolds.geometry import Jet
-from ..manifolds.maps import KIND_OF, map_pullback
-from ..manifolds.native import has_part, twin_space
+from ..manifolds.core.geometry import Jet
+from ..manifolds.kernels.maps import KIND_OF, map_pullback
+from ..manifolds.kernels.native import has_part, twin_space
 from . import reference
 from .batching import by_curves, sample_shape
 from .clock import Clock

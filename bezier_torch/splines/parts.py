@@ -17,11 +17,11 @@ from .._support.tensors import (
     split_shape,
 )
 from .._support.tracing import is_traced
-from ..manifolds import maps
-from ..manifolds.adapter import geometry_of
-from ..manifolds.geometry import Geometry, Jet
-from ..manifolds.manifold import Manifold
-from ..manifolds.native import NativeSpace
+from ..manifolds.adapters.adapter import geometry_of
+from ..manifolds.core.geometry import Geometry, Jet
+from ..manifolds.core.manifold import Manifold
+from ..manifolds.kernels import maps
+from ..manifolds.kernels.native import NativeSpace
 from . import evaluation, operators
 from .batching import sample_shape
 from .clock import Clock, read_times

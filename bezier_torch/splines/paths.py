@@ -11,9 +11,9 @@ from torch import Tensor
 from .._support.smooth import root
 from .._support.tensors import extrapolation_weights, gauss_legendre
 from .._support.tracing import is_tracked
-from ..manifolds import maps
-from ..manifolds.geometry import Geometry
-from ..manifolds.leaves import from_leaves, leaves, to_leaves
+from ..manifolds.core.geometry import Geometry
+from ..manifolds.kernels import maps
+from ..manifolds.products.leaves import from_leaves, leaves, to_leaves
 from .evaluation import copied, curve, motion
 from .layout import Layout
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._ops.operator import push_forward
 from .._support.tensors import choose, pad
 from .._support.tracing import is_forward_mode, is_traced, is_tracked, is_transformed, saving_plainly
-from ..manifolds.geometry import Geometry, Jet
+from ..manifolds.core.geometry import Geometry, Jet
 from .layout import Samples
 
 

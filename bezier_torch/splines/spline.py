@@ -10,22 +10,16 @@ import torch
 import torch.utils._pytree as pytree
 from torch import Tensor
 
-from .._support.tensors import (
-    ArrayLike,
-    as_real,
-    broadcast_batches,
-    check_count,
-    in_full_precision,
-    split_shape,
-)
-from ..manifolds.adapter import checks_of, geometry_of
+from .._support.pickling import State, Versioned
+from .._support.tensors import ArrayLike, as_real, broadcast_batches, check_count, in_full_precision, split_shape
+from ..manifolds.adapters.adapter import checks_of, geometry_of
 from . import along, files, paths
 from .clock import Clock
 from .layout import Degrees, layout_of
 from .parts import SplineParts
 
 
-class BezierSpline:
+class BezierSpline(Versioned):
     """A batch of Bézier splines: an immutable value and a pytree.
 
     It holds the tensor it is given, so gradients reach that tensor and an optimizer's steps show at once.
@@ -45,8 +39,6 @@ class BezierSpline:
     (tensor([[1.5000],
             [6.0000]]), tensor([0.3000]))
     """
-
-    parts: SplineParts
 
     def __init__(
         self,
@@ -235,8 +227,15 @@ class BezierSpline:
         """Reads a file that `save` wrote, onto the CPU. A manifold that is not one of ours must be passed."""
         return spline_of(files.load(path, manifold))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unflatten, _flatten(self)
+    def _to_state(self) -> State:
+        manifold, points, layout, clock = self.parts
+        parts = {"manifold": manifold, "points": points, "layout": layout.to_state(), "clock": clock._asdict()}
+        return vars(self) | {"parts": parts}
+
+    def _from_state(self, state: State) -> None:
+        parts = state.pop("parts")
+        layout, clock = layout_of(**parts["layout"]), Clock(**parts["clock"])
+        vars(self).update(state, parts=SplineParts(parts["manifold"], parts["points"], layout, clock))
 
 
 def spline_of(parts: SplineParts) -> BezierSpline:
@@ -252,7 +251,8 @@ def _flatten(spline: BezierSpline) -> tuple[list[Tensor], Any]:
     return tensors, (manifold, layout.degrees, layout.closed, layout.continuity, clock.is_even, clock.is_dated)
 
 
-def _unflatten(tensors: Any, context: Any) -> BezierSpline:
+def spline_from_leaves(tensors: Any, context: Any) -> BezierSpline:
+    """Puts a spline together from its pytree leaves and their context."""
     manifold, degrees, closed, continuity, is_even, is_dated = context
     points, *times = tensors
     knots, origin = (*times, None, None)[:2]
@@ -268,7 +268,7 @@ def _flatten_with_keys(spline: BezierSpline) -> tuple[list[Any], Any]:
 pytree.register_pytree_node(
     BezierSpline,
     _flatten,
-    _unflatten,
+    spline_from_leaves,
     serialized_type_name="bezier_torch.BezierSpline",
     flatten_with_keys_fn=_flatten_with_keys,
 )

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import as_real, broadcast_batches, flatten_last, split_shape
-from ..manifolds import maps
-from ..manifolds.adapter import checks_of
-from ..manifolds.checks import TOLERANCE
-from ..manifolds.geometry import Geometry, Jet
-from ..manifolds.leaves import leaves, to_leaves
-from ..manifolds.products import ProductGeometry
+from ..manifolds.adapters.adapter import checks_of
+from ..manifolds.core.checks import TOLERANCE
+from ..manifolds.core.geometry import Geometry, Jet
+from ..manifolds.kernels import maps
+from ..manifolds.products.leaves import leaves, to_leaves
+from ..manifolds.products.product_geometry import ProductGeometry
 
 LONGEST_LEG = 0.999
 Namer = Callable[[int], str]  # how the user would call the entry at a flat position

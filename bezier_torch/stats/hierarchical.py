@@ -7,26 +7,27 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.pickling import State, Versioned
 from .._support.ranks import Ranks
 from .._support.reporting import UnderdeterminedWarning, warn, warn_of_no_effect
 from .._support.tensors import ArrayLike
 from .._support.tracing import with_own_gradients
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
+from ..regression.data.end_constraints import Ends
+from ..regression.data.observations import Observations
+from ..regression.data.options import Plan, Smoothing, checked_objective
+from ..regression.data.placement import given_clock
 from ..regression.fit import fit_as_planned
 from ..regression.mean import frechet_mean
-from ..regression.objective import Plan, Smoothing, checked_objective
-from ..regression.observations import Observations
-from ..regression.pins import Ends
-from ..regression.placement import given_clock
-from ..regression.posterior import Posterior
 from ..regression.result import SplineFitResult
+from ..regression.uncertainty.posterior import Posterior
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, Layout, layout_of
 from ..splines.spline import BezierSpline, spline_of
-from .mixed import fit_mixed
+from .mixed.fit import fit_mixed
+from .mixed.population import Population
 from .pga import PGAResult, pga_about
-from .population import Population
 
 _STEPS = 4
 _POOR = 10.0  # a curve's mean variance, in that of one sample, at which it is poorly determined
@@ -34,7 +35,7 @@ _MANY = 0.2  # a share of the subjects
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HierarchicalResult:
+class HierarchicalResult(Versioned):
     """What `fit_hierarchical` returns.
 
     Attributes:
@@ -51,10 +52,18 @@ class HierarchicalResult:
     _center: Tensor
     _ranks: Ranks
     _population: Population | None = None
-    _noise: Tensor | None = None  # The first release kept none.
+    _noise: Tensor | None = None
 
     def __repr__(self) -> str:
         return f"HierarchicalResult({self.space!r}, subjects={len(self.points)})"
+
+    def _to_state(self) -> State:
+        population = self._population and self._population.to_state()
+        return vars(self) | {"_ranks": self._ranks.group, "_population": population}
+
+    def _from_state(self, state: State) -> None:
+        population = state["_population"] and Population.from_state(state["_population"])
+        vars(self).update(state, _ranks=Ranks(state["_ranks"]), _population=population)
 
     @property
     def noise(self) -> Tensor:

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._ops.eigen import symmetric_eigen
 from .._support.masks import present, split_mask
+from .._support.pickling import Versioned
 from .._support.ranks import Ranks
 from .._support.tensors import ArrayLike, as_real, check_count, flatten_last, scaled, split_shape
-from ..manifolds.adapter import checks_of, geometry_of
-from ..manifolds.geometry import Geometry
+from ..manifolds.adapters.adapter import checks_of, geometry_of
+from ..manifolds.core.geometry import Geometry
 from ..regression.mean import frechet_mean
 from .tangent_space import TangentSpace
 
@@ -21,7 +22,7 @@ _ROUNDING = 1e-28  # the squared rounding error of a logarithm, as a share of it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PGAResult:
+class PGAResult(Versioned):
     """The principal modes of variation about a mean.
 
     Attributes:

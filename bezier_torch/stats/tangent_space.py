@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._support.blocks import blocks, in_blocks
 from .._support.tensors import pad, split_shape
-from ..manifolds import maps
-from ..manifolds.geometry import Geometry
-from ..manifolds.leaves import from_leaves, leaves, magnitude, to_leaves
+from ..manifolds.core.geometry import Geometry
+from ..manifolds.kernels import maps
+from ..manifolds.products.leaves import from_leaves, leaves, magnitude, to_leaves
 
 
 class TangentSpace:

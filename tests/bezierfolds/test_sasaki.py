@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 from zoo import BASES, CURVED, FLAT, FOREIGN, PLANAR, QUATERNIONS, ROTATIONS, SPHERE, Case, close, over
 
 import bezier_torch as bt
-from bezier_torch.manifolds.rotations import to_matrix
+from bezier_torch.manifolds.spaces.rotations import to_matrix
 
 bundle = bt.TangentBundle(bt.Sphere())
 

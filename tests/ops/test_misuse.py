@@ -5,7 +5,7 @@ import random
 import pytest
 import torch
 
-from bezier_torch.manifolds.maps import KIND_OF, KINDS
+from bezier_torch.manifolds.kernels.maps import KIND_OF, KINDS
 
 ops = torch.ops.bezier_torch
 SIZES = [3, 3, 4, 9, 8, 12, 5, 4, 9, 4, 9]  # coordinates that suit each geometry

@@ -6,7 +6,7 @@ import torch
 from zoo import BASES, KERNELS, PRODUCTS, SEVENS, SPHERE, close, over
 
 import bezier_torch as bt
-from bezier_torch.manifolds import distances
+from bezier_torch.manifolds.kernels import distances
 
 
 @over(BASES)

@@ -8,7 +8,7 @@ import torch
 from zoo import MESHES, SPHERE, close
 
 import bezier_torch as bt
-from bezier_torch.manifolds import maps
+from bezier_torch.manifolds.kernels import maps
 
 no_advice = pytest.mark.filterwarnings("error:.*random_effects")
 both_metrics = pytest.mark.parametrize("metric", ["sasaki", "integral"])

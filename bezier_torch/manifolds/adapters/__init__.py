@@ -1,0 +1,1 @@
+"""Adapters that let any geoopt manifold be used like one of ours."""

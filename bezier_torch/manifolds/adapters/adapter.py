@@ -1,0 +1,85 @@
+"""The geometry and the checks of any geoopt manifold, ours or not."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..._support.gradients import warn_of_lost_gradient
+from ..core.checks import Checks, coordinate_size, explain_projection, projection_defect
+from ..core.geometry import Factor, Geometry
+from ..core.manifold import Manifold
+from ..products.joined import JoinedGeometry
+from ..spaces.sphere import Sphere
+from .foreign import ForeignGeometry
+from .scaled import ScaledGeometry
+
+_SPHERE = Sphere()
+
+
+def _is_plain_sphere(manifold: Any) -> bool:
+    return type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None
+
+
+class _GeooptProduct(JoinedGeometry):
+    """A layer's weights and anchor mean what they do on any other of geoopt's manifolds."""
+
+    def __init__(self, manifold: geoopt.ProductManifold) -> None:
+        super().__init__([Factor(geometry_of(each), 1.0) for each in manifold.manifolds], manifold.shapes)
+        self._whole = ForeignGeometry(manifold)
+
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._whole.tame(x, u)
+
+    def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return self._whole.origin(shape, like)
+
+
+_kept_product = functools.lru_cache(maxsize=16)(_GeooptProduct)  # Its description for the kernels is kept by identity.
+
+
+def geometry_of(manifold: Any) -> Geometry:
+    if isinstance(manifold, Manifold):
+        return manifold.geometry
+    if _is_plain_sphere(manifold):
+        return _SPHERE.geometry
+    if not isinstance(manifold, geoopt.Manifold):
+        hint = f" Did you mean {manifold.__name__}()?" if isinstance(manifold, type) else ""
+        raise TypeError(f"The manifold must be a geoopt.Manifold, such as bt.Sphere(), not {manifold!r}.{hint}")
+    if isinstance(manifold, geoopt.Scaled):
+        return ScaledGeometry(geometry_of(manifold.base), manifold)
+    if type(manifold) is geoopt.ProductManifold:
+        return (_GeooptProduct if torch.compiler.is_compiling() else _kept_product)(manifold)
+    if type(manifold).logmap is geoopt.Manifold.logmap:
+        raise TypeError(f"{manifold} has no logmap, without which there are no geodesics between points.")
+    return ForeignGeometry(manifold)
+
+
+def warn_if_learnable(manifold: geoopt.Manifold) -> None:
+    """For results that come from an iteration, which holds a manifold's own parameters fixed, such as its curvature."""
+    if torch.is_grad_enabled():
+        for name, parameter in manifold.named_parameters():
+            warn_of_lost_gradient(f"The manifold's parameter {name}", "iterations hold it fixed", parameter)
+
+
+def checks_of(manifold: Any) -> Checks:
+    if isinstance(manifold, Manifold):
+        return manifold.checks
+    if _is_plain_sphere(manifold):
+        return _SPHERE.checks
+    space = geometry_of(manifold)
+    if isinstance(manifold, geoopt.Scaled):
+        base = checks_of(manifold.base)
+        return Checks(manifold, space, base.shape_fault, base.defect, base.explain)
+
+    def defect(x: Tensor) -> Tensor:
+        return projection_defect(space, x) / coordinate_size(space, x, x)
+
+    def shape_fault(shape: Sequence[int]) -> str | None:
+        is_wrong = isinstance(manifold, geoopt.ProductManifold) and shape[0] != manifold.n_elements
+        return f"({manifold.n_elements},)" if is_wrong else None
+
+    return Checks(manifold, space, shape_fault, defect, lambda x: explain_projection(manifold, defect(x)))

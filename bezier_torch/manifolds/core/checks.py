@@ -1,0 +1,123 @@
+"""Holds the user's arrays against what a manifold takes for acceptable data."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..._support.blocks import in_blocks
+from ..._support.gradients import warn_of_lost_gradient
+from ..._support.tensors import ArrayLike, as_number, as_real, first_true, flatten_last, name_entry, split_shape
+from ..._support.tracing import is_tracked
+from ..kernels import maps
+from .geometry import Geometry
+
+# How far from the manifold data may be, as after rounding in a text file.
+TOLERANCE = 1e-2
+_CONSTANT = "a manifold keeps a copy of it as a constant"
+Name = str | Callable[[int], str]  # of an argument, or of its entry at a flat position
+
+
+def check_weight(weight: float, name: str) -> float:
+    if not 0 < weight < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {weight}.")
+    warn_of_lost_gradient(name, _CONSTANT, weight)
+    return as_number(weight)
+
+
+def checked_constant(given: ArrayLike, name: str) -> Tensor:
+    """Returns an array that defines a manifold, as a copy in float64 on the CPU."""
+    tensor = as_real(given, name)
+    warn_of_lost_gradient(name, _CONSTANT, tensor)
+    return tensor.detach().to("cpu", torch.float64, copy=True)
+
+
+def checked_weights(given: ArrayLike, count: int, of: str) -> Tensor:
+    weights = checked_constant(given, "weights")
+    if weights.shape != (count,):
+        raise ValueError(f"weights has the shape {tuple(weights.shape)}, but there are {count} {of}.")
+    if (bad := first_true(~((weights > 0) & weights.isfinite()))) is not None:
+        raise ValueError(f"weights[{bad}] is {float(weights[bad])}, but must be positive and finite.")
+    return weights
+
+
+def projected(space: Geometry, x: Tensor) -> Tensor:
+    """For many points, and with derivatives of any order."""
+    if x.ndim == space.ndim or is_tracked(x):
+        return space.project(x)
+    return in_blocks(lambda rows: (maps.project(space, rows),), x)[0]
+
+
+def projection_defect(space: Geometry, x: Tensor) -> Tensor:
+    return flatten_last(x - space.project(x), space.ndim).abs().amax(-1)
+
+
+def coordinate_size(space: Geometry, x: Tensor, array: Tensor) -> Tensor:
+    """Returns what a fault in an array at x is compared with: its largest entry, but at least 1 or the norm of x."""
+    norm = torch.linalg.vector_norm(flatten_last(x, space.ndim), dim=-1)
+    return flatten_last(array, space.ndim).abs().amax(-1).maximum(norm.clamp(torch.finfo(x.dtype).tiny, 1))
+
+
+def explain_projection(manifold: geoopt.Manifold, defect: Tensor) -> str:
+    return f"is not on {manifold}: projecting it moves a coordinate by {float(defect):.3g}."
+
+
+class Checks:
+    """
+    Args:
+        manifold: For the messages.
+        geometry: Its maths.
+        shape_fault: What a point's shape should be, if it is not.
+        defect: How far each finite array is from being acceptable.
+        explain: The rest of a sentence about one array with too large a defect.
+    """
+
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        geometry: Geometry,
+        shape_fault: Callable[[Sequence[int]], str | None],
+        defect: Callable[[Tensor], Tensor],
+        explain: Callable[[Tensor], str],
+    ) -> None:
+        self.manifold, self.geometry = manifold, geometry
+        self.shape_fault, self.defect, self.explain = shape_fault, defect, explain
+
+    def stack_fault(self, count: int, shape: Sequence[int]) -> str | None:
+        """As `shape_fault`, for so many points together."""
+        fault = self.shape_fault(shape[1:])
+        return None if shape[0] == count and fault is None else f"({count}, *P) for P = {fault or tuple(shape[1:])}"
+
+    def shape(self, tensor: Tensor, name: str, axis: str = "") -> None:
+        """`axis` names one that must come before the point's own."""
+        ndim, shape = self.geometry.ndim, tensor.shape
+        if tensor.ndim < ndim + bool(axis):
+            expected = f"(..., {axis}, *point)" if axis else "(..., *point)"
+            raise ValueError(
+                f"{name} has the shape {tuple(shape)}, but needs {expected}, and a point of {self.manifold} has "
+                f"{ndim} dimensions."
+            )
+        fault = self.shape_fault(shape[tensor.ndim - ndim :])
+        if fault is not None:
+            raise ValueError(
+                f"{name} has the shape {tuple(shape)}, but points of {self.manifold} have the shape {fault}."
+            )
+
+    def values(self, x: Tensor, name: Name) -> None:
+        """Raises unless all arrays are finite and near the manifold."""
+        batch, shape = split_shape(x, self.geometry.ndim)
+        x = x.detach().reshape(math.prod(batch), *shape)
+        label = name if callable(name) else lambda position: name_entry(str(name), position, batch)
+        if not x.sum().isfinite() and (bad := first_true(~flatten_last(x.isfinite(), len(shape)).all(-1))) is not None:
+            raise ValueError(f"{label(bad)} holds NaN or infinity. Remove it or, in a fit, give it the weight 0.")
+        (defects,) = in_blocks(lambda rows: (self.defect(rows),), x)
+        if (bad := first_true(~(defects <= TOLERANCE))) is not None:
+            raise ValueError(f"{label(bad)} {self.explain(x[bad])}")
+
+    def accept(self, x: Tensor, name: Name) -> Tensor:
+        """Data as points of the manifold, in float64."""
+        x = x.double()
+        self.values(x, name)
+        return projected(self.geometry, x)

@@ -1,0 +1,282 @@
+"""The geoopt interface that all our manifolds share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import geoopt
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._ops.registry import enter_twin
+from ..._support.gradients import snapshots
+from ..._support.pickling import State, Versioned
+from ..._support.reporting import warn_of_no_effect
+from ..._support.smooth import root
+from ..._support.tensors import (
+    ArrayLike,
+    as_real,
+    broadcast_batches,
+    in_full_precision,
+    is_same_shape,
+    pad,
+    split_shape,
+)
+from ..kernels import distances, maps
+from .checks import Checks, explain_projection, projection_defect
+from .geometry import Geometry
+
+CLASSES: dict[str, type] = {}  # ours by name, for files
+_POSITIONAL = "factors"  # the setting that holds a constructor's *arguments
+
+
+class Manifold(Versioned, geoopt.Manifold):
+    """The base of all manifolds here: a `geoopt.Manifold` that compares and hashes by value.
+
+    Points and tangent vectors have the shape `(..., *P)`, and leading dimensions broadcast. Half-precision input
+    is computed in float32.
+    """
+
+    reversible = False
+    geometry: Geometry  # of the class or, where it has settings, of the instance
+
+    def __init__(self) -> None:
+        super().__init__()  # which would take any keyword, and ignore it
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("bezier_torch."):
+            CLASSES[cls.__name__] = cls
+        if "geometry" in vars(cls):
+            cls.ndim = cls.geometry.ndim
+            if cls.geometry.kernel is not None:
+                enter_twin(cls.geometry)
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments, which define the value and are what files and pickles keep."""
+        return {}
+
+    def _to_state(self) -> State:
+        state = {"settings": self._settings(), "training": self.training}
+        if type(self) is builtin_class(self):
+            return state
+        return geoopt.Manifold.__getstate__(self) | state  # A user's subclass keeps its own attributes.
+
+    def _from_state(self, state: State) -> None:
+        initialise(builtin_class(self), self, state.pop("settings"))
+        self.training = state["training"]
+        if type(self) is not builtin_class(self):
+            geoopt.Manifold.__setstate__(self, state)
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Manifold) or type(self) is not type(other):
+            return self is other
+        own, others = settings_of(self), settings_of(other)
+        return own.keys() == others.keys() and all(map(_is_equal, own.values(), others.values()))
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # Torch hashes modules often, so the settings are left to __eq__.
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            return f"<{'x'.join(map(str, value.shape))} array>" if isinstance(value, Tensor) else repr(value)
+
+        settings = self._settings()
+        listed = [*map(repr, settings.pop(_POSITIONAL, ()))]
+        listed += [f"{name}={show(value)}" for name, value in settings.items() if value is not None]
+        return f"{self.name}({', '.join(listed)})"
+
+    # What acceptable data is: see Checks.
+
+    def _shape_fault(self, shape: Sequence[int]) -> str | None:
+        return None
+
+    def _defect(self, x: Tensor) -> Tensor:
+        return projection_defect(self.geometry, x)
+
+    def _explain(self, x: Tensor) -> str:
+        return explain_projection(self, self._defect(x))
+
+    @property
+    def checks(self) -> Checks:
+        return Checks(self, self.geometry, self._shape_fault, self._defect, self._explain)
+
+    def _tensors(self, names: str, values: Sequence[ArrayLike]) -> list[Tensor]:
+        tensors = [as_real(value, name) for name, value in zip(names, values)]
+        x, checks = tensors[0], self.checks
+        checks.shape(x, "x")
+        for name, tensor in zip(names[1:], tensors[1:]):
+            if tensor.device != x.device:
+                raise ValueError(f"x is on {x.device}, but {name} is on {tensor.device}.")
+            if is_same_shape(tensor.shape, x.shape):
+                continue
+            checks.shape(tensor, name)
+            if split_shape(tensor, self.ndim)[1] != split_shape(x, self.ndim)[1]:
+                shapes = f"{tuple(x.shape)} and {tuple(tensor.shape)}"
+                raise ValueError(f"x and {name} have the shapes {shapes}, whose points differ in size.")
+            broadcast_batches(" and ".join(names), *(split_shape(each, self.ndim)[0] for each in tensors))
+        return tensors
+
+    def _run(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
+        return in_full_precision(function, *self._tensors(names, values))
+
+    def _map(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
+        """For a function of the geometry and the tensors."""
+        space, tensors = self.geometry, self._tensors(names, values)
+        return in_full_precision(
+            lambda *own: function(space, *own), *(tensors if space.is_flat else snapshots(*tensors))
+        )
+
+    def _dist2(self, x: Tensor, y: Tensor, finish: Callable[[Tensor], Tensor]) -> Tensor:
+        return in_full_precision(
+            lambda *own: finish(distances.dist2(self.geometry, *own)), *self._tensors("xy", (x, y))
+        )
+
+    def _inner(self, names: str, values: Sequence[Tensor], finish: Callable[[Tensor], Tensor]) -> Tensor:
+        space, (x, u, *other) = self.geometry, self._tensors(names, values)
+        v = other[0] if other else u
+        if u is v and space.has_plain_metric and x.dtype == u.dtype and is_same_shape(x.shape, u.shape):
+            x = u.detach()  # The square of u is all that the backward pass reads, so nothing needs a copy.
+        elif not space.is_flat:
+            x, u, v = snapshots(x, u, v)
+        return in_full_precision(lambda *own: finish(maps.inner(space, *own)), x, u, v)
+
+    def _kept(self, values: Tensor, keepdim: bool) -> Tensor:
+        return pad(values, self.ndim) if keepdim else values
+
+    def projx(self, x: ArrayLike) -> Tensor:
+        """The point of the manifold that x stands for: the nearest one, unless the class says otherwise."""
+        return self._map(maps.project, "x", x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        """The tangent part of u."""
+        return self._map(maps.tangent, "xu", x, u)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian gradient, from the gradient u in the coordinates."""
+        return self._map(maps.gradient, "xu", x, u)
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
+        """The inner product of u and v, or of u with itself."""
+        return self._kept(self._inner("xuv", (x, u, u if v is None else v), lambda products: products), keepdim)
+
+    def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The length of u."""
+        return self._kept(self._inner("xu", (x, u), root), keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The geodesic distance. Its gradient at coincident points is 0."""
+        return self._kept(self._dist2(x, y, root), keepdim)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The squared distance, which is smooth at coincident points."""
+        return self._kept(self._dist2(x, y, lambda squares: squares), keepdim)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of the geodesic that leaves x with velocity u."""
+        return self._map(maps.exp, "xu", x, u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """The initial velocity of the shortest geodesic from x to y."""
+        return self._map(maps.log, "xy", x, y)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Carries v in parallel along the shortest geodesic from x to y."""
+        return self._map(maps.transport, "xyv", x, y, v)
+
+    def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`expmap(x, u)`, and v carried there along that geodesic."""
+        return self._map(maps.advance, "xuv", x, u, v)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """An optimizer's step. It agrees with `expmap` to first order at least, and does not drift."""
+        return self._map(maps.retract, "xu", x, u)[0]
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`retr(x, u)`, and the tangent part of v carried there."""
+        return self._map(maps.retract, "xuv", x, u, v)
+
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+        """R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v."""
+        return self._run(self.geometry.curvature, "xuvw", x, u, v, w)
+
+    def geodesic(self, t: Tensor | float, x: Tensor, y: Tensor) -> Tensor:
+        """The point at time t on the geodesic from x (t = 0) to y (t = 1).
+
+        t is a number, or a tensor that broadcasts with the batch dimensions. As in geoopt, it may also end in a 1
+        for each dimension of a point.
+        """
+
+        def at_time(x: Tensor, y: Tensor) -> Tensor:
+            times = t.to(x) if isinstance(t, Tensor) else torch.tensor(t, dtype=x.dtype, device=x.device)
+            is_padded = times.ndim >= max(x.ndim, y.ndim) and all(size == 1 for size in times.shape[-self.ndim :])
+            space = self.geometry
+            return space.geodesic(times if is_padded else pad(times, self.ndim), space.project(x), space.project(y))
+
+        return self._run(at_time, "xy", x, y)
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None, generator: Any = None) -> Tensor:
+        """Random points, uniform where the manifold is compact. `size` includes the point's own dimensions."""
+        noise = torch.randn(_as_shape(size), dtype=dtype, device=device, generator=generator)
+        return geoopt.ManifoldTensor(self._run(self.geometry.random, "x", noise), manifold=self)
+
+    def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = 42) -> Tensor:
+        """Copies of one fixed point, which is the identity or zero where there is one. `seed` is not needed."""
+        if seed not in (42, None):
+            warn_of_no_effect("seed", "the origin is not random")
+
+        def repeated(like: Tensor) -> Tensor:
+            return self.geometry.origin(split_shape(like, self.ndim)[1], like).expand_as(like).clone()
+
+        like = torch.empty(_as_shape(size), dtype=dtype, device=device)
+        return geoopt.ManifoldTensor(self._run(repeated, "x", like), manifold=self)
+
+    def _check_shape(self, shape: Sequence[int], name: str) -> tuple[bool, str | None]:
+        try:
+            self.checks.shape(torch.empty(tuple(shape), device="meta"), name)
+        except ValueError as error:
+            return False, str(error)
+        return True, None
+
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> tuple[bool, str | None]:
+        return _compare(x, self.projx(x), "projx", atol, rtol)
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        return _compare(u, self.proju(x, u), "proju", atol, rtol)
+
+
+def builtin_class(manifold: Manifold) -> type:
+    """Returns the manifold's class or, for a user's subclass, the class of ours from which that derives."""
+    return next((kind for kind in type(manifold).__mro__ if kind in CLASSES.values()), Manifold)
+
+
+def settings_of(manifold: Manifold) -> dict[str, Any]:
+    return manifold.__getstate__()["settings"]
+
+
+def initialise(kind: Any, manifold: Manifold, settings: dict[str, Any]) -> Manifold:
+    named = {name: value for name, value in settings.items() if name != _POSITIONAL}
+    kind.__init__(manifold, *settings.get(_POSITIONAL, ()), **named)
+    return manifold
+
+
+def _is_equal(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        return type(first) is type(second) and np.array_equal(first.numpy(), second.numpy())
+    return first == second
+
+
+def _as_shape(size: tuple[Any, ...]) -> tuple[int, ...]:
+    return tuple(size[0]) if len(size) == 1 and isinstance(size[0], Sequence) else size
+
+
+def _compare(given: Tensor, projected: Tensor, method: str, atol: float, rtol: float) -> tuple[bool, str | None]:
+    if torch.allclose(given, projected, atol=atol, rtol=rtol):
+        return True, None
+    return False, f"{method} changes a coordinate by {float((given - projected).detach().abs().max()):.3g}"

@@ -1,0 +1,1 @@
+"""The way from a geometry's maps to the native operators."""

@@ -1,0 +1,1 @@
+"""Products of manifolds, and how solvers take them apart into their simple factors."""

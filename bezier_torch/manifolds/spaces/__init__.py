@@ -1,0 +1,1 @@
+"""The manifolds themselves, each with its geometry."""

@@ -1,0 +1,165 @@
+"""Rotation matrices, their quaternions (w, x, y, z), and skew matrices as vectors ("spins")."""
+
+import torch
+from torch import Tensor
+
+from ..._ops.eigen import as_rows, lapack_eigen
+from ..._ops.operator import Arguments, Operator, by_rows, takes_operators
+from ..._support.tensors import product
+from ..._support.tracing import is_tracked
+from .unit_vectors import dot, normalize
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def cross(a: Tensor, b: Tensor) -> Tensor:
+    # `broadcast_tensors` would fail under `is_grads_batched`.
+    ndim = max(a.ndim, b.ndim)
+    return torch.linalg.cross(*[each.reshape((1,) * (ndim - each.ndim) + tuple(each.shape)) for each in (a, b)])
+
+
+def to_matrix(quaternions: Tensor) -> Tensor:
+    w, x, y, z = quaternions.unbind(-1)
+    halves = [
+        *(0.5 - y * y - z * z, x * y - w * z, x * z + w * y),
+        *(x * y + w * z, 0.5 - x * x - z * z, y * z - w * x),
+        *(x * z - w * y, y * z + w * x, 0.5 - x * x - y * y),
+    ]
+    return 2 * torch.unflatten(torch.stack(halves, -1), -1, (3, 3))
+
+
+def times_pure(q: Tensor, spin: Tensor) -> Tensor:
+    """q (0, spin): a tangent vector at q."""
+    return torch.cat([-dot(q[..., 1:], spin), q[..., :1] * spin + cross(q[..., 1:], spin)], -1)
+
+
+def pure_part(q: Tensor, r: Tensor) -> Tensor:
+    """The vector part of conj(q) r, which undoes `times_pure`."""
+    return q[..., :1] * r[..., 1:] - r[..., :1] * q[..., 1:] - cross(q[..., 1:], r[..., 1:])
+
+
+def spin_of(a: Tensor) -> Tensor:
+    """The spin of a - aᵀ: one number in the plane, three in space."""
+    if a.shape[-1] == 2:
+        return (a[..., 1, 0] - a[..., 0, 1]).unsqueeze(-1)
+    return torch.stack([a[..., 2, 1] - a[..., 1, 2], a[..., 0, 2] - a[..., 2, 0], a[..., 1, 0] - a[..., 0, 1]], -1)
+
+
+def turn(rows: Tensor, spin: Tensor) -> Tensor:
+    """`rows` times the skew matrix of `spin`."""
+    if rows.shape[-1] == 2:
+        return torch.stack([rows[..., 1], -rows[..., 0]], -1) * spin.unsqueeze(-2)
+    return cross(rows, spin.unsqueeze(-2))
+
+
+def trace(a: Tensor) -> Tensor:
+    return a.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+
+
+def inertia(a: Tensor) -> Tensor:
+    """What X -> b X + X b does to the spin of a skew X, where b is the symmetric part of a."""
+    if a.shape[-1] == 2:
+        return trace(a)
+    # The trace less an entry would cancel on a long, thin shape.
+    diagonal, eye = a.diagonal(dim1=-2, dim2=-1).unsqueeze(-2), identity(3, a)
+    return (diagonal.roll(1, -1) + diagonal.roll(2, -1)) * eye + (a + a.mT) * ((eye - 1) / 2)
+
+
+def _adjugate_and_determinant(a: Tensor) -> tuple[Tensor, Tensor]:
+    adjugate = torch.linalg.cross(a.roll(-1, -2), a.roll(1, -2))
+    return adjugate, dot(a[..., :1, :], adjugate[..., :1, :])
+
+
+def symmetric_inverse(a: Tensor) -> Tensor:
+    """Of an inertia. A shift at rounding level keeps it finite for collinear shapes; others it would only bias."""
+    tiny = 1e-30 if a.dtype == torch.float32 else 1e-200
+    if a.shape[-1] == 1:
+        return 1 / (a + tiny)
+    size = trace(a.detach())
+    shift = size * (2 * torch.finfo(a.dtype).eps)
+    shift = torch.where(_adjugate_and_determinant(a.detach())[1] > 4 * shift * size.square(), 0, shift)
+    adjugate, determinant = _adjugate_and_determinant(a + shift * identity(3, a))
+    return adjugate / (determinant + (trace(adjugate) * shift / 4 + tiny - determinant).detach().clamp_min(0))
+
+
+def apply(matrix: Tensor, spin: Tensor) -> Tensor:
+    return (matrix * spin.unsqueeze(-2)).sum(-1)
+
+
+def _top_quaternion(matrices: Tensor) -> Tensor:
+    """The quaternion (w, x, y, z) of the nearest rotation, with its largest entry positive (Horn 1987)."""
+    xx, xy, xz, yx, yy, yz, zx, zy, zz = matrices.flatten(-2).unbind(-1)
+    horn = [
+        *(xx + yy + zz, zy - yz, xz - zx, yx - xy),
+        *(zy - yz, xx - yy - zz, xy + yx, xz + zx),
+        *(xz - zx, xy + yx, yy - xx - zz, yz + zy),
+        *(yx - xy, xz + zx, yz + zy, zz - xx - yy),
+    ]
+    values, vectors = lapack_eigen(torch.unflatten(torch.stack(horn, -1), -1, (4, 4)))
+    top = vectors[..., 3] + 0 * values[..., 3:]
+    return top * top.gather(-1, top.abs().argmax(-1, keepdim=True)).sign()
+
+
+def _reference_quaternion(matrices: Tensor) -> Tensor:
+    """Derivatives come from Newton steps of length zero on the condition that Rᵀ m is symmetric. Those of an SVD
+    would be NaN on rotations and on symmetric shapes.
+    """
+    q = _top_quaternion(matrices)
+    for _ in range(2 if is_tracked(matrices) else 0):
+        seen = product(to_matrix(q).mT, matrices)
+        imbalance = spin_of(seen)
+        q = normalize(q + times_pure(q, apply(symmetric_inverse(inertia(seen)), imbalance - imbalance.detach()) / 2))
+    return q
+
+
+class _Nearest(Operator):
+    def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Tensor]:
+        q = self(*arguments)
+        rotation = to_matrix(q)
+        solver = symmetric_inverse(inertia(product(rotation.mT, arguments[0])))
+        return [turn(rotation, apply(solver, pure_part(q, cotangents[0])) / 2)]
+
+    def push_forward(self, arguments: Arguments, tangents: Arguments) -> Tensor:
+        q = self(*arguments)
+        inverse = to_matrix(q).mT
+        solver = symmetric_inverse(inertia(product(inverse, arguments[0])))
+        return times_pure(q, apply(solver, spin_of(product(inverse, tangents[0]))) / 2)
+
+
+_nearest = _Nearest(
+    "nearest_quaternion", _reference_quaternion, lambda m: m.new_empty((m.shape[0], 4)), by_rows("nearest_quaternion")
+)
+
+
+@torch.compiler.allow_in_graph
+def _traced_nearest(rows: Tensor) -> Tensor:
+    return _nearest(rows)
+
+
+def nearest_quaternion(matrices: Tensor) -> Tensor:
+    """The rotation R that maximises tr(Rᵀ m)."""
+    if not takes_operators(matrices):
+        return _reference_quaternion(matrices)
+    return _traced_nearest(as_rows(matrices)).reshape(*matrices.shape[:-2], 4)
+
+
+def nearest_rotation(matrices: Tensor) -> Tensor:
+    if matrices.shape[-1] == 3:
+        return to_matrix(nearest_quaternion(matrices))
+    # Where every rotation is as near as any other, the offset picks the identity.
+    cos = trace(matrices)[..., 0] + (1e-15 if matrices.dtype == torch.float32 else 1e-100)
+    cos, sin = normalize(torch.cat([cos, spin_of(matrices)], -1)).unbind(-1)
+    return torch.unflatten(torch.stack([cos, -sin, sin, cos], -1), -1, (2, 2))
+
+
+def rotation_and_translation(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Of homogeneous matrices."""
+    return matrices[..., :3, :3], matrices[..., :3, 3]
+
+
+def homogeneous(rotation: Tensor, translation: Tensor, is_point: bool) -> Tensor:
+    """A pose or else a tangent vector, whose last row is zero."""
+    top = torch.cat([rotation, translation.unsqueeze(-1)], -1)
+    return torch.cat([top, (identity(4, top)[3:] * is_point).expand(*top.shape[:-2], 1, 4)], -2)

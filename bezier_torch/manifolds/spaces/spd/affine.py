@@ -1,0 +1,155 @@
+"""Symmetric positive definite matrices under the affine-invariant metric, tr(X⁻¹UX⁻¹V).
+
+Each formula is that at the identity, where a Cholesky factor takes its point.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...._ops.eigen import symmetric_eigen
+from ...._ops.matrix_functions import derivative, matrix_function, symmetric
+from ...._ops.registry import enter_twin
+from ...._support.tensors import product
+from ...core.geometry import Geometry, Jet
+from ..rotations import identity
+from .affine_derivatives import QuickGeodesic, WithChanges, quick_dist2
+from .log_euclidean import LogEuclideanGeometry, exponential, logarithm, positive
+from .whitening import View, congruent
+
+_FLAT = LogEuclideanGeometry()
+
+
+# A power series in time is a list of its first one, two or three terms.
+
+
+def _times(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
+    terms = [[product(first[i], second[power - i]) for i in range(power + 1)] for power in range(len(first))]
+    return [sum(each[1:], each[0]) for each in terms]
+
+
+def _function(series: list[Tensor], logs: Tensor, axes: Tensor, is_logarithm: bool) -> list[Tensor]:
+    terms = list(matrix_function(series[0], logs, axes, *series[1:], is_logarithm=is_logarithm))
+    if len(terms) == 3:
+        terms[2] = terms[2] + derivative(series[0], logs, axes, series[1], series[1], is_logarithm=is_logarithm) / 2
+    return terms
+
+
+def _power(series: list[Tensor], t: Tensor | float) -> list[Tensor]:
+    """With the time itself as the exponent. One decomposition serves the logarithm and the exponential."""
+    values, axes = symmetric_eigen(series[0])
+    logs = positive(values).log()
+    log = _function(series, logs, axes, True)
+    exponent = [t * log[0], *[t * later + earlier for earlier, later in zip(log, log[1:])]]
+    return _function(exponent, (t * logs.unsqueeze(-2)).squeeze(-2).detach(), axes, False)
+
+
+def _between(changes: list[Tensor], exponent: float, series: list[Tensor]) -> list[Tensor]:
+    """The series, times this power of the identity plus the changes on both sides."""
+    factor = [identity(series[0].shape[-1], series[0]), *[exponent * each for each in changes]]
+    if len(factor) == 3:
+        factor[2] = factor[2] + exponent * (exponent - 1) / 2 * product(changes[0], changes[0])
+    return _times(_times(factor, series), factor)
+
+
+class AffineGeometry(Geometry):
+    ndim, kernel, with_changes = 2, "affine_spd", WithChanges()
+    needs_centring, has_series, can_wind = True, True, False
+    precision = 1e-13
+    reach = 4  # A dependent control point lies three times as far, where float32 still finds a Cholesky factor.
+
+    def project(self, x: Tensor) -> Tensor:
+        return _FLAT.project(x)
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return _FLAT.tangent(x, u)
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        view = View(x)
+        return (view.whitened(u) * view.whitened(v)).sum((-2, -1))
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        view = View(x)
+        return view.coloured(logarithm(view.whitened(y))[0])
+
+    def dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        return logarithm(View(x).whitened(y))[0].square().sum((-2, -1))
+
+    def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        view = View(x)
+        return view.coloured(_power([view.whitened(y)], t)[0])
+
+    def geodesic_series(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        (start, *changes), ends = x.unbind(-3), y.unbind(-3)
+        view = View(start)
+        changes, seen = ([view.whitened(each) for each in terms] for terms in (changes, ends))
+        power = _power(_between(changes, -0.5, seen), t.squeeze(-3))
+        return torch.stack([view.coloured(each) for each in _between(changes, 0.5, power)], -3)
+
+    def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
+        view = View(x)
+        half = product(view.factor, exponential(view.whitened(u) / 2)[0])
+        return symmetric(product(half, half.mT)), *(congruent(half, view.whitened(vector)) for vector in vectors)
+
+    def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        view = View(x)
+        return congruent(product(view.factor, _power([view.whitened(y)], 0.5)[0]), view.whitened(v))
+
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+        view = View(x)
+        u, v, w = (view.whitened(each) for each in (u, v, w))
+        commutator = product(u, v) - product(v, u)
+        return view.coloured(product(commutator, w)) / -2  # whose symmetric part is half of [[u, v], w]
+
+    def dimension(self, shape: Sequence[int]) -> int:
+        return _FLAT.dimension(shape)
+
+    def gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        return congruent(symmetric(x), u)
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        view = View(x)
+        return congruent(view.inverse.mT, view.whitened(u))
+
+    def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
+        half = product(velocity, View(x).inverse.mT)
+        return symmetric(velocity_change - product(half, half.mT))
+
+    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+        # The numbers are taken as seen from x, so that its units do not matter.
+        return View(x).coloured(super().tame(identity(x.shape[-1], x), u))
+
+    def centred(self, center: Tensor, x: Tensor, *, undoes: bool = False) -> Tensor:
+        return View(center).coloured(x) if undoes else View(center).whitened(x)
+
+    @property
+    def first_order(self) -> Geometry:
+        return _FIRST_ORDER
+
+    def basis(self, x: Tensor) -> Tensor:
+        rows, columns = torch.triu_indices(*x.shape[-2:], device=x.device)
+        axes = View(x).factor.mT
+        pairs = symmetric(axes[..., rows, :, None] * axes[..., columns, None, :])
+        return pairs * (2 - (rows == columns).to(x.dtype)).sqrt()[:, None, None]
+
+    def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return identity(shape[0], like)
+
+    def random(self, noise: Tensor) -> Tensor:
+        return _FLAT.random(noise)
+
+
+class _FirstOrderGeometry(AffineGeometry):
+    def project(self, x: Tensor) -> Tensor:
+        return x
+
+    def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return QuickGeodesic.apply(t, x, y)
+
+    def dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        return quick_dist2(x, y)
+
+
+AFFINE, _FIRST_ORDER = AffineGeometry(), _FirstOrderGeometry()
+enter_twin(AFFINE)

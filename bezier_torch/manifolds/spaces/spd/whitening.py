@@ -1,0 +1,28 @@
+"""The isometries of the affine-invariant metric."""
+
+import torch
+from torch import Tensor
+
+from ...._ops.matrix_functions import symmetric
+from ...._support.tensors import product
+from ..rotations import identity
+
+
+def congruent(factor: Tensor, matrix: Tensor) -> Tensor:
+    return symmetric(product(factor, matrix, factor.mT))
+
+
+class View:
+    """From a point, as if it were the identity. One that is not positive definite gives NaN."""
+
+    def __init__(self, x: Tensor) -> None:
+        factor, failures = torch.linalg.cholesky_ex(symmetric(x.double()))  # See `product` for why in float64.
+        factor = torch.where(failures[..., None, None] > 0, torch.nan, factor)
+        inverse = torch.linalg.solve_triangular(factor, identity(x.shape[-1], factor), upper=False)
+        self.factor, self.inverse = factor.to(x.dtype), inverse.to(x.dtype)
+
+    def whitened(self, matrix: Tensor) -> Tensor:
+        return congruent(self.inverse, matrix)
+
+    def coloured(self, matrix: Tensor) -> Tensor:
+        return congruent(self.factor, matrix)

@@ -1,0 +1,1 @@
+"""Finds the control points from which the solver sets out."""

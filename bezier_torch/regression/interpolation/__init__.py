@@ -1,0 +1,1 @@
+"""Splines that pass through the given points exactly."""

@@ -1,0 +1,1 @@
+"""Turns solutions into the figures and the warnings that the user sees."""

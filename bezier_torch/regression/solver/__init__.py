@@ -1,0 +1,1 @@
+"""Minimises a problem, and differentiates its solution."""

@@ -1,0 +1,1 @@
+"""Hypothesis tests, whose p-values come from resampling."""

@@ -1,0 +1,1 @@
+"""The mixed-effects model behind `fit_hierarchical(random_effects=True)`."""
