@@ -14,6 +14,7 @@ template <class G, int K>
 class FitWindow {
  public:
   using V = Lanes<double>;
+  using Jet = Series<V, 2>;  // a coordinate of the curve, as a power series in time
   using Algorithm = DeCasteljau<G, K>;
   static constexpr int D = Algorithm::kSize, N = kStatic<decltype(some<G>().dimension())>;
   static constexpr bool kFixed = K > 0;
@@ -25,8 +26,8 @@ class FitWindow {
     const G& geometry = algorithm.geometry;
     int64_t size = geometry.size, frame = geometry.dimension() * size;
     return 2 * Arena::bytes<V>(algorithm.controls_size()) + Arena::bytes<V>((algorithm.degree + 1) * frame) +
-           Arena::bytes<V>(6 * frame) + Arena::bytes<Dual<V>>(5 * size) + Joint<G>{geometry}.template bytes<Dual<V>>() +
-           KeptTriangle<G, V>::bytes(geometry, algorithm.degree);
+           Arena::bytes<V>(6 * frame) + joint_bytes(geometry) + 2 * Arena::bytes<Jet>(algorithm.controls_size()) +
+           KeptTriangle<G, Jet>::bytes(geometry, algorithm.degree);
   }
 
   // So many control points after the first are dependent.
@@ -43,6 +44,7 @@ class FitWindow {
     if (dependents > 0) {
       continue_polygon(JointRatios<V>::of(pieces.degree_before(), V(int(algorithm.degree)), pieces.stretch()), arena);
     }
+    arena.next += joint_bytes(geometry) * arena.threads;  // On a grid, series of two orders must not share memory.
     for (int i = dependents; i < algorithm.degree; ++i) geometry.align(control(i), control(i + 1));
     V widest = algorithm.widest(control(0));
     for (int i = dependents + 1; i <= algorithm.degree; ++i) geometry.frame(control(i), frame(i));
@@ -51,6 +53,7 @@ class FitWindow {
     }
     double longest = 0;
     for (int lane = 0; lane < V::kWidth; ++lane) longest = greater(longest, widest[lane]);
+    widest_ = longest;
     terms_ = SlerpSeries<V>::terms_for(longest, 1);
   }
 
@@ -92,7 +95,39 @@ class FitWindow {
     use(triangle, triangle.point());
   }
 
+  // Calls use(jet, find_rows) with the curve's power series at t. find_rows(order, normal_part, covectors, rows) sets
+  // the rows to the derivatives of the covectors' products with the velocity or the covariant acceleration.
+  BT_INLINE void linearize_motion(V t, Arena arena, auto use) const {
+    typename Blend<Jet>::Coefficients room;
+    typename Algorithm::template Controls<Jet> gradients(arena, algorithm.controls_size());
+    typename Algorithm::template Controls<V> last_terms(arena, algorithm.controls_size());
+    for (int i = 0; i < algorithm.controls_size(); ++i) gradients[i] = Jet(controls_[i]);
+    KeptTriangle<G, Jet> triangle(algorithm.geometry, algorithm.degree, gradients + 0, arena);
+    triangle.descend(Blend<Jet>(Jet(t, V(1)), SlerpSeries<V>::terms_for(widest_, 3), room));
+
+    use(triangle.point(), [&](int order, V normal_part, auto covectors, auto rows) BT_INLINE_LAMBDA {
+      int axes = dimension();
+      BT_KEEP_LOOP
+      for (int axis = 0; axis < axes; ++axis) {
+        // The adjoint takes its gradients as a series in reverse order, as jets.h explains. The last one is that in
+        // the point, whose frame turns towards the derivative's normal part as it moves.
+        for (int i = 0; i < size(); ++i) {
+          V covector = covectors[axis * size() + i];
+          gradients[i] = order == 2 ? Jet(2 * covector) : Jet(V(0), covector);
+          gradients[i][2] = -normal_part * covector;
+        }
+        triangle.ascend(gradients + 0);
+        for (int i = 0; i < algorithm.controls_size(); ++i) last_terms[i] = gradients[i][2];
+        to_window(last_terms + 0, rows + axis * columns());
+      }
+    });
+  }
+
  private:
+  static BT_INLINE int64_t joint_bytes(const G& geometry) {
+    return Arena::bytes<Dual<V>>(5 * geometry.size) + Joint<G>{geometry}.template bytes<Dual<V>>();
+  }
+
   BT_INLINE Span<V> frame(int i) const { return frames_ + i * dimension() * size(); }
 
   // Replaces the last points of the segment before with the joint and the dependent points.
@@ -130,6 +165,7 @@ class FitWindow {
   int dependents_;
   mutable typename Algorithm::template Controls<V> controls_;
   Span<V> frames_, successors_;  // how the window's points, and the dependent ones, move with each column
+  double widest_;                // the longest squared chord of any lane
   int terms_;
 };
 

@@ -132,49 +132,38 @@ struct NormalEquations {
     });
   }
 
-  // Velocity and acceleration at each quadrature node come from a five-point stencil, so that their
-  // derivatives need nothing beyond the adjoint. Covariant acceleration is the ambient one's tangent part.
+  // Adds the squares of the covariant acceleration and of the velocity at each quadrature node.
   BT_OUTLINE void add_penalties(const FitPieces& pieces, const Window& window, Span<V> block, V* summary,
                                 Arena arena) const {
-    const double offsets[5] = {0, -2, -1, 1, 2}, spacing = lesser(1.0 / 64, call.rule[0] / 2);
-    const double stencils[2][5] = {{-30, -1, 16, 16, -1}, {0, 1, -8, 8, -1}};
-    const double scales[2] = {1 / (12 * spacing * spacing), 1 / (12 * spacing)};
     auto size = window.size();
-    int entries = window.dimension() * window.columns();
-    Span<V> center = arena.take<V>(size), point = arena.take<V>(size), pull = arena.take<V>(window.dimension());
-    Span<V> covectors = arena.take<V>(window.dimension() * size);
-    Span<V> own = arena.take<V>(entries), central = arena.take<V>(entries);
-    Span<V> derivatives[2] = {arena.take<V>(size), arena.take<V>(size)};
-    Span<V> rows[2] = {arena.take<V>(entries), arena.take<V>(entries)};
+    Buffer<V, D> point(arena, size), derivative(arena, size);
+    Buffer<V, N> pull(arena, window.dimension());
+    Buffer<V, N * D> covectors(arena, window.dimension() * size);
+    Buffer<V, N * kColumns> rows(arena, window.dimension() * window.columns());
     auto penalties = Vector<V, kPenalties>::of([&](int column) { return pieces.penalty(column); });
-    int first = algorithm.degree < 2, end = any(penalties[kMatrixStretching] > 0) ? 2 : 1;
+    int highest = lesser(int(algorithm.degree), 2), lowest = any(penalties[kMatrixStretching] > 0) ? 1 : 2;
 
     for (int node = 0; node < call.nodes; ++node) {
-      for (int order = first; order < end; ++order) clear(entries, rows[order]), clear(size, derivatives[order]);
-      BT_KEEP_LOOP
-      for (int visit = 0; visit < 5; ++visit) {
-        V t = call.rule[node] + offsets[visit] * spacing;
-        window.linearize(t, visit == 0, visit == 0 ? center : point, covectors, visit == 0 ? central : own, arena);
-        for (int order = first; order < end && visit > 0; ++order) {
-          V factor = stencils[order][visit] * scales[order];
-          for (int i = 0; i < size; ++i) derivatives[order][i] += (point[i] - center[i]) * factor;
-          for (int i = 0; i < entries; ++i) rows[order][i] += factor * own[i];
+      window.linearize_motion(call.rule[node], arena, [&](auto jet, auto find_rows) BT_INLINE_LAMBDA {
+        for (int i = 0; i < size; ++i) point[i] = jet[i][0];
+        window.coframe(point + 0, covectors + 0);
+        BT_KEEP_LOOP
+        for (int order = highest; order >= lowest; --order) {
+          for (int i = 0; i < size; ++i) derivative[i] = order == 2 ? 2 * jet[i][2] : jet[i][1];
+          find_rows(order, algorithm.geometry.radial(point + 0, derivative + 0), covectors + 0, rows + 0);
+          V share = call.rule[call.nodes + node], weight = share * penalties[order == 2 ? kBending : kStretching];
+          for (int axis = 0; axis < window.dimension(); ++axis) {
+            V residual = dot(size, derivative + 0, covectors + axis * size);
+            summary[kCost] += weight * residual * residual;
+            pull[axis] = -weight * residual;
+          }
+          add_rows(window, rows + 0, pull + 0, share * penalties[order == 2 ? kMatrixBending : kMatrixStretching],
+                   block);
+          // Each derivative magnifies the control points' rounding errors by up to twice the degree.
+          double growth = 4.0 * algorithm.degree * algorithm.degree;
+          summary[kNoiseWeight] += weight * dot(size, point + 0, point + 0) * (order == 2 ? growth * growth : growth);
         }
-      }
-      for (int order = first; order < end; ++order) {
-        // The frame turns as the centre moves.
-        V factor = stencils[order][0] * scales[order] - algorithm.geometry.radial(center, derivatives[order]);
-        for (int i = 0; i < entries; ++i) rows[order][i] += factor * central[i];
-        V share = call.rule[call.nodes + node], weight = share * penalties[order];
-        for (int axis = 0; axis < window.dimension(); ++axis) {
-          V residual = dot(size, derivatives[order], covectors + axis * size);
-          summary[kCost] += weight * residual * residual;
-          pull[axis] = -weight * residual;
-        }
-        add_rows(window, rows[order], pull, share * penalties[kMatrixBending + order], block);
-        // The stencil magnifies rounding errors.
-        summary[kNoiseWeight] += weight * dot(size, center, center) * (1000 * scales[order] * scales[order]);
-      }
+      });
     }
   }
 };

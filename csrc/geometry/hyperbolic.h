@@ -149,7 +149,7 @@ struct Hyperbolic : Quadric<D, Hyperbolic<D>> {
   }
 
   // Its weights take none.
-  BT_INLINE auto half_angle_of(auto p, auto) const { return HalfAngle<Element<decltype(p)>>{0, 0, 0}; }
+  BT_INLINE auto half_angle_of(auto p, auto) const { return HalfAngle<Element<decltype(p)>>{}; }
 
   template <class V>
   BT_INLINE void wide_weigh(const Blend<V>& blend, const HalfAngle<V>&, auto p, auto q, auto out, Ends<V>& weights,

@@ -114,19 +114,20 @@ struct Sphere : Quadric<D, Sphere<D>> {
     V along = chord(p, q), across = 4 * angle.cos * angle.cos;
     Weights<V> own = slerp_weights(blend.s, angle, along);
     // The second slope is mostly rounding error on a short leg, but there its share of a gradient is as small.
-    V floored = max(along, V(64 * V::kEpsilon)), inverse = 1 / (floored * across);
+    V floored = at_least(along, 64 * V::Plain::kEpsilon), inverse = 1 / (floored * across);
     V sum_slope = (own.sum - blend.s * own.difference) * floored * inverse;
     V difference_slope = (blend.s * own.sum - own.difference) * across * inverse;
     weights = {own.sum - own.difference, own.sum + own.difference};
     slopes = {sum_slope - difference_slope, sum_slope + difference_slope};
-    if (kMayOppose && __builtin_expect(any(across < 1e-6), 0)) return combine_wide(p, q, out, WideWeights<V>{blend.t});
+    if (kMayOppose && __builtin_expect(any(value(across) < 1e-6), 0))
+      return combine_wide(p, q, out, WideWeights<V>{blend.t});
     combine(own, p, q, out);
   }
 
  private:
   // Points whose span is below this are antipodes up to rounding.
   template <class V>
-  static constexpr double kOpposed = 16 * V::kEpsilon * V::kEpsilon;
+  static constexpr double kOpposed = 16 * V::Plain::kEpsilon * V::Plain::kEpsilon;
 
   template <class S>
   struct WideWeights {
