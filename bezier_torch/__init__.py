@@ -13,6 +13,7 @@ with _warnings.catch_warnings():
 
 from . import _self_test, datasets, io, motion, nn  # noqa: F401
 from ._ops.extension import BuildInfo, backend, build_info
+from ._solvers.status import SolverStatus
 from ._support.pickling import publish as _publish
 from ._support.reporting import ConvergenceWarning, UnderdeterminedWarning
 from .bezierfolds.integral_bezierfold import IntegralBezierfold
@@ -66,6 +67,7 @@ __all__ = [
     "Power",
     "Product",
     "SasakiBezierfold",
+    "SolverStatus",
     "Sphere",
     "SplineFitResult",
     "TangentBundle",

@@ -1,8 +1,9 @@
-// The index tables of a FitLayout, from the spline's degrees.
+// The index tables of a FitLayout. They follow from the segments' windows, which splines/sparsity.py derives.
 #pragma once
 
 #include <algorithm>
 #include <numeric>
+#include <span>
 #include <stdexcept>
 #include <vector>
 
@@ -10,32 +11,36 @@
 
 namespace bezier {
 
+// The run of consecutive unknown points that determine one segment. On a closed spline it may wrap round.
+struct SegmentWindow {
+  int64_t first, width;
+};
+
 class FitTables {
  public:
   FitLayout layout;
   std::vector<SegmentKind> kinds;
 
-  // With degrees high enough that each segment depends only on the one before.
-  FitTables(int geometry, int size, int dimension, const std::vector<int64_t>& degrees, int64_t continuity, bool closed)
-      : layout{geometry, size, dimension} {
-    bool has_joints = closed || degrees.size() > 1;
-    if (degrees.empty() || continuity < 0 || continuity > 2 * has_joints)
-      throw std::invalid_argument("Unsupported spline layout.");
-    layout.unknowns = closed ? 0 : continuity + 1;
-    for (int64_t degree : degrees) {
-      if (degree < (has_joints ? 2 * continuity + 1 : 0) || degree > kMaxDegree) {
-        throw std::invalid_argument("Unsupported degree.");
-      }
-      layout.unknowns += degree - continuity;
+  // The layout must be banded, so that each window has one point more than its segment's degree.
+  FitTables(int geometry, int size, int dimension, int64_t unknowns, std::span<const SegmentWindow> windows,
+            int64_t continuity, bool closed)
+      : layout{geometry, size, dimension, unknowns, int64_t(windows.size())} {
+    bool has_joints = closed || windows.size() > 1;
+    if (windows.empty() || continuity < 0 || continuity > 2 * has_joints)
+      throw std::invalid_argument("The fit kernels do not support this layout.");
+    layout.degree = 0;
+    for (const auto& [first, width] : windows) {
+      if (first < 0 || first >= unknowns) throw std::invalid_argument("A window starts outside the unknown points.");
+      if (width < (has_joints ? 2 * continuity + 2 : 1) || width > kMaxDegree + 1)
+        throw std::invalid_argument("The fit kernels do not support a window of this width.");
+      layout.degree = std::max(layout.degree, int(width - 1));
     }
-    layout.segments = degrees.size();
-    layout.degree = int(*std::max_element(degrees.begin(), degrees.end()));
     layout.continuity = int(continuity);
     layout.is_closed = closed;
     int64_t columns = (layout.degree + 1) * dimension;
     layout.block_size = columns * (columns + 3) / 2;
-    add_windows(degrees, closed);
-    add_kinds(degrees, closed);
+    add_profile(windows);
+    add_kinds(windows);
     layout.entries = entries_.size();
     layout.place(entries_.data());
   }
@@ -43,26 +48,26 @@ class FitTables {
   FitTables(const FitTables&) = delete;  // The layout points into it.
 
  private:
-  void add_windows(const std::vector<int64_t>& degrees, bool closed) {
+  // Lists the windows' points, and from those finds where each row of the normal matrix starts.
+  void add_profile(std::span<const SegmentWindow> windows) {
     std::vector<int64_t> starts{0}, reach(layout.unknowns), rows{0};
     std::iota(reach.begin(), reach.end(), 0);
-    int64_t first = closed ? layout.unknowns - layout.continuity - 1 : 0;
-    for (int64_t degree : degrees) {
-      for (int64_t i = 0; i <= degree; ++i) entries_.push_back((first + i) % layout.unknowns);
-      auto window = entries_.begin() + starts.back();
-      int64_t least = *std::min_element(window, entries_.end());
-      for (; window != entries_.end(); ++window) reach[*window] = std::min(reach[*window], least);
+    for (const auto& [first, width] : windows) {
+      for (int64_t i = 0; i < width; ++i) entries_.push_back((first + i) % layout.unknowns);
+      auto point = entries_.begin() + starts.back();
+      int64_t least = *std::min_element(point, entries_.end());
+      for (; point != entries_.end(); ++point) reach[*point] = std::min(reach[*point], least);
       starts.push_back(entries_.size());
-      first += degree - layout.continuity;
     }
     for (int64_t i = 0; i < layout.unknowns; ++i) rows.push_back(rows.back() + i - reach[i] + 1);
     layout.profile = rows.back();
     for (const auto* table : {&starts, &reach, &rows}) entries_.insert(entries_.end(), table->begin(), table->end());
   }
 
-  void add_kinds(const std::vector<int64_t>& degrees, bool closed) {
+  // Sorts the segments by their SegmentKind.
+  void add_kinds(std::span<const SegmentWindow> windows) {
     auto kind_of = [&](int64_t segment) {
-      return std::pair(int(degrees[segment]), layout.continuity > 0 && (closed || segment > 0));
+      return std::pair(int(windows[segment].width - 1), layout.continuity > 0 && (layout.is_closed || segment > 0));
     };
     std::vector<int64_t> order(layout.segments);
     std::iota(order.begin(), order.end(), 0);

@@ -32,7 +32,7 @@ class Cpu final : public HeapHost {
 // No argument is a string, since torch's stable ABI leaks each one that it passes.
 #define BT_SPLINE "Tensor points, Tensor times, Tensor? index, Tensor? knots, Tensor? origin, int[] space, int[] layout"
 #define BT_MAP "Tensor x, Tensor? second, Tensor? third, Tensor? weights, int[] space, float[] scales, int kind"
-#define BT_FIT "int geometry, int[] degrees, int continuity, bool closed"
+#define BT_FIT "Tensor windows, int geometry, int continuity, bool closed"
 #define BT_SASAKI "Tensor positions, Tensor velocities, Tensor lengths, int geometry, int steps"
 
 STABLE_TORCH_LIBRARY(bezier_torch, library) {
@@ -58,11 +58,11 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
   library.def("symmetric_eigen(Tensor matrices) -> Tensor");
   library.def("symmetric_function(Tensor matrices, bool is_logarithm) -> Tensor");
   library.def(
-      "linearize_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) summary, Tensor chosen, Tensor sides, Tensor "
+      "normal_equations(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) summary, Tensor chosen, Tensor sides, Tensor "
       "times, Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule, " BT_FIT
       ", float huber_scale) -> ()");
   library.def(
-      "step_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor "
+      "damped_step(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor "
       "damping, " BT_FIT ", bool checks_rank, int pinned_first, int pinned_last) -> ()");
 }
 

@@ -5,17 +5,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._ops import least_squares
+from .._ops.least_squares import Penalties
 from .._ops.operator import Arguments, Operator, define, register
 from .._support.ranks import Ranks
 from ..bezierfolds.sasaki import shoot_natively
 from ..manifolds.core.geometry import Geometry
 from ..manifolds.spaces.quaternions import UnitQuaternions
 from ..manifolds.spaces.sphere import Sphere
-from ..regression.solver.normal_matrix import is_rank_deficient
+from ..regression.data.samples import SampleSet
 from ..regression.solver.solve import descend
+from ..regression.solver.steps.normal_matrix import FlatMatrix
+from ..regression.terms.distance import DistanceTerm
+from ..regression.terms.penalty import BENDING, STRETCHING, PenaltyTerm
 from ..regression.terms.problem import Problem
+from ..regression.terms.spline_space import SplineSpace
 from ..splines import operators
 from ..splines.layout import layout_of
+from ..splines.sparsity import sparsity_of
 
 
 def _round_geometry(points: Tensor) -> Geometry:
@@ -25,20 +32,27 @@ def _round_geometry(points: Tensor) -> Geometry:
 
 
 def _least_squares(points: Tensor, progress: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
-    """Of the progress table, this fills the status, the iterations, the cost and the longest leg."""
+    """Runs a whole fit, and fills in the status, the iterations, the cost and the longest leg of the progress table."""
     times, weights, y, starts, lengths, penalties, _, _, degrees, continuity, closed, iterations, *limits = arguments
-    space, layout = _round_geometry(points), layout_of(degrees, closed, continuity)
+    (tolerance, rank_tolerance), space = limits, _round_geometry(points)
+    layout = layout_of(degrees, closed, continuity)
     index = torch.repeat_interleave(starts[:: layout.segments].diff())
-    own = penalties.unsqueeze(1) / torch.stack([lengths**3, lengths] * 2, 2)
-    problem = Problem(space, layout, index, times, weights, y, lengths, own, Ranks(), torch.ones_like(y[0, :, 0]))
-    result = descend(problem, points, limits[0], iterations).measured()
-    assert result.misfit is not None and result.longest_leg is not None
-    progress = progress.clone()
-    progress[..., 0] = torch.where(is_rank_deficient(problem) & (limits[1] > 0), 3, result.converged.long()).unsqueeze(
-        1
+    distance = DistanceTerm(SampleSet(index, times, weights, len(lengths), layout.segments, Ranks()), y)
+    splines = SplineSpace(space, layout, lengths, is_even=False)
+    bending, stretching = (
+        penalties[:, [column, column + Penalties.MATRIX_BENDING]].T.unsqueeze(2) / lengths**power
+        for column, power in ((Penalties.BENDING, 3), (Penalties.STRETCHING, 1))
     )
+    problem = Problem(splines, (distance,), torch.ones_like(y[0, :, 0]))
+    problem = problem.with_penalties(PenaltyTerm(BENDING, *bending), PenaltyTerm(STRETCHING, *stretching))
+    result = descend(problem, points, tolerance, iterations).measured()
+    assert result.misfit is not None and result.longest_leg is not None
+
+    is_deficient = FlatMatrix(problem).is_rank_deficient() & (rank_tolerance > 0)
+    progress = progress.clone()
+    progress[..., 0] = torch.where(is_deficient, 3, result.converged.long()).unsqueeze(1)
     progress[..., 1] += result.iterations.unsqueeze(1)
-    progress[..., 4] = (result.misfit + problem.energy(result.points)) / space.metric_scale
+    progress[..., 4] = (result.misfit + problem.penalty_cost(result.points)) / space.metric_scale
     progress[..., 5] = result.longest_leg / space.metric_scale**0.5
     return result.points.contiguous(), progress
 
@@ -101,3 +115,24 @@ _curve_pullback = _curve_operator(
     lambda seeds, *own: operators.spline_pullback(seeds, None, None, *_curves(*own), False),
     lambda _, points, *__: points.new_empty(points.shape),
 )
+
+
+def _with_windows(geometry: int, degrees: list[int], continuity: int, closed: bool) -> tuple[Tensor, int, int, bool]:
+    """Describes a layout by its windows, where version 2 gave its degrees."""
+    return sparsity_of(layout_of(degrees, closed, continuity)).table, geometry, continuity, closed
+
+
+_LAYOUT = "int geometry, int[] degrees, int continuity, bool closed"
+define(
+    "linearize_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) summary, Tensor chosen, Tensor sides, "
+    "Tensor times, Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule, "
+    f"{_LAYOUT}, float huber_scale) -> ()",
+    lambda *own: least_squares.normal_equations(*own[:12], *_with_windows(*own[12:16]), own[16]),
+)
+define(
+    "step_fit(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor damping, "
+    f"{_LAYOUT}, bool checks_rank, int pinned_first, int pinned_last) -> ()",
+    lambda *own: least_squares.damped_step(*own[:6], *_with_windows(*own[6:10]), *own[10:]),
+)
+register("linearize_fit", lambda *_: None)
+register("step_fit", lambda *_: None)

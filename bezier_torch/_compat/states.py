@@ -52,7 +52,8 @@ def _layer(_: SplineModule, state: State) -> State:
 
 def _population(old: Any) -> State:
     return {
-        **_picked(old, "manifold point_shape dtype huber_scale slope unit mean mean_covariance axes counts"),
+        **_picked(old, "manifold point_shape dtype slope unit mean mean_covariance axes counts"),
+        "loss": old.huber_scale,
         "layout": _layout(old.layout),
         "clock": None if old.clock is None else _picked(old.clock, "knots origin is_even is_dated"),
         "variances": old.variances._asdict(),
@@ -72,7 +73,9 @@ def _posterior(old: State) -> State:
         "kind": "posterior",
         "samples": {**samples, "manifold": data["_checks"], "masks": data["_masks"]},
         "spline": old["_fitted"],
-        **old["_settings"]._asdict(),
+        "smoothing": old["_settings"].smoothing,
+        "loss_scale": old["_settings"].huber_scale,
+        "fixed": old["_settings"].pinned,
         "is_deficient": old["_is_deficient"],
         "probes": old["_probes"],
         "has_all_samples": old["_ranks"] is not None,
@@ -90,8 +93,8 @@ def _uncertainty(old: Any) -> State | None:
 
 
 def _fit(_: SplineFitResult, state: State) -> State:
-    """Version 1 kept neither the smoothing nor the samples."""
-    return {"_smoothing": None, **state, "_uncertainty": _uncertainty(state.get("_uncertainty"))}
+    """Neither version kept the status, and version 1 kept neither the smoothing nor the samples."""
+    return {"_smoothing": None, "_status": None, **state, "_uncertainty": _uncertainty(state.get("_uncertainty"))}
 
 
 def _hierarchical_model(_: HierarchicalResult, state: State) -> State:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import choose
-from .mixing import History, Systems
+from .anderson import History, Systems
 
 Residual = Callable[..., Tensor]
 

@@ -16,8 +16,8 @@ from ..manifolds.core.checks import projected
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
 from .data.observations import Observations
-from .data.placement import given_clock, in_order, own_clock
-from .data.time_outliers import Strays
+from .data.placement import given_clock, in_order_of_time, spanning_clock
+from .data.time_outliers import TimeOutliers
 from .fit import fit
 
 
@@ -70,12 +70,12 @@ def cross_validate(
         raise ValueError("There are no curves to cross-validate.")
     if (bad := first_true(counts < 2)) is not None:
         raise ValueError(f"Cross-validation needs 2 samples or more in {data.curve_name(bad)}.")
-    whole, strays = layout_of(3, closed), Strays(closed, has_knots=False)
+    whole, outliers = layout_of(3, closed), TimeOutliers(closed, has_knots=False)
     clock = given_clock(data, whole, domain, None)
-    clock = own_clock(data, chunk, 1, Ranks()) if clock is None else clock.merged(data.batch)
-    chunk, times = in_order(data, chunk, clock, whole)
-    strays.look(chunk, times, 1)
-    strays.report()
+    clock = spanning_clock(data, chunk, 1, Ranks()) if clock is None else clock.merged(data.batch)
+    chunk, times = in_order_of_time(data, chunk, clock, whole)
+    outliers.look(chunk, times, 1)
+    outliers.warn()
 
     fold = (torch.arange(len(times), device=data.device) - (counts.cumsum(0) - counts)[chunk.index]) % folds
     folds, errors = min(folds, int(counts.max())), times.new_zeros(len(layouts))

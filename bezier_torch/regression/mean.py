@@ -16,40 +16,47 @@ from ..manifolds.core.description import description
 from ..manifolds.products.leaves import from_leaves
 from ..splines.layout import layout_of
 from .data.observations import Observations
-from .data.placement import pose
-from .solver.frechet import first_samples, solve_mean
+from .solver.frechet import solve_mean
+from .terms.build import build_problems
 from .terms.problem import Problem
 
-_CHUNK = 1 << 22
+_CHUNK = 1 << 22  # coordinates
 
 
-def _attached(problem: Problem, mean: Tensor) -> Tensor:
-    space = problem.space
+def _with_gradient(problem: Problem, mean: Tensor) -> Tensor:
+    """Returns the mean as a differentiable function of the samples, by the condition that their logarithms cancel."""
+    space, samples = problem.space, problem.samples
 
     def residual(move: Tensor, weights: Tensor, y: Tensor) -> Tensor:
         tangent = space.tangent(mean, move)
         moved = space.retract(mean, tangent)[0]
-        directions = space.attraction(moved[problem.index], y)[0]
-        pull = scaled(1 / problem.local_sum(weights), problem.local_sum(scaled(weights, directions)))
-        return space.tangent(mean, space.resultant(moved, pull)) + tangent - move
+        directions = space.attraction(moved[samples.index], y)[0]
+        average = scaled(1 / samples.local_sum(weights), samples.local_sum(scaled(weights, directions)))
+        return space.tangent(mean, space.resultant(moved, average)) + tangent - move
 
-    return space.retract(mean, attach_root(residual, torch.zeros_like(mean), problem.weights, problem.y))[0]
+    return space.retract(mean, attach_root(residual, torch.zeros_like(mean), samples.weights, problem.distance.y))[0]
 
 
 @torch.compiler.disable
 def frechet_mean(
     manifold: geoopt.Manifold, x: ArrayLike, weights: ArrayLike | None = None, *, process_group: Any = None
 ) -> Tensor:
-    """The point with the least weighted sum of squared distances to the samples. Warns if it does not converge.
+    """Returns the point m that minimises Σᵢ weights[i] · dist(m, x[i])².
+
+    If the iteration does not converge, as for samples that are too far apart, there is a `ConvergenceWarning`.
 
     Args:
         manifold: One of ours, a Bézierfold included, or any geoopt manifold with `expmap` and `logmap`.
         x: Samples `(..., N, *P)`.
-        weights: `(..., N)`. A weight of 0 masks a sample, even a NaN one.
+        weights: The samples' weights `(..., N)`. A weight of 0 masks a sample, even a NaN one.
         process_group: If given, each rank holds its own samples, and all get the mean of all.
 
     Returns:
-        `(..., *P)`, differentiable in `x` and `weights` within one process.
+        The means `(..., *P)`. Within one process they can be differentiated once in `x` and `weights`.
+
+    Raises:
+        ValueError: If shapes disagree, a sample is not finite or is off the manifold, a weight is negative, or a mean
+            has no sample with a positive weight.
 
     >>> bt.frechet_mean(bt.Sphere(), torch.eye(3))
     tensor([0.5774, 0.5774, 0.5774])
@@ -64,12 +71,14 @@ def frechet_mean(
     means, flags = [data.y.new_zeros((0, *data.point_shape))], [torch.ones(0, dtype=torch.bool, device=data.device)]
     for chunk in data.chunks(_CHUNK, ranks):
         jets, converged = [], torch.ones(chunk.size, dtype=torch.bool, device=data.device)
-        for problem in pose(data, chunk, layout_of(0), torch.zeros_like(chunk.index, dtype=torch.float64), None, ranks):
-            refuse_forward_mode("frechet_mean", problem.weights, None if problem.space.is_flat else problem.y)
+        times = torch.zeros_like(chunk.index, dtype=torch.float64)
+        for problem in build_problems(data, chunk, layout_of(0), times, None, ranks):
+            y = problem.distance.y
+            refuse_forward_mode("frechet_mean", chunk.weights, None if problem.space.is_flat else y)
             with torch.no_grad():
                 mean = solve_mean(problem)
-            points = _attached(problem, mean.points) if problem.is_tracked else mean.points
-            jets.append(problem.space.align(first_samples(problem, problem.y), points))
+            points = _with_gradient(problem, mean.points) if problem.is_tracked else mean.points
+            jets.append(problem.space.align(problem.samples.earliest(y), points))
             converged &= mean.converged
         means.append(from_leaves(data.space, jets, data.point_shape)[0].to(data.y.dtype))
         flags.append(converged)

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._solvers.status import SolverStatus
 from .._support.pickling import State, Versioned
 from .._support.tensors import ArrayLike, check_count, first_true, gauss_legendre, split_shape
 from .._support.tracing import with_own_gradients
@@ -20,19 +22,22 @@ from .data.observations import Observations
 from .reporting.summary import Summary
 from .uncertainty.interface import Uncertainty
 
+_STATUSES = np.array(list(SolverStatus), dtype=object)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SplineFitResult(Versioned):
-    """Fitted splines. Apart from `spline`, `labels` and `index`, each attribute has one entry for each curve.
+    """The splines that `fit` has found, how well they fit, and how certain they are.
 
-    For `dof`, `radius` and `sample` it refers to the samples, which must not be changed in place.
+    Apart from `spline`, `labels` and `index`, each attribute has one entry for each curve. For `dof`, `radius` and
+    `sample` the result refers to the samples, which must therefore not be changed in place.
 
     Attributes:
         spline: The splines, which take the times of the data.
         sse: The weighted sum of squared distances to the data.
         r2: The share of the variance about the Fréchet mean that the spline explains.
-        converged: Whether the solver reached an optimum with a smooth control polygon.
-        iterations: How many steps it took.
+        converged: Whether the solver reached an optimum with a smooth control polygon. If not, `status` says why.
+        iterations: How many steps the solver took.
         underdetermined: Whether the data leave control points free, which are then chosen for smoothness.
         labels: For ragged data, the sorted distinct groups: one for each curve. Otherwise None.
         index: For ragged data, each sample's curve. Otherwise None.
@@ -49,6 +54,7 @@ class SplineFitResult(Versioned):
     _weight: Tensor = field()
     _smoothing: Tensor | None = None
     _uncertainty: Uncertainty | None = None
+    _status: Tensor | None = None
 
     def __repr__(self) -> str:
         return (
@@ -62,6 +68,16 @@ class SplineFitResult(Versioned):
 
     def _from_state(self, state: State) -> None:
         vars(self).update(state, _uncertainty=state["_uncertainty"] and Uncertainty.unpacked(state["_uncertainty"]))
+
+    @property
+    def status(self) -> Any:
+        """Why each curve's solver stopped: a `SolverStatus` for a single curve, and a NumPy array of them for a batch.
+
+        >>> bt.fit(bt.Sphere(), [0.0, 1.0, 2.0], torch.eye(3), 1).status
+        <SolverStatus.CONVERGED: 0>
+        """
+        codes = ~self.converged * SolverStatus.UNKNOWN.value if self._status is None else self._status
+        return _STATUSES[codes.cpu().numpy()]
 
     @property
     def smoothing(self) -> Tensor:
@@ -86,14 +102,20 @@ class SplineFitResult(Versioned):
     def radius(
         self, t: Any, level: float = 0.95, *, prediction: bool = False, index: ArrayLike | None = None
     ) -> Tensor:
-        """The radii `(..., N)` of geodesic balls around `spline(t)` that hold the true curve's points.
-
-        They are infinite where the data say nothing, and have no gradient.
+        """Returns the radii of geodesic balls around `spline(t)` that hold the true curve's points.
 
         Args:
-            t: Times, as for the spline itself, like `index`.
-            level: The probability, at each time on its own.
+            t: Times `(..., N)`, or `(T,)` with `index`.
+            level: The probability with which the ball at each time, taken on its own, holds the true point.
             prediction: Whether the balls are to hold a new sample instead, whose weight is like the others'.
+            index: For ragged times, the curve of each, `(T,)`.
+
+        Returns:
+            The radii `(..., N)` or `(T,)`, without a gradient. They are infinite where the data say nothing.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1, or the samples have been changed in place since the fit.
+            IndexError: If `index` names a curve that does not exist.
 
         >>> fit = bt.fit(bt.Euclidean(), torch.zeros(3), torch.tensor([[1.0], [2.0], [3.0]]), 0)
         >>> fit.radius(0.0)  # Student's interval for a mean
@@ -119,19 +141,32 @@ class SplineFitResult(Versioned):
     @with_own_gradients
     @torch.no_grad()
     def sample(self, count: int, generator: torch.Generator | None = None) -> BezierSpline:
-        """A batch `(count, ...)` of splines that vary as the true ones might, by Laplace's approximation.
+        """Draws splines that vary about the fit as the true ones might, by Laplace's approximation.
 
-        Anything that is computed from them, such as `length()`, shows its own uncertainty. They have no gradient.
+        Anything that is computed from the draws, such as `length()`, shows its own uncertainty.
+
+        Args:
+            count: The number of draws of each curve.
+            generator: The source of the random numbers. By default it is torch's global one.
+
+        Returns:
+            Splines with the batch shape `(count, ...)`, without a gradient.
+
+        Raises:
+            ValueError: If `count` is negative, or the samples have been changed in place since the fit.
         """
         manifold, points, layout, clock = self.spline.parts
         drawn = self._known_uncertainty().draw(check_count(count, "count", 0), generator)
         return spline_of(SplineParts(manifold, drawn.reshape(count, *points.shape), layout, clock))
 
     def sigma(self) -> Tensor:
-        """The maximum-likelihood σ of noise with the density exp(-dist² / 2σ²), counting weights as frequencies.
+        """Estimates the σ of noise with the density exp(-dist² / 2σ²) by maximum likelihood.
 
-        It allows for curvature on spheres, rotations and planar shapes, and is infinite where the residuals are
-        as wide as uniform noise. Elsewhere it is the flat estimate, sqrt(sse / (n · dimension)). It has no gradient.
+        Weights count as frequencies. On spheres, rotations and planar shapes the estimate allows for curvature, and
+        is infinite where the residuals are as wide as uniform noise. Elsewhere it is sqrt(sse / (n · dimension)).
+
+        Returns:
+            One σ for each curve, without a gradient.
         """
         space = geometry_of(self.spline.manifold)
         shape = split_shape(self.spline.control_points, space.ndim)[1]
@@ -162,11 +197,19 @@ class SplineFitResult(Versioned):
 def result_of(
     data: Observations, spline: BezierSpline, summary: Summary, smoothing: Tensor, uncertainty: Uncertainty
 ) -> SplineFitResult:
-    figures = summary.sse.to(spline.dtype), summary.r2.to(spline.dtype)
-    found = *figures, summary.converged, summary.iterations, summary.underdetermined, summary.weight
-    sse, r2, converged, iterations, is_free, weight, smoothing = (
-        each.reshape(data.batch) for each in (*found, smoothing)
-    )
+    """Gives the figures of a summary the shape of the data's batch, and puts the result together."""
+    batch = data.batch
     return SplineFitResult(
-        spline, sse, r2, converged, iterations, is_free, data.labels, data.index, weight, smoothing, uncertainty
+        spline=spline,
+        sse=summary.sse.to(spline.dtype).reshape(batch),
+        r2=summary.r2.to(spline.dtype).reshape(batch),
+        converged=summary.converged.reshape(batch),
+        iterations=summary.iterations.reshape(batch),
+        underdetermined=summary.underdetermined.reshape(batch),
+        labels=data.labels,
+        index=data.index,
+        _weight=summary.weight.reshape(batch),
+        _smoothing=smoothing.reshape(batch),
+        _uncertainty=uncertainty,
+        _status=summary.status.reshape(batch),
     )

@@ -1,7 +1,6 @@
 """How much of each independent control point is in a flat spline's value."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import torch
@@ -10,17 +9,18 @@ from torch import Tensor
 from ..manifolds.spaces.euclidean import Euclidean
 from .evaluation import expand, motion
 from .layout import Layout
+from .sparsity import sparsity_of
 
 
 @functools.lru_cache(maxsize=16)
 def _windows(layout: Layout) -> tuple[list[int], list[int], int]:
     """Each point's row, the first row of each segment's window, and the windows' width."""
-    count = layout.count
+    count, sparsity = layout.count, sparsity_of(layout)
     # Taken in turn from both ends, the points round a closed spline stay near their neighbours.
     rows = [min(2 * each, 2 * (count - each) - 1) if layout.closed else each for each in range(count)]
-    ends = itertools.accumulate(len(list(own)) for _, own in itertools.groupby(layout.nodes, lambda node: node[0]))
-    used = [[rows[each % count] for each in range(end - k - 1, end)] for end, k in zip(ends, layout.degrees)]
-    width = max(max(own) - min(own) + 1 for own in used) if layout.is_banded else count
+    segments = range(1 if sparsity.is_dense else layout.segments)
+    used = [[rows[point] for point in sparsity.window(segment)] for segment in segments]
+    width = max(max(own) - min(own) + 1 for own in used)
     return rows, [0] if width == count else [min(*own, count - width) for own in used], width
 
 

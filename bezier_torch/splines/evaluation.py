@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._ops import extension
 from .._support.tensors import fold_copies, repeat_rows, unfold_copies
 from .._support.tracing import vjp
 from ..manifolds.core.geometry import Geometry, Jet
@@ -105,13 +106,30 @@ def _splines(space: Geometry, points: Tensor, at: Samples) -> operators.Curves |
     return None if native is None else _on_even_knots(native, points, at)
 
 
-def spline(
-    space: Geometry, points: Tensor, at: Samples, lengths: Tensor | None = None, *, differenced: bool = False
-) -> Tensor:
+def has_exact_derivatives(space: Geometry, points: Tensor) -> bool:
+    """Says whether a kernel gives the curves' derivatives, which makes them cheaper than differences of points."""
+    return extension.is_native(points) and native_space(space, points) is not None
+
+
+def spline_jet(
+    space: Geometry, points: Tensor, at: Samples, order: int, lengths: Tensor | None, *, differenced: bool = False
+) -> Jet:
+    """Returns the splines' points and, for an order above 0, their velocities or their covariant accelerations.
+
+    The derivatives are in the time in which each segment lasts 1. `lengths` `(curves, L)` are the segments' true
+    durations, on which the dependent control points depend, or None if those are equal.
+    """
     splines = _splines(space, points, at) if lengths is None else None
     if splines is not None:
-        return (operators.differenced_spline if differenced else operators.spline)(*splines, 1)[0]
-    return curve(space, expand(space, at.layout, points, lengths, differenced=differenced), at, differenced=differenced)
+        return (operators.differenced_spline if differenced else operators.spline)(*splines, 1 | 1 << order)
+    expanded = expand(space, at.layout, points, lengths, differenced=differenced)
+    jet = motion(space, expanded, at, order, differenced=differenced)
+    return (jet[0], jet[order]) if order > 0 else jet
+
+
+def spline(space: Geometry, points: Tensor, at: Samples, lengths: Tensor | None = None) -> Tensor:
+    """Returns the splines' points."""
+    return spline_jet(space, points, at, 0, lengths)[0]
 
 
 def spline_dist2(space: Geometry, points: Tensor, at: Samples, targets: Tensor) -> Tensor:

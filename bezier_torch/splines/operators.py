@@ -168,8 +168,17 @@ class _DifferencedPullback(Operator):
             rows = [flatten_last(each, space[0]) for each in (points, moves, moves)]
             sizes = twin_space(space).inner(*rows).sqrt()
         step = 1e-5 / sizes.flatten(1).amax(1).clamp_min(1e-150)
-        ahead, behind = (self(*seeds, points + scaled(sign * step, moves), *where) for sign in (1, -1))
-        return [_pushforward(moves, None, points, *where[:-1]), None, None, scaled(0.5 / step, ahead - behind)]
+        moved = [points + scaled(sign * step, moves) for sign in (1, -1)]
+        ahead, behind = (self(*seeds, own, *where) for own in moved)
+        gradients = [None, None, None, scaled(0.5 / step, ahead - behind)]
+        if needs[0]:
+            gradients[0] = _pushforward(moves, None, points, *where[:-1])
+        for order in (1, 2):
+            if needs[order]:
+                (ahead,), (behind,) = (_spline(own, *where[:-1], 1 << order) for own in moved)
+                index = Curves(*arguments[3:-1]).index
+                gradients[order] = scaled(0.5 / (step if index is None else step[index]), ahead - behind)
+        return gradients
 
 
 _spline = _Spline(

@@ -14,7 +14,7 @@ from .._support.tensors import ArrayLike
 from .._support.tracing import with_own_gradients
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold
-from ..regression.data.end_constraints import Ends
+from ..regression.data.end_constraints import EndConstraints
 from ..regression.data.observations import Observations
 from ..regression.data.options import Plan, Smoothing, checked_objective
 from ..regression.data.placement import given_clock
@@ -124,7 +124,7 @@ def _in_two_stages(
 ) -> HierarchicalResult:
     def fitted(own: Plan) -> tuple[SplineFitResult, Posterior, Tensor]:
         with ranks.failing_together():
-            ends = Ends(own.manifold, data, own.layout, None, None)
+            ends = EndConstraints(own.manifold, data, own.layout, None, None)
             result, posterior = fit_as_planned(data, own, ends, Ranks(), has_knots=False, progress=progress)
             return result, posterior, space.encode(result.spline)
 

@@ -25,8 +25,8 @@ void implement_operators(torch::stable::detail::StableLibrary& library) {
   library.impl("nearest_quaternion", TORCH_BOX(&nearest_quaternion<Device>));
   library.impl("symmetric_eigen", TORCH_BOX(&symmetric_eigen<Device>));
   library.impl("symmetric_function", TORCH_BOX(&symmetric_function<Device>));
-  library.impl("linearize_fit", TORCH_BOX(&linearize_fit<Device>));
-  library.impl("step_fit", TORCH_BOX(&step_fit<Device>));
+  library.impl("normal_equations", TORCH_BOX(&normal_equations<Device>));
+  library.impl("damped_step", TORCH_BOX(&damped_step<Device>));
 }
 
 }  // namespace bezier

@@ -8,15 +8,15 @@ namespace bezier {
 
 inline constexpr int64_t kMaxFitDimension = 64;
 
-// A checked layout and state.
+// Checks the arguments that both operators share.
 struct FitArguments {
   Tensor points, chosen, sides;
   FitTables tables;
   FitState state;
 
   FitArguments(const Tensor& all_points, const Tensor& blocks, const Tensor& all_chosen, const Tensor& all_sides,
-               int64_t geometry, const Shape& degrees, int64_t continuity, bool closed)
-      : points(all_points), chosen(all_chosen), tables(checked_tables(points, geometry, degrees, continuity, closed)) {
+               const Tensor& windows, int64_t geometry, int64_t continuity, bool closed)
+      : points(all_points), chosen(all_chosen), tables(checked_tables(points, windows, geometry, continuity, closed)) {
     const FitLayout& layout = tables.layout;
     int64_t curves = points.size(1), copies = points.size(2);
     sides = checked(all_sides, {curves, copies}, ScalarType::Bool, points, "sides");
@@ -41,22 +41,26 @@ struct FitArguments {
   }
 
  private:
-  static FitTables checked_tables(const Tensor& points, int64_t geometry, const Shape& degrees, int64_t continuity,
+  static FitTables checked_tables(const Tensor& points, Tensor windows, int64_t geometry, int64_t continuity,
                                   bool closed) {
     STD_TORCH_CHECK(points.dim() == 5, "points must have the shape (2, curves, copies, unknowns, coordinates).");
     int64_t size = points.size(4);
     STD_TORCH_CHECK(size - 1 <= kMaxFitDimension, "The kernel fits in at most ", kMaxFitDimension, " dimensions.");
-    return FitTables(checked_geometry(geometry, size, "fit"), int(size), int(size - 1), degrees, continuity, closed);
+    STD_TORCH_CHECK(windows.is_cpu() && windows.dim() == 2, "windows must be a table on the CPU.");
+    const int64_t* table = checked_data<int64_t>(windows, {windows.size(0), 2}, windows, "windows");
+    std::vector<SegmentWindow> listed(windows.size(0));
+    for (size_t i = 0; i < listed.size(); ++i) listed[i] = {table[2 * i], table[2 * i + 1]};
+    int number = checked_geometry(geometry, size, "fit");
+    return FitTables(number, int(size), int(size - 1), points.size(3), listed, continuity, closed);
   }
 };
 
-// See LinearizeCall.
+// Assembles the Gauss-Newton equations at the trial points. LinearizeCall describes the arguments.
 template <class Device>
-void linearize_fit(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, Tensor sides, Tensor times,
-                   Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule,
-                   int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed,
-                   double huber_scale) {
-  FitArguments fit(points, blocks, chosen, sides, geometry, degrees, continuity, closed);
+void normal_equations(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, Tensor sides, Tensor times,
+                      Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule,
+                      Tensor windows, int64_t geometry, int64_t continuity, bool closed, double huber_scale) {
+  FitArguments fit(points, blocks, chosen, sides, windows, geometry, continuity, closed);
   const FitLayout& layout = fit.tables.layout;
   STD_TORCH_CHECK(rule.numel() > 0 && rule.numel() <= 1024, "rule must have from 1 to 512 nodes.");
   STD_TORCH_CHECK(times.numel() > 0, "There are no samples.");
@@ -77,12 +81,12 @@ void linearize_fit(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, 
   fit.run<Device>(call);
 }
 
-// See StepCall.
+// Solves the damped equations, and makes new trial points. StepCall describes the arguments.
 template <class Device>
-void step_fit(Tensor points, Tensor blocks, Tensor report, Tensor chosen, Tensor sides, Tensor damping,
-              int64_t geometry, std::vector<int64_t> degrees, int64_t continuity, bool closed, bool checks_rank,
-              int64_t pinned_first, int64_t pinned_last) {
-  FitArguments fit(points, blocks, chosen, sides, geometry, degrees, continuity, closed);
+void damped_step(Tensor points, Tensor blocks, Tensor report, Tensor chosen, Tensor sides, Tensor damping,
+                 Tensor windows, int64_t geometry, int64_t continuity, bool closed, bool checks_rank,
+                 int64_t pinned_first, int64_t pinned_last) {
+  FitArguments fit(points, blocks, chosen, sides, windows, geometry, continuity, closed);
   StepCall call{fit.tables.layout, fit.state};
   call.damping = checked_data<double>(damping, {points.size(1), points.size(2)}, points, "damping");
   call.checks_rank = checks_rank;

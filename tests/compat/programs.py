@@ -98,11 +98,11 @@ class InnerOperators(torch.nn.Module):
             result = getattr(torch.ops.bezier_torch, name)(*self.given(name))
             parts += [result] if torch.is_tensor(result) else result
         # What these two hand each other is their own affair, so the step is taken from a fresh linearisation.
-        points, blocks, summary, *objective = self.given("linearize_fit")
-        torch.ops.bezier_torch.linearize_fit(points, blocks, summary, *objective)
-        step = self.given("step_fit")[2:]
+        points, blocks, summary, *objective = self.given("normal_equations")
+        torch.ops.bezier_torch.normal_equations(points, blocks, summary, *objective)
+        step = self.given("damped_step")[2:]
         step[-3] = False  # It would only check the rank.
-        torch.ops.bezier_torch.step_fit(points, blocks, *step)
+        torch.ops.bezier_torch.damped_step(points, blocks, *step)
         return factor * joined([*parts, summary[..., 0], points])
 
 

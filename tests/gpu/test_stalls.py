@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from zoo import KERNELS, PLANAR, PRODUCTS, SPHERE, Case, over
 
 import bezier_torch as bt
-from bezier_torch._solvers.damped import Descent
+from bezier_torch._solvers.levenberg_marquardt import LevenbergMarquardt
 
 UPLOADS = {"lift_fresh", "lift_fresh_copy"}
 READS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "unique_consecutive", "bincount"}
@@ -89,12 +89,12 @@ def test_a_spline_call_is_at_most_four_operators(case):
 @pytest.mark.parametrize(("case", "looks"), [(SPHERE, 1), (PLANAR, 2)], ids=["kernel", "torch"])
 def test_a_fit_looks_at_its_flags_once_a_round(case, looks, monkeypatch):
     """The torch solver takes one more look, to choose its kind of step. On the CPU the flags are otherwise NumPy's."""
-    monkeypatch.setattr(Descent, "numpy_devices", ())
+    monkeypatch.setattr(LevenbergMarquardt, "numpy_devices", ())
     lists, tolist = [], torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda self: lists.append(0) or tolist(self))
     t = torch.rand(40)
     y = case.move(case.spline(3, step=0.5)(t), 0.2).expand(30, *[-1] * (len(case.shape) + 1))
-    run, seen = Descent.run, {}
+    run, seen = LevenbergMarquardt.run, {}
 
     def counted(self, tolerance, iterations, *arguments, **options):
         if rounds in seen:
@@ -102,11 +102,11 @@ def test_a_fit_looks_at_its_flags_once_a_round(case, looks, monkeypatch):
         before = len(lists)
         with Count() as count:
             run(self, 0.0, rounds, *arguments, **options)
-        assert int(self.results[2].max()) == rounds
+        assert int(self.outcome.iterations.max()) == rounds
         seen[rounds] = len(count.stalls) + len(lists) - before
         return run(self, tolerance, iterations, *arguments, **options)
 
-    monkeypatch.setattr(Descent, "run", counted)
+    monkeypatch.setattr(LevenbergMarquardt, "run", counted)
     for rounds in (2, 5):  # noqa: B007  `counted` reads it.
         assert bt.fit(case.manifold, t, y, 3).converged.all()
     assert seen[5] - seen[2] == 3 * looks

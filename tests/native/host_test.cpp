@@ -180,7 +180,8 @@ void check_fit() {
   Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), summary(kSummary), report(kStepReport);
   int64_t starts[] = {0, 4}, problem = 0;
   bool side = true;
-  FitTables tables(kSphere, 3, 2, {1}, 0, false);
+  const SegmentWindow windows[] = {{.first = 0, .width = 2}};
+  FitTables tables(kSphere, 3, 2, 2, windows, 0, false);
   FitLayout layout = tables.layout;
   Numbers blocks(2 * layout.block_size);
   points.resize(12);

@@ -153,7 +153,14 @@ def test_inference_mode_and_checkpointing(case):
 
 
 WITHOUT_DERIVATIVES = ["sasaki_logarithm", "sasaki_shoot", "symmetric_eigen", "scaled_eigen"]
-WITHOUT_DERIVATIVES += ["least_squares", "linearize_fit", "step_fit", "symmetric_function"]
+WITHOUT_DERIVATIVES += [
+    "least_squares",
+    "linearize_fit",
+    "step_fit",
+    "normal_equations",
+    "damped_step",
+    "symmetric_function",
+]
 
 
 def operator_calls():
@@ -164,6 +171,7 @@ def operator_calls():
     fit += [torch.tensor([0, 5]), torch.ones(1, 1), torch.zeros(1, 1, 4), torch.rand(2, 3), torch.arange(1)]
     layout, scheme = (1, [1], 0, False), torch.tensor([[1.0, 2], [-1, 2], [-1, 1]])
     kept, chosen = (SPHERE.walk(2, 1, 1, 2), torch.rand(2, 1, 1, 1, 14)), (fit[-1], torch.tensor([[False]]))
+    windows = torch.tensor([[0, 2]], device="cpu"), 1, 0, False
     # Flat polygons, since it takes the compiler minutes to trace the second derivatives of anything else.
     space = [1, 1, 0, 1, 0, 3]
     curves = (points, t, None, None, None, space, [0, 0, 1, 1, 0, 3, 1])
@@ -178,6 +186,8 @@ def operator_calls():
         "map_pullback": (lengths, None, *maps, KIND_OF["dist2", 2], 3),
         "linearize_fit": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *layout, 0.5),
         "step_fit": (*kept, torch.zeros(1, 1, 4), *chosen, torch.full((1, 1), 99.0), *layout, True, 1, 0),
+        "normal_equations": (*kept, torch.zeros(1, 1, 4), *chosen, *fit[2:-1], *windows, 0.5),
+        "damped_step": (*kept, torch.zeros(1, 1, 4), *chosen, torch.full((1, 1), 99.0), *windows, True, 1, 0),
         "sasaki_shoot": (x, 0.3 * u, 0.3 * u, scheme, 1, 0.6, 0.1, 1e-9),
         "curve": (points, t[0], index, torch.tensor([0, 1, 3]), 1, 2),
         "curve_pushforward": (torch.randn_like(points), torch.randn_like(t), points, t, None, None, 0, 1),

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from bezier_torch.manifolds.kernels.maps import KIND_OF, KINDS
+from bezier_torch.splines.layout import layout_of
+from bezier_torch.splines.sparsity import sparsity_of
 
 ops = torch.ops.bezier_torch
 SIZES = [3, 3, 4, 9, 8, 12, 5, 4, 9, 4, 9]  # coordinates that suit each geometry
@@ -68,7 +70,8 @@ def matrix_call(rng, _):
 
 def fit_call(rng, _):
     size, (degrees, continuity, count) = rng.choice([3, 5]), rng.choice([([3, 3], 1, 6), ([5, 5], 2, 9), ([0], 0, 1)])
-    layout, columns, segments = [1, degrees, continuity, False], (degrees[0] + 1) * (size - 1), len(degrees)
+    windows = sparsity_of(layout_of(degrees, False, continuity)).table
+    layout, columns, segments = [windows, 1, continuity, False], (degrees[0] + 1) * (size - 1), len(degrees)
     state = [torch.randn(2, 2, 1, count, size), torch.rand(2, 2, 1, segments, columns * (columns + 3) // 2)]
     chosen = [torch.arange(2), torch.rand(2, 1) < 0.5]
     starts = torch.tensor([0, 8, 15, 22, 30])[:: 2 // segments].contiguous()
@@ -76,7 +79,7 @@ def fit_call(rng, _):
     data += [torch.ones(2, segments), torch.rand(2, segments, 4), torch.rand(2, 5)]
     step = [*state, torch.zeros(2, 1, 4), *chosen, torch.rand(2, 1), *layout, True, rng.choice([0, 1]), 0]
     linearize = [*state, torch.zeros(2, 1, 4), *chosen, *data, *layout, rng.choice([0.5, 1e9])]
-    return rng.choice([(ops.linearize_fit, linearize), (ops.step_fit, step)])
+    return rng.choice([(ops.normal_equations, linearize), (ops.damped_step, step)])
 
 
 def spoil(rng, value):

@@ -102,7 +102,10 @@ def test_fused_distances_never_make_the_points(case):
         torch.autograd.grad(spline.dist2(t, y), points, t)
     assert operators.largest == t.numel()
     # The copies are those of the times, knots and control points, which the caller may reuse.
-    assert [name for name in operators.names if name not in ("detach", "clone")] == ["spline_dist2", "spline_dist2_pullback"]
+    assert [name for name in operators.names if name not in ("detach", "clone")] == [
+        "spline_dist2",
+        "spline_dist2_pullback",
+    ]
 
 
 def test_a_few_times_on_many_curves():

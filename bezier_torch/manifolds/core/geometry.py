@@ -17,6 +17,7 @@ from ..._support.tracing import vjp
 Jet = tuple[Tensor, ...]
 
 
+SMALL_DIMENSION = 16  # up to which a fit's own normal matrix is cheap beside the evaluation of its curves
 _LONGEST_MOVE = 10_000  # beyond which an angle in float32 has lost most of its digits anyway
 
 
@@ -42,6 +43,36 @@ class Factor(NamedTuple):
         return vectors / (pad(torch.as_tensor(self.weights).to(vectors), self.space.ndim) if is_each else self.weights)
 
 
+class Perturbation:
+    """A way to find the first derivatives of curves in many directions at once.
+
+    A point and some points near it form a stack. Curves through stacks are evaluated like any others, and the
+    differences within the resulting stacks give the derivatives.
+
+    Attributes:
+        geometry: The geometry whose points are the stacks.
+    """
+
+    geometry: Geometry
+
+    def stack(self, x: Tensor, moves: Tensor, spacing: float) -> Tensor:
+        """Returns stacks that start with x `(..., *P)`, for steps of `spacing` along `moves` `(..., count, *P)`."""
+        raise NotImplementedError
+
+    def changes(self, values: Tensor, spacing: float) -> Tensor:
+        """Returns the derivatives `(..., count, *P)` along the moves, from a function's values on such stacks."""
+        raise NotImplementedError
+
+
+class SolverHints(NamedTuple):
+    """A geometry's advice on how to fit splines in plain torch. It affects the speed, and never the result."""
+
+    largest_dimension: float  # up to which the Gauss-Newton matrix is worth its cost
+    needs_newton: bool = False  # whether that matrix is so far from the Hessian that it should only precondition it
+    has_costly_maps: bool = False  # whether evaluations should be saved even at the price of rougher steps
+    perturbation: Perturbation | None = None  # a quicker one than central differences
+
+
 class Geometry:
     """A new geometry needs the methods up to `dimension`. The rest follow from them."""
 
@@ -51,11 +82,8 @@ class Geometry:
     has_units = False  # each coordinate is in a unit that the user chose, so no length is small or large in itself
     has_plain_metric = False  # the metric is a constant multiple of the coordinates' dot product
     metric_scale = 1.0  # that multiple
-    needs_centring = False  # solvers work best where `centred` puts the data, and add vectors only at one point
+    needs_centring = False  # solvers work best where `centred` puts the data
     has_series = False  # it has `geodesic_series`, which is quicker than derivatives of `geodesic`
-    # Where points fill an open set of a linear space: `geodesic` and `log` on stacks of a point and many changes of it,
-    # if that is much quicker than differences.
-    with_changes: Geometry | None = None
     has_gauge = False  # several arrays stand for one point
     has_spans = False  # geodesics stay in the linear span of their ends and `fixed_direction`
     can_wind = True  # a fit may have an optimum for each way round it, for all that is known
@@ -69,6 +97,11 @@ class Geometry:
     def can_average(self) -> bool:
         """Whether the projected average of aligned arrays is near their mean."""
         return self.has_plain_metric or self.is_flat
+
+    @property
+    def solver_hints(self) -> SolverHints:
+        """In a flat space the matrix of a line is exact, and under a plain metric it is a good preconditioner."""
+        return SolverHints(-1 if self.is_flat else SMALL_DIMENSION if self.has_plain_metric else math.inf)
 
     @property
     def first_order(self) -> Geometry:
@@ -111,6 +144,13 @@ class Geometry:
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         end, moved = self.advance(x, self.log(x, y), v)
         return self.align(y, end, moved)[1]
+
+    def carry(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Returns the tangent vector v at x in a form that solvers may add to vectors at a nearby point y.
+
+        The coordinates serve as they are, unless the metric changes quickly from point to point.
+        """
+        return v
 
     def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> Jet:
         """The array for y that is nearest to x, and vectors at y as seen from that array."""

@@ -111,7 +111,7 @@ class HyperbolicGeometry(Geometry):
 
     def local(self, x: Tensor, y: Tensor) -> Tensor:
         difference, chord, _ = _leg(x, y)
-        return difference - chord / 2 * x  # as in the kernel, so that both minimise one objective
+        return difference - chord / 2 * x
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return _from_origin(x, u[..., 1:] + (u[..., :1] + dot(u[..., 1:], _in_ball(x))) * x[..., 1:])

@@ -28,7 +28,7 @@ class RoundGeometry(Geometry):
         return self.lower(x, u * v).sum(-1) + x.new_zeros(x.shape[:-1])
 
     def local(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.tangent(x, self.align(x, y)[0] - x)  # as in the kernel, so that both minimise one objective
+        return self.tangent(x, self.align(x, y)[0] - x)
 
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
         return unit_vectors.advance(x, u, *vectors)

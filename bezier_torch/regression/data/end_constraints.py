@@ -1,6 +1,6 @@
-"""The control points that `start` and `end` fix."""
+"""Checks a fit's `start` and `end`, and turns them into fixed control points."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import geoopt
 import torch
@@ -8,43 +8,19 @@ from torch import Tensor
 
 from ..._support.tensors import broadcast_batches, merge_batch, scaled, split_shape
 from ...manifolds.adapters.adapter import checks_of
-from ...manifolds.core.geometry import Geometry, Jet
+from ...manifolds.core.geometry import Jet
 from ...manifolds.kernels import maps
 from ...manifolds.products.leaves import leaf_points
 from ...splines.clock import Clock
 from ...splines.layout import Layout
 from ...splines.states import check_finite, check_legs, check_tangent, read_state
-from .axes import Polygons, of_leaf
+from ..terms.constraints import FixedPoints
+from .axes import of_leaf
 from .observations import Observations
 
 
-class Pins(NamedTuple):
-    """Of one leaf: so many of the first and of the last independent points."""
-
-    first: int
-    last: int
-    points: Polygons
-
-    def at(self, points: Polygons) -> "Pins":
-        return Pins(self.first, self.last, points)
-
-    def _with_free(self, pinned: Polygons, whole: Polygons) -> Polygons:
-        free = whole[:, :, self.first : whole.shape[2] - self.last]
-        return torch.cat([pinned[:, :, : self.first], free, pinned[:, :, self.first :]], 2)
-
-    def _of(self, whole: Polygons) -> Polygons:
-        return torch.cat([whole[:, :, : self.first], whole[:, :, whole.shape[2] - self.last :]], 2)
-
-    def put(self, space: Geometry, points: Polygons) -> Polygons:
-        """In their places, as the arrays nearest to those that were there."""
-        return self._with_free(space.align(self._of(points).detach(), self.points)[0], points)
-
-    def hold(self, vectors: Polygons) -> Polygons:
-        """With zeros in their places."""
-        return self._with_free(torch.zeros_like(self._of(vectors)), vectors)
-
-
 def _check_room(layout: Layout, start: Jet, end: Jet) -> None:
+    """Raises unless the layout has independent control points for all that `start` and `end` fix."""
     if layout.closed and start and end:
         raise ValueError("A closed spline ends where it starts, so give start or end, not both.")
     if len(start) + len(end) > layout.count:
@@ -67,8 +43,14 @@ def _check_room(layout: Layout, start: Jet, end: Jet) -> None:
         )
 
 
-class Ends:
-    """The checked states, with one batch dimension. A closed spline's is its end."""
+class EndConstraints:
+    """The points, and perhaps the velocities, that the splines must meet at their ends.
+
+    A closed spline has one such state at most, which fixes its last control points.
+
+    Attributes:
+        states: The checked states by their names, "start" and "end", with one batch dimension.
+    """
 
     def __init__(self, manifold: geoopt.Manifold, data: Observations, layout: Layout, start: Any, end: Any) -> None:
         self._data, self._layout, self.states = data, layout, dict[str, Jet]()
@@ -89,15 +71,14 @@ class Ends:
 
     @property
     def counts(self) -> tuple[int, int]:
-        """Of the first and of the last independent points that they fix."""
+        """How many of the first, and how many of the last, independent control points are fixed."""
         first, last = (len(self.states.get(name, ())) for name in ("start", "end"))
         return (0, first + last) if self._layout.closed else (first, last)
 
     def _points(self, name: str, curves: slice, clock: Clock, is_last: bool) -> list[Tensor]:
-        space, (x, *velocity) = (
-            self._data.space,
-            (each[curves].to(torch.float64, copy=True) for each in self.states[name]),
-        )
+        """Returns the one or two control points that a state fixes, in their order along the spline."""
+        space = self._data.space
+        x, *velocity = (each[curves].to(torch.float64, copy=True) for each in self.states[name])
         x, side = maps.project(space, x), -is_last
         if not velocity:
             return [x]
@@ -114,13 +95,13 @@ class Ends:
         check_finite(space, near, namer)
         return [near, x] if is_last else [x, near]
 
-    def pins(self, curves: slice, clock: Clock) -> list[Pins] | None:
-        """For each leaf, of some curves whose clock this is."""
+    def fixed_points(self, curves: slice, clock: Clock) -> list[FixedPoints] | None:
+        """Returns each leaf's fixed points for some curves, whose knots are `clock`; or None if nothing is fixed."""
+        if not self.states:
+            return None
         sides: tuple[list[Tensor], list[Tensor]] = [], []
         for name in self.states:
             is_last = name == "end" or self._layout.closed
             sides[is_last].extend(self._points(name, curves, clock, is_last))
-        if not self.states:
-            return None
         points = leaf_points(self._data.space, torch.stack([*sides[0], *sides[1]], 1))
-        return [Pins(*self.counts, of_leaf(each)) for each in points]
+        return [FixedPoints(*self.counts, of_leaf(each)) for each in points]

@@ -25,16 +25,16 @@ _PROBES = 256
 
 
 class Chunk(NamedTuple):
-    """The samples with weight of consecutive curves, curve by curve."""
+    """The samples of some consecutive curves, end to end. Those with the weight 0 are left out."""
 
     curves: slice
-    index: Tensor  # type: ignore[assignment]  # from 0 within the chunk
+    index: Tensor  # type: ignore[assignment]  # each sample's curve, from 0 within the chunk
     t: Tensor
     y: Tensor  # near the manifold, in float64
     weights: Tensor
-    name_of_time: Callable[[int], str]  # how the user would index a sample's
-    kept: Tensor | None  # their places among all samples of these curves, unless none is left out
-    units: Tensor | float = 1.0  # what each curve's weights have been divided by
+    name_of_time: Callable[[int], str]  # how the user would index a sample's time, for messages
+    kept: Tensor | None  # the samples' places among all of these curves, or None if none is left out
+    weight_unit: Tensor | float = 1.0  # what each curve's weights have been divided by
 
     @property
     def size(self) -> int:
@@ -42,7 +42,7 @@ class Chunk(NamedTuple):
 
 
 def _label(groups: Any, device: torch.device) -> tuple[Any, Tensor]:
-    """The sorted distinct labels, and each sample's place among them."""
+    """Returns the sorted distinct labels, and each sample's place among them."""
     if not isinstance(groups, Tensor) and (array := np.asarray(groups)).dtype.kind not in "fiub":
         try:
             names, places = np.unique(array, return_inverse=True)
@@ -57,7 +57,7 @@ def _label(groups: Any, device: torch.device) -> tuple[Any, Tensor]:
 
 
 def _is_unlabelled(groups: Any, weights: Tensor) -> np.ndarray | None:
-    """Which samples have the weight 0, and NaN or None for a label."""
+    """Marks the samples that have the weight 0, and NaN or None for a label. Returns None if there are none."""
     labels = np.asarray(groups.detach().cpu() if isinstance(groups, Tensor) else groups)
     if labels.dtype.kind not in "fO":
         return None
@@ -66,6 +66,20 @@ def _is_unlabelled(groups: Any, weights: Tensor) -> np.ndarray | None:
 
 
 class Observations:
+    """The user's samples, with their shapes checked. Their values are checked chunk by chunk, as they are read.
+
+    Attributes:
+        space: The manifold's geometry.
+        t: The times, as `read_times` returns them.
+        y: The points, as they were given.
+        weights: The weights, or None.
+        labels: For ragged data, the sorted distinct groups. Otherwise None.
+        index: For ragged data, each sample's curve. Otherwise None.
+        shape: The shape to which the samples broadcast, without that of a point.
+        batch: The shape of the batch of curves.
+        curves: The number of curves.
+    """
+
     def __init__(
         self,
         manifold: geoopt.Manifold,
@@ -75,7 +89,7 @@ class Observations:
         groups: Any = None,
         name: str = "y",
     ) -> None:
-        """Without times, pass t=None."""
+        """Samples without times have `t=None`. `name` is what messages call the points."""
         self._checks = checks_of(manifold)
         space = self._checks.geometry
         y, y_mask = split_mask(y, space.ndim)
@@ -149,12 +163,12 @@ class Observations:
         return self._with(t=self.t.detach(), y=self.y.detach(), weights=weights)
 
     def without_points(self) -> "Observations":
-        """With the origin of a line in the place of each."""
+        """Returns the same times and weights with zeros on a line as their points, which cost nothing to read."""
         zeros = torch.zeros((), dtype=torch.float64, device=self.device).expand(*self.shape, 1)
         return self._with(_checks=checks_of(Euclidean()), space=Euclidean.geometry, y=zeros, point_shape=(1,))
 
     def probes(self) -> Tensor:
-        """Some of the numbers, which show whether the arrays have been reused."""
+        """Returns some of the numbers, which later show whether the caller has changed the arrays in place."""
         arrays = [each.detach() for each in (self.t, *self.differentiable)]
         places = (torch.arange(0, each.numel(), each.numel() // _PROBES | 1, device=self.device) for each in arrays)
         return torch.cat([each.take(own).double() for each, own in zip(arrays, places)]).nan_to_num(0)
@@ -179,12 +193,13 @@ class Observations:
         return name_entry("curve", curve, self.batch) if self.batch else "the curve"
 
     def listed(self, flags: Tensor) -> str:
+        """Names the curves of a mask, for a message."""
         curves = flags.nonzero().squeeze(1)
         names = some_of([self.curve_name(curve) for curve in curves[:5].tolist()], len(curves))
         return f"{len(curves)} of {len(flags)} curves ({names})" if self.batch else names
 
     def _spans(self, numbers: int, most_curves: int) -> Iterator[slice]:
-        """Runs of curves with about this many coordinates."""
+        """Cuts the batch into runs of curves that have about so many coordinates each."""
         samples, first = max(numbers // math.prod(self.point_shape), 1), 0
         while first < self.curves:
             if self.index is None:
@@ -201,6 +216,7 @@ class Observations:
         return int(self._ends[curve - 1]) if curve else 0
 
     def chunk(self, curves: slice) -> Chunk:
+        """Reads and checks the samples of some curves."""
         span, count = slice(self._start(curves.start), self._start(curves.stop)), curves.stop - curves.start
         rows = span if self._order is None else self._order[span]
 
@@ -215,13 +231,7 @@ class Observations:
 
         t, y, kept = take(self.t), take(self.y, self.space.ndim), None
         if self.index is None:
-            index = (
-                torch.arange(count, device=self.device)
-                .unsqueeze(1)
-                .expand(count, self.shape[-1])
-                .flatten()
-                .contiguous()
-            )
+            index = torch.arange(count, device=self.device).unsqueeze(1).repeat(1, self.shape[-1]).flatten()
         else:
             index = self.index[rows] - curves.start
 
@@ -255,7 +265,7 @@ class Observations:
         return Chunk(curves, index, t, y, weights, functools.partial(sample_name, "t", self.t, 0), kept)
 
     def chunks(self, numbers: int, ranks: Ranks, most_curves: int = sys.maxsize) -> Iterator[Chunk]:
-        """With about so many coordinates each, and the largest weight of each curve 1, so that no sum overflows."""
+        """Yields chunks of about so many coordinates. Each curve's largest weight is made 1, so no sum overflows."""
         for curves in [slice(0, self.curves)] if ranks.are_many else self._spans(numbers, most_curves):
             with ranks.failing_together():
                 chunk = self.chunk(curves)
@@ -263,7 +273,7 @@ class Observations:
             if self.weights is not None or ranks.are_many:
                 empty = chunk.weights.new_zeros(chunk.size)
                 units = ranks.max(empty.scatter_reduce(0, chunk.index, chunk.weights.detach(), "amax"))
-                chunk = chunk._replace(weights=chunk.weights / units[chunk.index], units=units)
+                chunk = chunk._replace(weights=chunk.weights / units[chunk.index], weight_unit=units)
             yield chunk
 
     def _check_not_empty(self, chunk: Chunk, counts: Tensor) -> None:

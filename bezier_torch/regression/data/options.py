@@ -1,6 +1,5 @@
-"""The options that say what a fit minimises."""
+"""Checks the options that say what a fit minimises."""
 
-import math
 from typing import Literal, NamedTuple
 
 import geoopt
@@ -12,16 +11,20 @@ from ..._support.reporting import warn_of_no_effect
 from ..._support.tensors import ArrayLike, as_number, as_real, broadcast_batches, merge_batch
 from ...splines.clock import Clock
 from ...splines.layout import Layout
+from ..terms.losses import Loss
 from .observations import Observations
 
 Smoothing = ArrayLike | Literal["auto"]
 
 
 class Objective(NamedTuple):
-    smoothing: float | Tensor | None  # one for all, one for each curve, or None if it is to be chosen
-    huber_scale: float | None
+    """The checked options that define a fit's objective."""
+
+    smoothing: float | Tensor | None  # one for all curves, one for each, or None if it is to be chosen
+    loss: Loss
 
     def smoothing_of(self, curves: slice, device: torch.device) -> Tensor | None:
+        """Returns the smoothing of each of these curves, or None if it is to be chosen."""
         if isinstance(self.smoothing, float):
             return torch.full((curves.stop - curves.start,), self.smoothing, dtype=torch.float64, device=device)
         return None if self.smoothing is None else self.smoothing[curves]
@@ -32,7 +35,7 @@ class Objective(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """What is to be fitted."""
+    """All that a fit needs to know apart from its samples and its end constraints."""
 
     manifold: geoopt.Manifold
     layout: Layout
@@ -60,6 +63,7 @@ def _checked_smoothing(data: Observations, given: Smoothing) -> float | Tensor |
 def checked_objective(
     data: Observations, layout: Layout, smoothing: Smoothing, loss: str, loss_scale: float | None
 ) -> Objective:
+    """Checks the options of `fit` that have these names, and warns of those that have no effect."""
     if loss not in ("squared", "huber"):
         raise ValueError(f"loss must be 'squared' or 'huber', not {loss!r}.")
     if loss_scale is not None and not loss_scale > 0:
@@ -67,9 +71,8 @@ def checked_objective(
     if loss == "squared" and loss_scale is not None:
         warn_of_no_effect("loss_scale", "only loss='huber' has a scale")
     warn_of_lost_gradient("loss_scale", "it is taken as a number", loss_scale)
-    loss_scale = None if loss_scale is None else as_number(loss_scale)
-    is_squared = loss == "squared" or loss_scale == math.inf
-    objective = Objective(_checked_smoothing(data, smoothing), None if is_squared else loss_scale or 1.0)
+    scale = None if loss == "squared" else 1.0 if loss_scale is None else as_number(loss_scale)
+    objective = Objective(_checked_smoothing(data, smoothing), Loss.of_scale(scale))
     if objective.is_smoothed and layout.degree < 2:
         warn_of_no_effect("smoothing", "segments of a degree below 2 have no acceleration")
         return objective._replace(smoothing=0.0)

@@ -1,4 +1,4 @@
-"""Places samples in a spline's own time, and makes a problem of each leaf."""
+"""Finds the knots of a fit, and places the samples on its segments."""
 
 from typing import Any
 
@@ -7,15 +7,13 @@ from torch import Tensor
 
 from ..._support.ranks import Ranks
 from ..._support.tensors import broadcast_batches
-from ...manifolds.products.leaves import leaf_points, leaves
 from ...splines.clock import Clock
 from ...splines.layout import Layout
-from ..terms.problem import Problem
 from .observations import Chunk, Observations
 
 
-def own_clock(data: Observations, chunk: Chunk, segments: int, ranks: Ranks) -> Clock:
-    """Even knots from the first time of each curve to its last."""
+def spanning_clock(data: Observations, chunk: Chunk, segments: int, ranks: Ranks) -> Clock:
+    """Returns even knots from the first time of each curve to its last."""
     limits = torch.finfo(chunk.t.dtype) if chunk.t.is_floating_point() else torch.iinfo(chunk.t.dtype)
     start = chunk.t.new_full((chunk.size,), limits.max).scatter_reduce(0, chunk.index, chunk.t, "amin")
     end = chunk.t.new_full((chunk.size,), limits.min).scatter_reduce(0, chunk.index, chunk.t, "amax")
@@ -23,6 +21,7 @@ def own_clock(data: Observations, chunk: Chunk, segments: int, ranks: Ranks) -> 
 
 
 def given_clock(data: Observations, layout: Layout, domain: Any, knots: Any) -> Clock | None:
+    """Checks the knots that `domain` or `knots` give. Returns None if each curve is to span its own times."""
     if domain is not None and knots is not None:
         raise ValueError("Give domain or knots, not both.")
     if domain is None and knots is None:
@@ -38,8 +37,8 @@ def given_clock(data: Observations, layout: Layout, domain: Any, knots: Any) -> 
     return clock
 
 
-def in_order(data: Observations, chunk: Chunk, clock: Clock, layout: Layout) -> tuple[Chunk, Tensor]:
-    """The chunk with each curve's samples in order of time, and those times as the spline counts them."""
+def in_order_of_time(data: Observations, chunk: Chunk, clock: Clock, layout: Layout) -> tuple[Chunk, Tensor]:
+    """Sorts each curve's samples by time. Also returns their times, scaled so that segment i covers [i, i + 1]."""
     index, times = chunk.index, clock.locate(chunk.t, data.is_dated, chunk.index, layout.segments, layout.closed)[0]
     if not ((times[1:] < times[:-1]) & (index[1:] == index[:-1])).any():
         return chunk, times
@@ -47,17 +46,3 @@ def in_order(data: Observations, chunk: Chunk, clock: Clock, layout: Layout) -> 
     order = order[index[order].argsort(stable=True)]
     samples = {name: getattr(chunk, name)[order] for name in ("t", "y", "weights")}
     return chunk._replace(name_of_time=lambda place: chunk.name_of_time(int(order[place])), **samples), times[order]
-
-
-def pose(
-    data: Observations, chunk: Chunk, layout: Layout, times: Tensor, lengths: Tensor | None, ranks: Ranks
-) -> list[Problem]:
-    """One problem for each leaf, without penalties. `lengths` are those of the segments, unless they are even."""
-    lengths = times.new_ones((chunk.size, layout.segments)) if lengths is None else lengths / lengths.mean(1, True)
-    penalties = times.new_zeros((chunk.size, layout.segments, 4))
-    return [
-        Problem(
-            space, layout, chunk.index, times, chunk.weights, y, lengths, penalties, ranks, weights.to(times.device)
-        )
-        for (space, weights), y in zip(leaves(data.space, data.point_shape), leaf_points(data.space, chunk.y))
-    ]

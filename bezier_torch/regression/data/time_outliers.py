@@ -1,4 +1,7 @@
-"""A time far from all others, such as a 0 among epoch times, squeezes those into a sliver of the spline."""
+"""Finds times that lie far from all others of their curve, such as a 0 among epoch times.
+
+Such a time squeezes the others into a sliver of the spline, which then cannot follow them.
+"""
 
 import torch
 from torch import Tensor
@@ -6,11 +9,15 @@ from torch import Tensor
 from ..._support.reporting import warn
 from .observations import Chunk
 
-_FAR, _LEAST_SAMPLES = 100, 5
+_FAR = 100  # An outlier is so many times as far from the other times as those are from each other.
+_LEAST_SAMPLES = 5
 
 
-def _strays(times: Tensor, index: Tensor, curves: int) -> Tensor:
-    """Among times that are sorted within each curve, its first or last if that is very far from the most of them."""
+def _outliers(times: Tensor, index: Tensor, curves: int) -> Tensor:
+    """Returns the rows of the outliers, one at most for each curve, among times that are sorted within each curve.
+
+    This check needs at least five samples, and at least 60% of them must lie close together in time.
+    """
     bounds = torch.searchsorted(index, torch.arange(curves + 1, device=times.device))
     first, counts = bounds[:-1, None], bounds.diff().unsqueeze(1)
     fifths = (counts - 1) * torch.arange(6, device=times.device) // 5
@@ -26,26 +33,31 @@ def _strays(times: Tensor, index: Tensor, curves: int) -> Tensor:
     middle = clusters[(rows[:, 0] + rows[:, 5]) // 2]
     low, high = (times[torch.searchsorted(clusters, middle + side) - side] for side in (0, 1))
     before, after = low - marks[:, 0], marks[:, 5] - high
-    is_stray = is_wide & (torch.maximum(before, after) > _FAR * (high - low)) & (high > low)
-    return torch.where(before > after, rows[:, 0], rows[:, 5])[is_stray]
+    is_outlier = is_wide & (torch.maximum(before, after) > _FAR * (high - low)) & (high > low)
+    return torch.where(before > after, rows[:, 0], rows[:, 5])[is_outlier]
 
 
-class Strays:
-    """Looks through the chunks, unless time is periodic. Times within knots that the user gave are as intended."""
+class TimeOutliers:
+    """Collects the outliers of all chunks for one warning.
+
+    A closed spline has none, and a time between knots that the user has given counts as intended.
+    """
 
     def __init__(self, closed: bool, *, has_knots: bool) -> None:
         self._closed, self._has_knots, self._name, self._count = closed, has_knots, "", 0
 
     def look(self, chunk: Chunk, times: Tensor, segments: int) -> None:
+        """Looks for outliers among the sorted times of a chunk, which count segments."""
         if self._closed or len(times) == 0:
             return
-        rows = _strays(times, chunk.index, chunk.size)
+        rows = _outliers(times, chunk.index, chunk.size)
         if self._has_knots:
             rows = rows[(times[rows] < 0) | (times[rows] > segments)]
         if len(rows):
             self._name, self._count = self._name or chunk.name_of_time(int(rows[0])), self._count + len(rows)
 
-    def report(self) -> None:
+    def warn(self) -> None:
+        """Warns if any chunk had an outlier, and names the first."""
         if self._name:
             others = f" {self._count} curves have such a time." if self._count > 1 else ""
             warn(

@@ -17,7 +17,7 @@ from ...splines.spline import BezierSpline, spline_of
 from ...splines.states import check_finite, check_legs, check_tangent
 from ..data.observations import Observations
 from ..reporting.rounding import has_coarse_legs
-from ..reporting.warnings import report_rounding
+from ..reporting.warnings import warn_of_rounding
 from .interpolation_knots import batch_clock, in_rows
 
 
@@ -91,7 +91,7 @@ def hermite(
         for name, near in zip(vectors, own[1:]):
             check_finite(space, near, namer(name, places[:, side]))
     points = torch.cat([*first, torch.stack(later[::-1], 2).flatten(1, 2)], 1)
-    report_rounding(data, has_coarse_legs(points, data.y.dtype))
+    warn_of_rounding(data, has_coarse_legs(points, data.y.dtype))
     layout = layout_of((degree,) * lengths.shape[1], False, len(vectors))
     points = points.to(data.y.dtype).reshape(data.batch + points.shape[1:])
     return spline_of(SplineParts(manifold, points, layout, batch_clock(data, rows.clock)))

@@ -22,7 +22,7 @@ from ...splines.parts import SplineParts
 from ...splines.spline import BezierSpline, spline_of
 from ..data.observations import Observations
 from ..reporting.rounding import has_coarse_legs
-from ..reporting.warnings import report_rounding
+from ..reporting.warnings import warn_of_rounding
 from .interpolation_knots import Rows, batch_clock, in_rows
 
 
@@ -179,7 +179,7 @@ def interpolate(
         exact, is_smooth[rows.curves] = _solved(data, chunk.y[rows.samples], rows, closed, continuity)
         points, is_too_coarse[rows.curves] = exact.to(data.y.dtype), has_coarse_legs(exact, data.y.dtype)
         splines.update(_one_by_one(manifold, rows, points, closed) if groups is not None else ())
-    report_rounding(data, is_too_coarse)
+    warn_of_rounding(data, is_too_coarse)
     if (bad := first_true(~is_smooth)) is not None:
         where = f" of {data.curve_name(bad)}" if data.batch else ""
         warn(

@@ -40,7 +40,7 @@ def _measured(parts: SplineParts, chunk: Chunk, rows: Tensor, is_dated: bool) ->
         (x,) = parts.evaluate(chunk.t[own], is_dated, chunk.index[own], (0,))
         squares = maps.dist2(space, projected(space, x.double()), projected(space, chunk.y[own]))
         add_rows(sums, chunk.index[own], chunk.weights[own] * squares)
-    return sums * chunk.units
+    return sums * chunk.weight_unit
 
 
 def as_rounded(

@@ -1,4 +1,4 @@
-"""Random splines around a fit."""
+"""The directions in which random splines around a fit depart from it."""
 
 import torch
 from torch import Tensor
@@ -7,18 +7,19 @@ from ..._support.tensors import flatten_last, pad, scaled
 from ...manifolds.core.geometry import Geometry
 from ...manifolds.kernels import maps
 from ...splines.layout import Layout
-from ..terms.problem import Problem
+from ..data.samples import SampleSet
 
-_ENOUGH = 64  # residuals at one control point, where others have far fewer
+_ENOUGH = 64  # No control point needs more residuals than this, if the others have far fewer.
 
 
 def normal(shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device) -> Tensor:
+    """Draws standard normal numbers in float64, from a generator that may be on another device."""
     source = device if generator is None else generator.device
     return torch.randn(shape, generator=generator, device=source, dtype=torch.float64).to(device)
 
 
 def nearest_points(layout: Layout, times: Tensor) -> Tensor:
-    """The independent control point that pulls hardest at each of the spline's own times."""
+    """Returns the independent control point that pulls hardest at each time."""
     abscissae = layout.abscissae(times)
     return torch.searchsorted((abscissae[1:] + abscissae[:-1]) / 2, times)
 
@@ -27,17 +28,22 @@ def _carried(space: Geometry, points: Tensor, start: int, end: int, vectors: Ten
     return maps.transport(space, points[:, start, None], points[:, end, None], vectors)
 
 
-def noise_axes(space: Geometry, problem: Problem, points: Tensor, x: Tensor, residuals: Tensor) -> Tensor:
-    """Vectors (curves, count, *P) at the first control point, with the scatter of the residuals, up to a factor."""
+def noise_axes(
+    space: Geometry, layout: Layout, samples: SampleSet, points: Tensor, x: Tensor, residuals: Tensor
+) -> Tensor:
+    """Returns a few vectors `(curves, count, *P)` at the first control point that scatter as the residuals do.
+
+    The residuals at the curve's points x are transported back along the polygon. The result's scale is arbitrary.
+    """
     count, shape = points.shape[1], points.shape[2:]
-    keys = problem.index * count + nearest_points(problem.layout, problem.times)
+    keys = samples.index * count + nearest_points(layout, samples.times)
     moved = maps.transport(space, x, points.flatten(0, 1)[keys], residuals)
     places = torch.arange(len(keys), device=keys.device) - torch.searchsorted(keys, keys)
-    most = int(problem.ranks.max(torch.cat([places, places.new_zeros(1)]).max())) + 1
-    most = most if problem.ranks.are_many else min(most, max(_ENOUGH, 4 * len(keys) // (len(points) * count)))
+    most = int(samples.ranks.max(torch.cat([places, places.new_zeros(1)]).max())) + 1
+    most = most if samples.ranks.are_many else min(most, max(_ENOUGH, 4 * len(keys) // (len(points) * count)))
     is_kept, grouped = places < most, moved.new_zeros((len(points) * count, most, *shape))
     grouped[keys[is_kept], places[is_kept]] = moved[is_kept]
-    grouped = problem.ranks.concatenate(grouped.transpose(0, 1)).transpose(0, 1).unflatten(0, (len(points), count))
+    grouped = samples.ranks.concatenate(grouped.transpose(0, 1)).transpose(0, 1).unflatten(0, (len(points), count))
 
     axes = grouped[:, 0, :0]
     for place in range(count - 1, -1, -1):
@@ -48,7 +54,7 @@ def noise_axes(space: Geometry, problem: Problem, points: Tensor, x: Tensor, res
 
 
 def along_polygon(space: Geometry, points: Tensor, axes: Tensor, closed: bool) -> Tensor:
-    """The axes at every control point, (curves, K + 1, count, *P)."""
+    """Transports the axes from the first control point to all, which gives `(curves, K + 1, count, *P)`."""
     count, ahead = points.shape[1], [axes]
     for place in range(1, count):
         ahead.append(_carried(space, points, place - 1, place, ahead[-1]))

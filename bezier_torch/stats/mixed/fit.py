@@ -3,19 +3,20 @@
 import torch
 from torch import Tensor
 
+from ..._solvers.status import SolverStatus
 from ..._support.ranks import Ranks
 from ..._support.reporting import ConvergenceWarning, UnderdeterminedWarning, progress_bar, warn
 from ...manifolds.products.leaves import LeafRows, leaf_points
 from ...regression.data.axes import of_leaf
 from ...regression.data.observations import Chunk, Observations
 from ...regression.data.options import Plan
-from ...regression.data.placement import pose
 from ...regression.fit import fit
 from ...regression.reporting.rounding import as_rounded
-from ...regression.reporting.summary import Summary, summarise, summary_of_nothing
-from ...regression.reporting.warnings import report_rounding
+from ...regression.reporting.summary import Summary, empty_summary, summarise
+from ...regression.reporting.warnings import warn_of_rounding
 from ...regression.result import SplineFitResult, result_of
 from ...regression.solver.solution import Solution
+from ...regression.terms.build import build_problems
 from ...splines.clock import Clock
 from ...splines.layout import Layout
 from ...splines.parts import SplineParts
@@ -23,6 +24,7 @@ from ...splines.spline import spline_of
 from .conditional import Conditional
 from .iteration import Iteration
 from .population import Population
+from .subject_steps import ROUNDS
 from .visits import Visits, placed
 
 # Each step takes several decompositions of the control points' covariance, whose time is cubic in their number.
@@ -40,7 +42,7 @@ def _check_size(layout: Layout, samples: int) -> None:
 
 def _pooled(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> SplineFitResult:
     """One fit to all samples."""
-    (smoothing, scale), layout = plan.objective, plan.layout
+    (smoothing, loss), layout = plan.objective, plan.layout
     return fit(
         *(plan.manifold, times, chunk.y, layout.degrees),
         weights=chunk.weights,
@@ -48,8 +50,8 @@ def _pooled(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> SplineFitR
         continuity=layout.continuity,
         domain=(0, layout.segments),
         smoothing="auto" if smoothing is None else smoothing,
-        loss="squared" if scale is None else "huber",
-        loss_scale=scale,
+        loss="huber" if loss.is_robust else "squared",
+        loss_scale=loss.scale if loss.is_robust else None,
         process_group=ranks.group,
         progress=False,
     )
@@ -59,20 +61,22 @@ def _summary(
     data: Observations, chunk: Chunk, times: Tensor, layout: Layout, points: Tensor, converged: Tensor, rounds: int
 ) -> Summary:
     if data.curves == 0:
-        return summary_of_nothing(data, layout)
+        return empty_summary(data, layout)
     never, iterations = torch.zeros_like(converged), torch.full_like(converged, rounds, dtype=torch.int64)
-    pairs = zip(pose(data, chunk, layout, times, None, Ranks()), leaf_points(data.space, points))
+    failure = SolverStatus.ITERATION_LIMIT if rounds == ROUNDS else SolverStatus.NO_PROGRESS
+    status = torch.where(converged, SolverStatus.CONVERGED.value, failure.value)
+    pairs = zip(build_problems(data, chunk, layout, times, None, Ranks()), leaf_points(data.space, points))
     leaves = [
-        Solution(problem, of_leaf(own).contiguous(), converged, iterations, never).measured() for problem, own in pairs
+        Solution(problem, of_leaf(own).contiguous(), status, iterations, never).measured() for problem, own in pairs
     ]
-    return summarise(data, leaves, 1.0, never, None)
+    return summarise(data, leaves, 1.0)
 
 
 @torch.no_grad()
 def fit_mixed(
     data: Observations, plan: Plan, ranks: Ranks, progress: bool | None
 ) -> tuple[SplineFitResult, Population]:
-    layout, (smoothing, huber_scale) = plan.layout, plan.objective
+    layout, (smoothing, loss) = plan.layout, plan.objective
     with ranks.failing_together():
         if isinstance(smoothing, Tensor):
             raise ValueError("With random_effects, smoothing is the mean's, so it must be one number or 'auto'.")
@@ -88,7 +92,7 @@ def fit_mixed(
         )
 
     rows, unit = LeafRows(data.space, data.point_shape, data.device), weight / samples
-    visits = Visits(rows, layout, data.curves, chunk.index, times, chunk.weights / unit, rows.of(chunk.y), huber_scale)
+    visits = Visits(rows, layout, data.curves, chunk.index, times, chunk.weights / unit, rows.of(chunk.y), loss)
     pooled = _pooled(plan, chunk, times, ranks)
     start = rows.of(pooled.spline.control_points)
     iteration = Iteration(visits, start, smoothing and smoothing / unit, int(count), ranks)
@@ -97,7 +101,7 @@ def fit_mixed(
 
     shared = plan.clock if plan.clock is None or not plan.clock.batch() else Clock()
     population = Population(
-        *(plan.manifold, data.point_shape, data.y.dtype, layout, shared, huber_scale, estimate.slope, unit),
+        *(plan.manifold, data.point_shape, data.y.dtype, layout, shared, loss, estimate.slope, unit),
         *(estimate.frames.points, estimate.mean_covariance, estimate.directions.axes, estimate.directions.counts),
         estimate.variances,
     )
@@ -105,7 +109,7 @@ def fit_mixed(
     summary = _summary(data, chunk, times, layout, points, converged, iteration.rounds)
     summary = summary._replace(underdetermined=summary.underdetermined | pooled.underdetermined)
     summary = as_rounded(plan.manifold, layout, clock.merged(data.batch), chunk, summary, data.is_dated, Ranks())
-    report_rounding(data, summary.is_too_coarse)
+    warn_of_rounding(data, summary.is_too_coarse)
     if not summary.converged.all():
         warn(
             f"The mixed model did not converge for {data.listed(~summary.converged)}. See `subjects.converged`. "

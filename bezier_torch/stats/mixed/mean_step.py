@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._support.ranks import Ranks
 from ..._support.tensors import gauss_legendre
 from ...manifolds.core.geometry import Geometry
-from ...regression.uncertainty.smoothing import PRICE
+from ...regression.uncertainty.smoothing import DOF_PRICE
 from ...splines.basis import Basis
 from ...splines.evaluation import expand, motion
 from ...splines.layout import Layout
@@ -79,7 +79,7 @@ class MeanStep(NamedTuple):
         def risk(smoothing: Tensor) -> Tensor:
             shift = small.shift(smoothing)
             misfit = (shift * (self.directions.apply(torch.matmul, self.information, shift) - 2 * pull)).sum()
-            return misfit / noise + 2 * PRICE * counts @ (self.covariance(smoothing) * self.information).sum((1, 2))
+            return misfit / noise + 2 * DOF_PRICE * counts @ (self.covariance(smoothing) * self.information).sum((1, 2))
 
         candidates = self._unit * torch.logspace(*_DECADES, _CANDIDATES, dtype=noise.dtype, device=noise.device)
         return candidates[torch.stack([risk(each) for each in candidates]).argmin()]

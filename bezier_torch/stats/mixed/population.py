@@ -14,6 +14,7 @@ from ..._support.tensors import ArrayLike, choose
 from ...manifolds.adapters.adapter import geometry_of
 from ...manifolds.products.leaves import LeafRows
 from ...regression.data.observations import Observations
+from ...regression.terms.losses import Loss
 from ...splines.clock import Clock
 from ...splines.layout import Layout, layout_of
 from ...splines.parts import SplineParts
@@ -32,7 +33,7 @@ class Population:
     dtype: torch.dtype
     layout: Layout
     clock: Clock | None  # None where each subject's own range of times is stretched
-    huber_scale: float | None
+    loss: Loss
     slope: float  # as in `Linearised`
     unit: float  # the weight at which the noise has its variance
     mean: Tensor  # (K + 1, P), as `LeafRows` has them
@@ -44,14 +45,15 @@ class Population:
     def to_state(self) -> State:
         """Returns the fields as plain values and tensors, for a pickle."""
         clock = None if self.clock is None else self.clock._asdict()
-        return vars(self) | {"layout": self.layout.to_state(), "clock": clock, "variances": self.variances._asdict()}
+        fields = dict(vars(self), layout=self.layout.to_state(), clock=clock, loss=self.loss.scale)
+        return fields | {"variances": self.variances._asdict()}
 
     @staticmethod
     def from_state(state: State) -> "Population":
         """Undoes `to_state`."""
         clock = None if state["clock"] is None else Clock(**state["clock"])
         fields: State = dict(state, layout=layout_of(**state["layout"]), clock=clock)
-        fields["variances"] = Variances(**state["variances"])
+        fields.update(loss=Loss.of_scale(state["loss"]), variances=Variances(**state["variances"]))
         return Population(**fields)
 
     def surroundings(self) -> tuple[LeafRows, Frames, Directions]:
@@ -70,7 +72,7 @@ class Population:
         chunk, times, clock = placed(data, self.layout, self.clock)
         rows, frames, directions = self.surroundings()
         samples = chunk.index, times, chunk.weights / self.unit, rows.of(chunk.y)
-        visits = Visits(rows, self.layout, data.curves, *samples, self.huber_scale)
+        visits = Visits(rows, self.layout, data.curves, *samples, self.loss)
         steps = SubjectSteps(visits, frames)
         progress, polygons, is_open = Progress(steps.sizes), steps.curves.polygons, ~steps.is_still
         for rounds in range(ROUNDS):

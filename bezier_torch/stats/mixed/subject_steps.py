@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..._support.tensors import choose, scaled
 from ...manifolds.kernels import maps
-from ...regression.solver.reweighting import huber_losses
 from .frames import Frames
 from .visits import Linearised, Visits
 
@@ -53,7 +52,7 @@ class SubjectSteps:
 
     def misfits(self) -> Tensor:
         """Returns each subject's loss on its current curve."""
-        return self._visits.misfits(self._visits.weights, huber_losses(self.curves.squared, self._visits.huber_scale))
+        return self._visits.misfits(self._visits.weights, self._visits.loss(self.curves.squared))
 
     def _products(self, first: Tensor, second: Tensor) -> Tensor:
         return maps.inner(self._space, self.curves.frames.base, first, second)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._solvers.mixing import History, Systems
+from ..._solvers.anderson import History, Systems
 from ..._support.ranks import Ranks
 from .directions import Directions
 

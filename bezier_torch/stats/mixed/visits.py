@@ -14,9 +14,9 @@ from ..._support.tensors import add_rows, scaled
 from ...manifolds.kernels import maps
 from ...manifolds.products.leaves import LeafRows
 from ...regression.data.observations import Chunk, Observations
-from ...regression.data.placement import in_order, own_clock
-from ...regression.data.time_outliers import Strays
-from ...regression.uncertainty.noise import clipping
+from ...regression.data.placement import in_order_of_time, spanning_clock
+from ...regression.data.time_outliers import TimeOutliers
+from ...regression.terms.losses import SQUARED, Loss
 from ...splines.basis import Basis
 from ...splines.clock import Clock
 from ...splines.evaluation import spline
@@ -30,13 +30,13 @@ _LEAST_SLOPE = 0.05
 def placed(data: Observations, layout: Layout, clock: Clock | None) -> tuple[Chunk, Tensor, Clock]:
     """All samples in order with the user's weights, their own times, and the clock: by default each subject's own."""
     chunk = next(data.chunks(sys.maxsize >> 2, Ranks())) if data.curves else data.chunk(slice(0, 0))
-    if isinstance(chunk.units, Tensor):
-        chunk = chunk._replace(weights=chunk.weights * chunk.units[chunk.index], units=1.0)
-    own = own_clock(data, chunk, layout.segments, Ranks()) if clock is None else clock.merged(data.batch)
-    chunk, times = in_order(data, chunk, own, layout)
-    strays = Strays(layout.closed, has_knots=clock is not None)
-    strays.look(chunk, times, layout.segments)
-    strays.report()
+    if isinstance(chunk.weight_unit, Tensor):
+        chunk = chunk._replace(weights=chunk.weights * chunk.weight_unit[chunk.index], weight_unit=1.0)
+    own = spanning_clock(data, chunk, layout.segments, Ranks()) if clock is None else clock.merged(data.batch)
+    chunk, times = in_order_of_time(data, chunk, own, layout)
+    outliers = TimeOutliers(layout.closed, has_knots=clock is not None)
+    outliers.look(chunk, times, layout.segments)
+    outliers.warn()
     return chunk, times, own.map(lambda each, _: each.reshape(data.batch + each.shape[1:])) if clock is None else clock
 
 
@@ -69,7 +69,7 @@ class Visits:
     times: Tensor
     weights: Tensor
     y: Tensor
-    huber_scale: float | None
+    loss: Loss
 
     def _sums(self, vectors: Tensor | None) -> Tensor:
         """Over each subject's samples, of weight · basis ⊗ vector. Without vectors, the normal matrices."""
@@ -116,13 +116,13 @@ class Visits:
         """Linearises the model around the curves. The mean slope of Huber's loss is found, unless it is given."""
         frames, effects = curves.frames, curves.effects
         residuals = frames.gathered(self.times, curves.x, curves.residuals)
-        if self.huber_scale is None:
+        if not self.loss.is_robust:
             return Linearised(evidence := self.evidence(frames, effects, residuals), evidence, self.weights, 1.0)
         squared = maps.inner(self.rows.space, frames.base, residuals, residuals)
-        kept, slopes = clipping(squared, self.huber_scale, 1 / max(self.rows.dimension, 1))
+        kept, slopes = self.loss.clipping(squared, 1 / max(self.rows.dimension, 1))
         if slope is None:
             total, weight = ranks.sum(torch.stack([self.weights @ slopes, self.weights.sum()]))
             slope = max(float(total / weight), _LEAST_SLOPE)
         clipped = self.evidence(frames, effects, scaled(kept / slope, residuals))
-        reweighted = replace(self, weights=self.weights * kept / slope, huber_scale=None)
+        reweighted = replace(self, weights=self.weights * kept / slope, loss=SQUARED)
         return Linearised(clipped, reweighted.evidence(frames, effects, residuals), reweighted.weights, slope)

@@ -115,9 +115,9 @@ def test_times_that_are_merely_uneven_are_not_strays():
     assert bt.fit(bt.Sphere(), 10.0 ** torch.arange(8), SPHERE.walk(8, step=0.05), 1).converged
 
 
-@pytest.mark.parametrize(("count", "strays"), [(5, 1), (15, 2), (200, 60)])
-def test_several_stray_times_among_few(count, strays):
-    t = (1.7e9 + torch.linspace(0, 10, count)).index_fill(0, torch.arange(strays), 0)
+@pytest.mark.parametrize(("count", "outliers"), [(5, 1), (15, 2), (200, 60)])
+def test_several_stray_times_among_few(count, outliers):
+    t = (1.7e9 + torch.linspace(0, 10, count)).index_fill(0, torch.arange(outliers), 0)
     with pytest.warns(UserWarning, match=r"t\[0\] is more than.*3 curves"):
         bt.fit(bt.Sphere(), t, SPHERE.walk(3, count, step=0.01), 1)
 

@@ -117,10 +117,10 @@ def test_a_gap_on_another_library_s_sphere():
 def test_the_lower_cost_wins_for_each_factor(monkeypatch):
     """One factor's second start is spoilt by a needless turn, and the other's is needed."""
     t, seen = with_gap()
-    robust_start = restart.robust_start
+    robust_guess = restart.robust_guess
 
     def spoilt(problem, is_doubtful):
-        start, ramp = robust_start(problem, is_doubtful), ((problem.layout.abscissae(t) - 6) / 4).clamp(0, 1)
+        start, ramp = robust_guess(problem, is_doubtful), ((problem.layout.abscissae(t) - 6) / 4).clamp(0, 1)
         half = problem.layout.abscissae(t) * 0.3 + math.pi * ramp
         start[-1, 0] = torch.stack([half.cos(), 0 * half, 0 * half, half.sin()], -1)
         return start
@@ -128,13 +128,13 @@ def test_the_lower_cost_wins_for_each_factor(monkeypatch):
     def pair(t):
         return torch.stack([about_z(2 * t), about_z(1.2 * t)], 1)
 
-    monkeypatch.setattr(restart, "robust_start", spoilt)
+    monkeypatch.setattr(restart, "robust_guess", spoilt)
     close(bt.fit(bt.Power(bt.SO3(), 2), seen, pair(seen), (3,) * 16, smoothing=1e-3).spline(t), pair(t), 1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::bezier_torch.UnderdeterminedWarning")
 def test_clean_data_need_no_second_start(monkeypatch):
-    monkeypatch.setattr(restart, "robust_start", lambda *_: pytest.fail("a second start was made"))
+    monkeypatch.setattr(restart, "robust_guess", lambda *_: pytest.fail("a second start was made"))
     storms, t = bt.datasets.hurricanes(), torch.linspace(0, 1, 300)
     assert bt.fit(bt.Sphere(), storms.t, storms.points, (3, 3), groups=storms.groups).converged.all()
     assert bt.fit(bt.SO3(), t, ROTATIONS.move(about_z(60 * t), 0.02), (3,) * 16).converged

@@ -6,7 +6,7 @@ from zoo import FLAT, SPATIAL, Case, close, over
 
 import bezier_torch as bt
 from bezier_torch.manifolds.core import span
-from bezier_torch.regression.solver import torch_model
+from bezier_torch.regression.solver.steps import strategies
 
 LARGE = [
     Case("hyperbolic", bt.Hyperbolic(), (70,)),
@@ -71,11 +71,11 @@ def test_many_flat_coordinates_match_least_squares():
 @over([SPATIAL, Case("molecule", bt.Kendall(), (22, 3))])
 def test_nearly_flat_shapes_need_no_costly_steps(case, monkeypatch):
     t, y = cohort(case, visits=30, step=0.03)
-    monkeypatch.setattr(torch_model, "_SLOW", 0)
+    monkeypatch.setattr(strategies, "_SLOW", 0)
     expected = bt.fit(case.manifold, t, y, 3)
     monkeypatch.undo()
-    monkeypatch.setattr(torch_model, "matrix_for", None)
-    monkeypatch.setattr(torch_model, "conjugate_gradient", None)
+    monkeypatch.setattr(strategies, "matrix_for", None)
+    monkeypatch.setattr(strategies, "conjugate_gradient", None)
     result = bt.fit(case.manifold, t, y, 3)
     assert result.converged.all()
     close(result.spline.control_points, expected.spline.control_points, 1e-10)

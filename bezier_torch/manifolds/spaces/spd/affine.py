@@ -12,9 +12,10 @@ from ...._ops.eigen import symmetric_eigen
 from ...._ops.matrix_functions import derivative, matrix_function, symmetric
 from ...._ops.registry import enter_twin
 from ...._support.tensors import product
-from ...core.geometry import Geometry, Jet
+from ...core.geometry import Geometry, Jet, SolverHints
+from ...kernels import maps
 from ..rotations import identity
-from .affine_derivatives import QuickGeodesic, WithChanges, quick_dist2
+from .affine_derivatives import LinearisedMaps, QuickGeodesic, quick_dist2
 from .log_euclidean import LogEuclideanGeometry, exponential, logarithm, positive
 from .whitening import View, congruent
 
@@ -54,7 +55,7 @@ def _between(changes: list[Tensor], exponent: float, series: list[Tensor]) -> li
 
 
 class AffineGeometry(Geometry):
-    ndim, kernel, with_changes = 2, "affine_spd", WithChanges()
+    ndim, kernel = 2, "affine_spd"
     needs_centring, has_series, can_wind = True, True, False
     precision = 1e-13
     reach = 4  # A dependent control point lies three times as far, where float32 still finds a Cholesky factor.
@@ -122,6 +123,14 @@ class AffineGeometry(Geometry):
 
     def centred(self, center: Tensor, x: Tensor, *, undoes: bool = False) -> Tensor:
         return View(center).coloured(x) if undoes else View(center).whitened(x)
+
+    def carry(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return maps.transport(self, x, y, v)
+
+    @property
+    def solver_hints(self) -> SolverHints:
+        # Each map takes an eigendecomposition. Geodesics spread exponentially, which Gauss-Newton does not allow for.
+        return SolverHints(300, needs_newton=True, has_costly_maps=True, perturbation=LinearisedMaps(self))
 
     @property
     def first_order(self) -> Geometry:

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ...._ops.eigen import symmetric_eigen
-from ...core.geometry import Geometry
+from ...._support.tracing import is_tracked
+from ...core.geometry import Geometry, Jet, Perturbation
 from .whitening import View
 
 
@@ -74,18 +75,46 @@ def _blend(common: _CommonAxes, shares: Sequence[Tensor], *ends: Tensor) -> Tens
     return _each_congruent(common.axes, seen).movedim(-1, -3)
 
 
-class WithChanges(Geometry):
-    """The maps are homogeneous, so their values are their changes along the points themselves."""
+class _Stacks(Geometry):
+    """Stacks of nearby matrices `(..., count, n, n)`, whose maps are linearised about the first of each stack.
+
+    The maps are homogeneous of degree one, so their linearisation can be applied to the matrices themselves.
+    """
 
     ndim = 3
 
+    def __init__(self, exact: Geometry) -> None:
+        self._exact = exact
+
     def project(self, x: Tensor) -> Tensor:
         return x
+
+    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return u
+
+    def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
+        return self._exact.advance(x, u, *vectors)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         common = _CommonAxes(x[..., 0, :, :], y[..., 0, :, :])
         return _blend(common, common.log_shares(), x, y)
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        if is_tracked(x, y):  # The joints of a C² spline differentiate it, which a linearisation would get wrong.
+            return self._exact.geodesic(t, x, y)
         common = _CommonAxes(x[..., 0, :, :], y[..., 0, :, :])
         return _blend(common, common.geodesic_shares(t.squeeze(-3)), x, y)
+
+
+class LinearisedMaps(Perturbation):
+    """Finds derivatives in many directions with one eigendecomposition, where differences would take two for each."""
+
+    def __init__(self, exact: Geometry) -> None:
+        self.geometry = _Stacks(exact)
+
+    def stack(self, x: Tensor, moves: Tensor, spacing: float) -> Tensor:
+        x = x.unsqueeze(-3)
+        return torch.cat([x, torch.add(x, moves, alpha=spacing)], -3)
+
+    def changes(self, values: Tensor, spacing: float) -> Tensor:
+        return (values[..., 1:, :, :] - values[..., :1, :, :]) / spacing

@@ -1,0 +1,1 @@
+"""The ways to solve one damped linear system of a fit, in the kernels or in plain torch."""
