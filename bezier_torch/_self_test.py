@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._ops.extension import backend
 from ._ops.self_test import self_test
-from ._support.tensors import generic
+from ._support.numerics import pseudo_random
 from .bezierfolds.tangent_bundle import TangentBundle
 from .manifolds.spaces.kendall import Kendall
 from .manifolds.spaces.rotations import nearest_rotation
@@ -22,17 +22,17 @@ _Case = Callable[[Tensor], Sequence[Tensor]]
 
 
 def _near(center: Tensor, *batch: int) -> Tensor:
-    return center + 0.1 * generic((*batch, *center.shape), center)
+    return center + 0.1 * pseudo_random((*batch, *center.shape), center)
 
 
 def _with_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Sequence[Tensor]:
     leaf = x.clone().requires_grad_()
     value = function(leaf)
-    return value.detach(), *torch.autograd.grad(value, leaf, generic(value.shape, value))
+    return value.detach(), *torch.autograd.grad(value, leaf, pseudo_random(value.shape, value))
 
 
 def _splines(like: Tensor) -> Sequence[Tensor]:
-    points, t = _near(like.new_ones(3), 2, 5), 1 + generic((7,), like)
+    points, t = _near(like.new_ones(3), 2, 5), 1 + pseudo_random((7,), like)
     index = torch.arange(7, device=like.device) % 2
 
     def evaluate(own: Tensor) -> Tensor:
@@ -44,7 +44,7 @@ def _splines(like: Tensor) -> Sequence[Tensor]:
 
 def _shapes(like: Tensor) -> Sequence[Tensor]:
     """So large that threads share them."""
-    points, t = _near(generic((130, 2), like).roll(1), 3), like.new_full((1,), 0.4)
+    points, t = _near(pseudo_random((130, 2), like).roll(1), 3), like.new_full((1,), 0.4)
     return _with_gradient(lambda own: BezierSpline(Kendall(), own, 2)(t), points)
 
 

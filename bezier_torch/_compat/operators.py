@@ -20,7 +20,7 @@ from ..regression.terms.distance import DistanceTerm
 from ..regression.terms.penalty import BENDING, STRETCHING, PenaltyTerm
 from ..regression.terms.problem import Problem
 from ..regression.terms.spline_space import SplineSpace
-from ..splines import operators
+from ..splines.kernels import operators
 from ..splines.layout import layout_of
 from ..splines.sparsity import sparsity_of
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import product
+from .._support.numerics import product
 from .._support.tracing import is_traced, is_tracked, transform_depth
 from .eigen import as_rows
 from .extension import is_native

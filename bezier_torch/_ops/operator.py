@@ -17,9 +17,9 @@ from .._support.tracing import (
     is_forward_mode,
     is_tracked,
     is_transformed,
-    outlived,
     refuses_functions,
     vjp,
+    without_dead_wrappers,
 )
 from . import extension
 
@@ -189,7 +189,10 @@ def _remember(ctx: Any, call: _Call, tensors: Arguments) -> None:
 
 
 def _arguments(ctx: Any) -> list[Any]:
-    return [*(tensor if tensor is None else outlived(tensor) for tensor in ctx.saved_tensors), *ctx.call.settings]
+    return [
+        *(tensor if tensor is None else without_dead_wrappers(tensor) for tensor in ctx.saved_tensors),
+        *ctx.call.settings,
+    ]
 
 
 class _Eager(torch.autograd.Function):

@@ -76,7 +76,7 @@ def is_batched_gradient(tensor: Tensor) -> bool:
     return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
-def outlived(tensor: Tensor) -> Tensor:
+def without_dead_wrappers(tensor: Tensor) -> Tensor:
     """A saved tensor, without the wrappers of transforms that have ended. A new one would take them for its own."""
     while (inner := torch._C._functorch.unwrap_if_dead(tensor)) is not tensor:
         tensor = inner

@@ -15,8 +15,9 @@ from .._solvers.implicit import attach_root, first_order_only
 from .._solvers.linear import conjugate_gradient
 from .._solvers.roots import find_root
 from .._support.blocks import in_blocks
+from .._support.numerics import gauss_legendre, product
 from .._support.reporting import ConvergenceWarning, warn
-from .._support.tensors import flatten_last, gauss_legendre, merge_batch, pad, product, scaled, split_shape
+from .._support.tensors import flatten_last, merge_batch, pad, scaled, split_shape
 from .._support.tracing import is_tracked
 from ..manifolds.core.geometry import Geometry
 from ..manifolds.core.span import in_span
@@ -68,8 +69,8 @@ class IntegralGeometry(Geometry):
     def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         return self.base.align(x, y, *vectors)
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.base.tame(x, u)
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.base.bounded_tangent(x, u)
 
     def dimension(self, shape: Sequence[int]) -> int:
         return shape[0] * self.base.dimension(shape[1:])
@@ -146,13 +147,13 @@ class IntegralGeometry(Geometry):
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return self._raised(x, u, 1e-12)
 
-    def resultant(self, x: Tensor, attractions: Tensor) -> Tensor:
+    def descent_to_tangent(self, x: Tensor, descents: Tensor) -> Tensor:
         # This only steers a mean, but an implicit gradient needs it to be linear.
-        return self._raised(x, attractions, 1e-12 if is_tracked(x, attractions) else 1e-3)
+        return self._raised(x, descents, 1e-12 if is_tracked(x, descents) else 1e-3)
 
     def _raised(self, x: Tensor, u: Tensor, tolerance: float) -> Tensor:
         batch, (given, covector) = self._rows(x, u)
-        points, covector = self.align(self.base.chain(given), given, covector)
+        points, covector = self.align(self.base.align_sequence(given), given, covector)
         # Any part of it that tangent vectors do not see would drown the small residuals in rounding errors.
         covector = self.base.lower(points, self.base.gradient(points, covector))
         values = self._sample(points)
@@ -187,7 +188,7 @@ class IntegralGeometry(Geometry):
         return functools.partial(moved, undoes=False), functools.partial(moved, undoes=True)
 
     def _path(self, given: Tensor, end: Tensor, slack: float) -> tuple[Tensor, Tensor]:
-        start, steps, base = self.base.chain(given), self.steps, self.base
+        start, steps, base = self.base.align_sequence(given), self.steps, self.base
         failed = given.new_zeros(len(given), dtype=torch.bool)
         times = pad(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=end.device), self.ndim)
         path = maps.exp(base, start.unsqueeze(1), times * maps.log(base, start, self.project(end)).unsqueeze(1))
@@ -261,7 +262,7 @@ class IntegralGeometry(Geometry):
         path = torch.cat([start, inner, end], -self.ndim - 1).movedim(-self.ndim - 1, 0)
         return first_order_only(self._energy(self._sample(path)))
 
-    def attraction(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+    def descent_and_dist2(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         """As a covector."""
 
         def pulled(given: Tensor, path: Tensor) -> tuple[Tensor, Tensor]:
@@ -276,7 +277,7 @@ class IntegralGeometry(Geometry):
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         """Each next curve is the one that makes the last the regression of its neighbours."""
         batch, (given, velocity) = self._rows(x, u)
-        before, velocity = self.align(self.base.chain(given), given, self.tangent(given, velocity))
+        before, velocity = self.align(self.base.align_sequence(given), given, self.tangent(given, velocity))
         centred, restored = self._centring(given)
         before, last = centred(before), centred(maps.exp(self.base, before, velocity / self.steps))
 

@@ -7,7 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_real, check_count, in_full_precision
+from .._support.arguments import ArrayLike, as_real, check_count
+from .._support.numerics import in_full_precision
 from .._support.tracing import vjp
 from ..manifolds.adapters.adapter import checks_of, geometry_of, warn_if_learnable
 from ..manifolds.core.geometry import Factor, Geometry, Jet

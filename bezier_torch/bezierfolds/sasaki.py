@@ -11,8 +11,9 @@ from .._ops.sasaki import native_shoot
 from .._solvers.implicit import attach_root
 from .._solvers.roots import find_root
 from .._support.blocks import in_blocks
+from .._support.numerics import extrapolation_weights
 from .._support.reporting import ConvergenceWarning, warn
-from .._support.tensors import choose, extrapolation_weights, flatten_last, merge_batch, pad, split_shape
+from .._support.tensors import choose, flatten_last, merge_batch, pad, split_shape
 from .._support.tracing import is_tracked, vjp
 from ..manifolds.core.geometry import Geometry
 from ..manifolds.core.span import in_span
@@ -270,6 +271,6 @@ class SasakiGeometry(Geometry):
             )
         return velocity
 
-    def attraction(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+    def descent_and_dist2(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         velocity, misses = self._log_and_misses(x, y)
         return velocity, self.inner(x, velocity, velocity).masked_fill(misses > 0, torch.inf)

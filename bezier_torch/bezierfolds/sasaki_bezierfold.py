@@ -6,8 +6,9 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, check_count
 from .._support.blocks import in_blocks
-from .._support.tensors import ArrayLike, check_count, merge_batch
+from .._support.tensors import merge_batch
 from ..manifolds.adapters.adapter import geometry_of
 from ..manifolds.kernels import maps
 from ..manifolds.products.power import Power

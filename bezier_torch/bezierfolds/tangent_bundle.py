@@ -7,7 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._support.tensors import as_real, broadcast_batches, check_count, flatten_last, merge_batch, pad, split_shape
+from .._support.arguments import as_real, check_count
+from .._support.tensors import broadcast_batches, flatten_last, merge_batch, pad, split_shape
 from ..manifolds.adapters.adapter import checks_of, geometry_of, warn_if_learnable
 from ..manifolds.core.checks import TOLERANCE, coordinate_size
 from ..manifolds.core.geometry import Factor, Geometry, Jet

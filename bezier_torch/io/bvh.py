@@ -8,9 +8,10 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from .._support.arguments import as_real
 from .._support.files import PathLike
+from .._support.numerics import product
 from .._support.pickling import Versioned
-from .._support.tensors import as_real, product
 from ..manifolds.spaces.rotations import apply, to_matrix
 from .bvh_hierarchy import Hierarchy, Joint, read_hierarchy
 from .table import HASH_COMMENT, Table

@@ -9,9 +9,9 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, as_real, first_true
 from .._support.files import PathLike, replacing
 from .._support.pickling import Versioned
-from .._support.tensors import ArrayLike, as_real, first_true
 from ..manifolds.adapters.adapter import checks_of
 from ..manifolds.core.checks import TOLERANCE
 from ..manifolds.spaces.poses import Poses

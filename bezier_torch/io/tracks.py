@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, as_real
 from .._support.pickling import Versioned
-from .._support.tensors import ArrayLike, as_real
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_real, in_full_precision
+from .._support.arguments import ArrayLike, as_real
+from .._support.numerics import in_full_precision
 from ..splines.parts import SplineParts
 from ..splines.spline import BezierSpline
 from .bodies import Body, body_of

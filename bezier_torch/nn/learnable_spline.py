@@ -7,7 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike
+from .._support.arguments import ArrayLike
 from ..splines.spline import BezierSpline
 from .spline_module import SplineModule
 

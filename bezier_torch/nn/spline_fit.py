@@ -7,8 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.arguments import ArrayLike
 from .._support.pickling import State, Versioned
-from .._support.tensors import ArrayLike
 from ..manifolds.adapters.adapter import geometry_of
 from ..regression.fit import fit
 from ..splines.layout import Degrees, layout_of

@@ -7,18 +7,11 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, as_real, check_count, name_entry
 from .._support.gradients import warn_of_lost_gradient
+from .._support.numerics import in_full_precision
 from .._support.reporting import warn_of_no_effect
-from .._support.tensors import (
-    ArrayLike,
-    as_real,
-    broadcast_batches,
-    check_count,
-    in_full_precision,
-    name_entry,
-    pad,
-    split_shape,
-)
+from .._support.tensors import broadcast_batches, pad, split_shape
 from .._support.tracing import is_forward_mode, is_recording, is_traced, is_transformed
 from ..manifolds.adapters.adapter import checks_of, geometry_of
 from ..manifolds.kernels import maps
@@ -129,7 +122,7 @@ class SplineHead(SplineModule):
         """The anchor on the manifold, and tangent vectors at it."""
         space = geometry_of(self.manifold)
         anchor = maps.project(space, anchor)
-        return anchor, space.tame(anchor, moves)
+        return anchor, space.bounded_tangent(anchor, moves)
 
     def _around_anchor(self, moves: Tensor, anchor: Tensor) -> Tensor:
         return maps.exp(geometry_of(self.manifold), *self._moves(moves, anchor))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_real
+from .._support.arguments import ArrayLike, as_real
 from ..splines.spline import BezierSpline
 
 # Unit vectors (..., 3) to positions (..., 2), which are NaN where they are hidden.

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
-from .._support.tensors import ArrayLike
+from .._support.arguments import ArrayLike
 from ..datasets import earth
 from ..io.tracks import from_latlon, to_latlon
 from ..manifolds.spaces.sphere import Sphere

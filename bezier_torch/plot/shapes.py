@@ -7,7 +7,7 @@ import numpy as np
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_real
+from .._support.arguments import ArrayLike, as_real
 from ..manifolds.spaces.differential_coordinates import DifferentialCoordinates
 from ..manifolds.spaces.kendall import Kendall
 from ..splines.spline import BezierSpline

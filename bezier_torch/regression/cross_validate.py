@@ -8,9 +8,9 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, check_count, first_true
 from .._support.ranks import Ranks
 from .._support.reporting import UnderdeterminedWarning, progress_bar
-from .._support.tensors import ArrayLike, check_count, first_true
 from ..manifolds.adapters.adapter import geometry_of
 from ..manifolds.core.checks import projected
 from ..splines.layout import Degrees, layout_of

@@ -11,11 +11,11 @@ import geoopt
 import torch
 
 from .._solvers.status import SolverStatus
+from .._support.arguments import ArrayLike
 from .._support.collector import Collector
 from .._support.gradients import refuse_forward_mode
 from .._support.ranks import Ranks
 from .._support.reporting import progress_bar
-from .._support.tensors import ArrayLike
 from .._support.tracing import with_own_gradients
 from ..manifolds.adapters.adapter import warn_if_learnable
 from ..manifolds.core.description import description

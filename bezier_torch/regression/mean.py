@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._solvers.implicit import attach_root
+from .._support.arguments import ArrayLike, name_entry
 from .._support.gradients import refuse_forward_mode
 from .._support.ranks import Ranks
 from .._support.reporting import ConvergenceWarning, some_of, warn
-from .._support.tensors import ArrayLike, name_entry, scaled
+from .._support.tensors import scaled
 from ..manifolds.adapters.adapter import warn_if_learnable
 from ..manifolds.core.description import description
 from ..manifolds.products.leaves import from_leaves
@@ -30,9 +31,9 @@ def _with_gradient(problem: Problem, mean: Tensor) -> Tensor:
     def residual(move: Tensor, weights: Tensor, y: Tensor) -> Tensor:
         tangent = space.tangent(mean, move)
         moved = space.retract(mean, tangent)[0]
-        directions = space.attraction(moved[samples.index], y)[0]
+        directions = space.descent_and_dist2(moved[samples.index], y)[0]
         average = scaled(1 / samples.local_sum(weights), samples.local_sum(scaled(weights, directions)))
-        return space.tangent(mean, space.resultant(moved, average)) + tangent - move
+        return space.tangent(mean, space.descent_to_tangent(moved, average)) + tangent - move
 
     return space.retract(mean, attach_root(residual, torch.zeros_like(mean), samples.weights, problem.distance.y))[0]
 

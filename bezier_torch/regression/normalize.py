@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, as_real
 from .._support.masks import patched, split_mask
-from .._support.tensors import ArrayLike, as_real, broadcast_batches, pad, split_shape
+from .._support.tensors import broadcast_batches, pad, split_shape
 from ..manifolds.adapters.adapter import checks_of, geometry_of
 from ..splines.along import transport
 from ..splines.clock import read_times

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from .._solvers.status import SolverStatus
+from .._support.arguments import ArrayLike, check_count, first_true
+from .._support.numerics import gauss_legendre
 from .._support.pickling import State, Versioned
-from .._support.tensors import ArrayLike, check_count, first_true, gauss_legendre, split_shape
+from .._support.tensors import split_shape
 from .._support.tracing import with_own_gradients
 from ..manifolds.adapters.adapter import geometry_of
 from ..manifolds.products.leaves import leaves

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, broadcast_batches, split_shape
+from .._support.arguments import ArrayLike
+from .._support.tensors import broadcast_batches, split_shape
 from ..manifolds.adapters.adapter import checks_of, geometry_of
 from . import paths
 from .clock import read_times

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.arguments import as_tensor, first_true, holds_gradient, name_entry
 from .._support.masks import split_mask
-from .._support.tensors import as_tensor, broadcast_batches, first_true, holds_gradient, merge_batch, name_entry
+from .._support.tensors import broadcast_batches, merge_batch
 from .._support.tracing import is_capturing, is_traced
 
 _SECOND = 1e9

@@ -6,7 +6,7 @@ import geoopt
 from torch import Tensor
 
 from .._ops.registry import MAX_DEGREE
-from .._support.tensors import ArrayLike, as_real
+from .._support.arguments import ArrayLike, as_real
 from ..manifolds.adapters.adapter import checks_of, geometry_of
 from .clock import Clock, read_times
 from .layout import layout_of

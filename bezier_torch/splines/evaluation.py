@@ -16,8 +16,9 @@ from ..manifolds.core.geometry import Geometry, Jet
 from ..manifolds.kernels import maps
 from ..manifolds.kernels.native import LARGEST_TAPED, NativeSpace, native_space
 from ..manifolds.products.product_geometry import ProductGeometry
-from . import operators, reference
+from . import reference
 from .clock import Clock
+from .kernels import operators
 from .layout import Layout, Samples
 
 
@@ -70,8 +71,8 @@ def curve(space: Geometry, points: Tensor, at: Samples, *, differenced: bool = F
     return motion(space, points, at, 0, differenced=differenced)[0]
 
 
-def follow(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None, *, differenced: bool = False) -> Jet:
-    """A `Follow`."""
+def curve_jvp(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None, *, differenced: bool = False) -> Jet:
+    """A `CurveJvp`."""
     if moves is None:
         return motion(space, points, at, 0, differenced=differenced)
     native = native_space(space, points)
@@ -79,15 +80,17 @@ def follow(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None, *
         x, change = curve(space, points, at), operators.spline_pushforward(moves, None, *_curves(native, points, at))
         return x, maps.tangent(space, x, change)
     if not isinstance(space, ProductGeometry):
-        return reference.follow(space, points, at, moves)
-    return _by_factors(space, at, (points, moves), lambda factor, where, own, moved: follow(factor, own, where, moved))
+        return reference.curve_jvp(space, points, at, moves)
+    return _by_factors(
+        space, at, (points, moves), lambda factor, where, own, moved: curve_jvp(factor, own, where, moved)
+    )
 
 
 def expand(
     space: Geometry, layout: Layout, points: Tensor, lengths: Tensor | None, *, differenced: bool = False
 ) -> Tensor:
     """As `Layout.expand`."""
-    return layout.expand(lambda *given: follow(*given, differenced=differenced), space, points, lengths)
+    return layout.expand(lambda *given: curve_jvp(*given, differenced=differenced), space, points, lengths)
 
 
 def spline_kernel(space: Geometry, layout: Layout, points: Tensor) -> NativeSpace | None:

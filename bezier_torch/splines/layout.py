@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._ops.registry import MAX_DEGREE
+from .._support.arguments import check_count
 from .._support.pickling import State
-from .._support.tensors import check_count, pad
+from .._support.tensors import pad
 from .._support.tracing import is_traced, is_transformed
 from ..manifolds.core.geometry import Geometry, Jet
 
@@ -58,17 +59,19 @@ class Samples(NamedTuple):
 
 # How curves are evaluated: (geometry, all control points, samples, how those move or None) to the curves' points and,
 # with moves, how those move.
-Follow = Callable[[Geometry, Tensor, Samples, Tensor | None], Jet]
+CurveJvp = Callable[[Geometry, Tensor, Samples, Tensor | None], Jet]
 
 
-def continue_legs(follow: Follow, space: Geometry, legs: Tensor, ratios: Tensor, bends: Tensor | None = None) -> Jet:
+def continue_legs(
+    curve_jvp: CurveJvp, space: Geometry, legs: Tensor, ratios: Tensor, bends: Tensor | None = None
+) -> Jet:
     """The points `ratios` legs beyond the ends of `legs` (..., 2, *P), and how they move when the starts move."""
     batch = legs.shape[: legs.ndim - 1 - space.ndim]
     at, pairs = layout_of(1).samples((1 + ratios).expand(batch).reshape(-1, 1)), legs.flatten(0, len(batch) - 1)
     if bends is not None:
         bends = bends.flatten(0, len(batch) - 1)
         bends = torch.stack([bends, torch.zeros_like(bends)], 1)
-    return tuple(torch.unflatten(result.squeeze(1), 0, batch) for result in follow(space, pairs, at, bends))
+    return tuple(torch.unflatten(result.squeeze(1), 0, batch) for result in curve_jvp(space, pairs, at, bends))
 
 
 class Layout:
@@ -158,7 +161,7 @@ class Layout:
         stretch = lengths[:, segments] / lengths[:, segments - 1]
         return wave.ratios.on(like) * stretch, stretch
 
-    def expand(self, follow: Follow, space: Geometry, points: Tensor, lengths: Tensor | None) -> Tensor:
+    def expand(self, curve_jvp: CurveJvp, space: Geometry, points: Tensor, lengths: Tensor | None) -> Tensor:
         """Independent points (curves, K + 1, *P) to all of them, aligned. `lengths` is (curves, L), or None if even."""
         if not self.has_joints:
             return points
@@ -166,17 +169,17 @@ class Layout:
             before = torch.unflatten(points.index_select(1, wave.sources.on(points)), 1, (-1, self.continuity + 1))
             ratios, stretch = self._ratios(wave, lengths, points)
             if self.continuity == 1:
-                points = torch.cat([points, *continue_legs(follow, space, before, ratios)], 1)
+                points = torch.cat([points, *continue_legs(curve_jvp, space, before, ratios)], 1)
                 continue
             # The accelerations at a joint agree when the polygon's bends on both sides lie on one Jacobi field.
             before = space.project(before)
             earlier, last, joint = before.unbind(2)
             bend = space.log(last, earlier) + space.log(last, joint)
-            successor, carried = continue_legs(follow, space, before[:, :, 1:], ratios, bend)
+            successor, carried = continue_legs(curve_jvp, space, before[:, :, 1:], ratios, bend)
             factor = pad((wave.bend_ratios.on(points) * stretch).to(points.dtype), space.ndim)
             second = space.exp(successor, -factor * carried - space.log(successor, joint))
             points = torch.cat([points, successor, second], 1)
-        return space.chain(points.index_select(1, self._order.on(points)))
+        return space.align_sequence(points.index_select(1, self._order.on(points)))
 
     def longest_leg(self, space: Geometry, expanded: Tensor, lengths: Tensor | None) -> Tensor:
         """Of each control polygon. A dependent leg counts in full, even where it wraps round the manifold."""

@@ -6,25 +6,20 @@ from typing import Any, NamedTuple
 import geoopt
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, as_real
 from .._support.gradients import snapshots
-from .._support.tensors import (
-    ArrayLike,
-    as_real,
-    broadcast_batches,
-    in_full_precision,
-    is_same_shape,
-    merge_batch,
-    split_shape,
-)
+from .._support.numerics import in_full_precision
+from .._support.tensors import broadcast_batches, is_same_shape, merge_batch, split_shape
 from .._support.tracing import is_traced
 from ..manifolds.adapters.adapter import geometry_of
 from ..manifolds.core.geometry import Geometry, Jet
 from ..manifolds.core.manifold import Manifold
 from ..manifolds.kernels import maps
 from ..manifolds.kernels.native import NativeSpace
-from . import evaluation, operators
-from .batching import sample_shape
+from . import evaluation
 from .clock import Clock, read_times
+from .kernels import operators
+from .kernels.batching import sample_shape
 from .layout import Layout
 from .query import Query, checked_index
 

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._support.numerics import extrapolation_weights, gauss_legendre
 from .._support.smooth import root
-from .._support.tensors import extrapolation_weights, gauss_legendre
 from .._support.tracing import is_tracked
 from ..manifolds.core.geometry import Geometry
 from ..manifolds.kernels import maps

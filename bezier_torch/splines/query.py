@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tensors import ArrayLike, as_tensor, broadcast_batches, merge_batch
+from .._support.arguments import ArrayLike, as_tensor
+from .._support.tensors import broadcast_batches, merge_batch
 
 
 def checked_index(times: Tensor, index: ArrayLike) -> Tensor:

@@ -130,8 +130,8 @@ def motion(space: Geometry, points: Tensor, at: Samples, order: int) -> Jet:
     return space.on_leaves(lambda leaf, own: _leaf_motion(leaf, own, at, order), points)
 
 
-def follow(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None) -> Jet:
-    """A `Follow`."""
+def curve_jvp(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None) -> Jet:
+    """A `CurveJvp`."""
     if moves is None:
         return motion(space, points, at, 0)
 

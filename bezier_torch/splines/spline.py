@@ -10,8 +10,10 @@ import torch
 import torch.utils._pytree as pytree
 from torch import Tensor
 
+from .._support.arguments import ArrayLike, as_real, check_count
+from .._support.numerics import in_full_precision
 from .._support.pickling import State, Versioned
-from .._support.tensors import ArrayLike, as_real, broadcast_batches, check_count, in_full_precision, split_shape
+from .._support.tensors import broadcast_batches, split_shape
 from ..manifolds.adapters.adapter import checks_of, geometry_of
 from . import along, files, paths
 from .clock import Clock

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.tensors import as_real, broadcast_batches, flatten_last, split_shape
+from .._support.arguments import as_real
+from .._support.tensors import broadcast_batches, flatten_last, split_shape
 from ..manifolds.adapters.adapter import checks_of
 from ..manifolds.core.checks import TOLERANCE
 from ..manifolds.core.geometry import Geometry, Jet

@@ -6,7 +6,7 @@ In plain torch, exact derivatives and their gradients take several times as long
 import torch
 from torch import Tensor
 
-from .._support.tensors import gauss_legendre
+from .._support.numerics import gauss_legendre
 from ..manifolds.core.geometry import Geometry, Jet
 from ..manifolds.kernels import maps
 
@@ -27,7 +27,7 @@ def times_around(times: Tensor, degree: int) -> Tensor:
 
 def derivative(space: Geometry, values: Tensor, degree: int, order: int) -> Jet:
     """Returns the centres of the points `(T, 5, ...)`, and the velocities or covariant accelerations there."""
-    logs, weights = maps.local(space, values[:, :1], values[:, 1:]).unbind(1), _WEIGHTS[order]
+    logs, weights = maps.approximate_log(space, values[:, :1], values[:, 1:]).unbind(1), _WEIGHTS[order]
     total = sum(map(torch.mul, logs[1:], weights[1:]), logs[0] * weights[0])
     return values[:, 0], total / _spacing(degree) ** order
 

@@ -7,10 +7,10 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .._support.arguments import ArrayLike
 from .._support.pickling import State, Versioned
 from .._support.ranks import Ranks
 from .._support.reporting import UnderdeterminedWarning, warn, warn_of_no_effect
-from .._support.tensors import ArrayLike
 from .._support.tracing import with_own_gradients
 from ..bezierfolds.integral_bezierfold import IntegralBezierfold
 from ..bezierfolds.sasaki_bezierfold import SasakiBezierfold

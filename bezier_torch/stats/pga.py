@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._ops.eigen import symmetric_eigen
+from .._support.arguments import ArrayLike, as_real, check_count
 from .._support.masks import present, split_mask
 from .._support.pickling import Versioned
 from .._support.ranks import Ranks
-from .._support.tensors import ArrayLike, as_real, check_count, flatten_last, scaled, split_shape
+from .._support.tensors import flatten_last, scaled, split_shape
 from ..manifolds.adapters.adapter import checks_of, geometry_of
 from ..manifolds.core.geometry import Geometry
 from ..regression.mean import frechet_mean

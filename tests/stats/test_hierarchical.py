@@ -102,8 +102,8 @@ def test_subjects_of_single_numbers(manifold):
 def test_the_mean_of_wild_fits_gives_up_soon(metric, monkeypatch):
     t = 0.7 * torch.rand(100, 1) + 0.3 * torch.rand(100, 5)
     y = bt.Sphere().projx(torch.stack([t.cos(), t.sin(), 0.3 * t * t], -1) + 0.05 * torch.randn(100, 5, 3))
-    rounds, attraction = [], maps.attraction
-    monkeypatch.setattr(maps, "attraction", lambda *given: rounds.append(None) or attraction(*given))
+    rounds, descent_and_dist2 = [], maps.descent_and_dist2
+    monkeypatch.setattr(maps, "descent_and_dist2", lambda *given: rounds.append(None) or descent_and_dist2(*given))
     with pytest.warns(bt.ConvergenceWarning) as caught:
         model = bt.fit_hierarchical(bt.Sphere(), t, y, 3, domain=(0, 1), metric=metric)
     assert "frechet_mean did not converge" in str(caught[-1].message)

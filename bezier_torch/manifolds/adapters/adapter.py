@@ -31,8 +31,8 @@ class _GeooptProduct(JoinedGeometry):
         super().__init__([Factor(geometry_of(each), 1.0) for each in manifold.manifolds], manifold.shapes)
         self._whole = ForeignGeometry(manifold)
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._whole.tame(x, u)
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._whole.bounded_tangent(x, u)
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
         return self._whole.origin(shape, like)

@@ -7,7 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..._support.tensors import flatten_last, generic, pad
+from ..._support.numerics import pseudo_random
+from ..._support.tensors import flatten_last, pad
 from ..._support.tracing import is_tracked
 from ..core.geometry import Geometry, Jet
 from .numerical_curvature import differenced_curvature
@@ -47,7 +48,7 @@ class ForeignGeometry(Geometry):
 
     def _harmless(self, x: Tensor) -> Tensor:
         x = x.detach()
-        u = self.tangent(x, generic(x.shape[x.ndim - self.ndim :], x))
+        u = self.tangent(x, pseudo_random(x.shape[x.ndim - self.ndim :], x))
         return 0.1 * u * pad(self.inner(x, u, u), self.ndim).rsqrt()
 
     def project(self, x: Tensor) -> Tensor:

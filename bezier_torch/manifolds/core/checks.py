@@ -7,9 +7,10 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..._support.arguments import ArrayLike, as_number, as_real, first_true, name_entry
 from ..._support.blocks import in_blocks
 from ..._support.gradients import warn_of_lost_gradient
-from ..._support.tensors import ArrayLike, as_number, as_real, first_true, flatten_last, name_entry, split_shape
+from ..._support.tensors import flatten_last, split_shape
 from ..._support.tracing import is_tracked
 from ..kernels import maps
 from .geometry import Geometry

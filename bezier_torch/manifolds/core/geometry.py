@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._support.numerics import pseudo_random
 from ..._support.smooth import root
-from ..._support.tensors import flatten_last, generic, pad, split_shape
+from ..._support.tensors import flatten_last, pad, split_shape
 from ..._support.tracing import vjp
 
 # A point, followed by any number of tangent vectors at it.
@@ -145,7 +146,7 @@ class Geometry:
         end, moved = self.advance(x, self.log(x, y), v)
         return self.align(y, end, moved)[1]
 
-    def carry(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def approximate_transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Returns the tangent vector v at x in a form that solvers may add to vectors at a nearby point y.
 
         The coordinates serve as they are, unless the metric changes quickly from point to point.
@@ -156,7 +157,7 @@ class Geometry:
         """The array for y that is nearest to x, and vectors at y as seen from that array."""
         return y, *vectors
 
-    def chain(self, points: Tensor) -> Tensor:
+    def align_sequence(self, points: Tensor) -> Tensor:
         """Aligns each of (curves, Q, *P) to the one before."""
         return points
 
@@ -174,11 +175,11 @@ class Geometry:
     def dist(self, x: Tensor, y: Tensor) -> Tensor:
         return root(self.dist2(x, y))
 
-    def local(self, x: Tensor, y: Tensor) -> Tensor:
+    def approximate_log(self, x: Tensor, y: Tensor) -> Tensor:
         """The logarithm up to terms of third order, which differences of nearby points do not see."""
         return self.log(x, y)
 
-    def attraction(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+    def descent_and_dist2(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         """Minus half the gradient of the squared distance in x, which may be off by `slack`, and that distance.
 
         Where the former is only a guess, because an iteration has failed, the latter is infinite.
@@ -186,9 +187,9 @@ class Geometry:
         u = self.log(x, y)
         return u, self.inner(x, u, u)
 
-    def resultant(self, x: Tensor, attractions: Tensor) -> Tensor:
+    def descent_to_tangent(self, x: Tensor, descents: Tensor) -> Tensor:
         """The tangent vector for a sum of attractions, which a geometry may give in a cheaper form."""
-        return attractions
+        return descents
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian gradient, from the gradient u in the coordinates."""
@@ -200,7 +201,7 @@ class Geometry:
             return u if self.metric_scale == 1 else self.metric_scale * u
         return vjp(lambda v: self.inner(x, u, v).sum(), torch.zeros_like(u))[1](u.new_ones(()))[0]
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         """Makes a tangent vector of any numbers, such as a network's, at which the maps stay finite."""
         return self.shortened(x, self.tangent(x, u if self.is_flat else bounded(u)))
 
@@ -236,7 +237,7 @@ class Geometry:
         return None
 
     def origin(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        return self.project(generic(shape, like))
+        return self.project(pseudo_random(shape, like))
 
     def random(self, noise: Tensor) -> Tensor:
         """Points from standard normal noise of their shape."""

@@ -9,19 +9,13 @@ import torch
 from torch import Tensor
 
 from ..._ops.registry import enter_twin
+from ..._support.arguments import ArrayLike, as_real
 from ..._support.gradients import snapshots
+from ..._support.numerics import in_full_precision
 from ..._support.pickling import State, Versioned
 from ..._support.reporting import warn_of_no_effect
 from ..._support.smooth import root
-from ..._support.tensors import (
-    ArrayLike,
-    as_real,
-    broadcast_batches,
-    in_full_precision,
-    is_same_shape,
-    pad,
-    split_shape,
-)
+from ..._support.tensors import broadcast_batches, is_same_shape, pad, split_shape
 from ..kernels import distances, maps
 from .checks import Checks, explain_projection, projection_defect
 from .geometry import Geometry

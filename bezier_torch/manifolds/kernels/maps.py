@@ -161,12 +161,12 @@ def transport(space: Geometry, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
     return _run("transport", space, x, y, v)
 
 
-def attraction(space: Geometry, x: Tensor, y: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+def descent_and_dist2(space: Geometry, x: Tensor, y: Tensor, slack: float) -> tuple[Tensor, Tensor]:
     if space.kernel is None:
-        return space.attraction(x, y, slack)
+        return space.descent_and_dist2(x, y, slack)
     u = log(space, x, y)
     return u, inner(space, x, u, u)
 
 
-def local(space: Geometry, x: Tensor, y: Tensor) -> Tensor:
-    return log(space, x, y) if type(space).local is Geometry.local else space.local(x, y)
+def approximate_log(space: Geometry, x: Tensor, y: Tensor) -> Tensor:
+    return log(space, x, y) if type(space).approximate_log is Geometry.approximate_log else space.approximate_log(x, y)

@@ -6,7 +6,7 @@ from typing import Any
 import geoopt
 from torch import Tensor
 
-from ..._support.tensors import ArrayLike, check_count
+from ..._support.arguments import ArrayLike, check_count
 from ..adapters.adapter import checks_of, geometry_of
 from ..core.checks import checked_weights
 from ..core.geometry import Factor, Geometry, Jet

@@ -8,7 +8,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..._support.tensors import ArrayLike, as_real, broadcast_batches, check_count, flatten_last, split_shape
+from ..._support.arguments import ArrayLike, as_real, check_count
+from ..._support.tensors import broadcast_batches, flatten_last, split_shape
 from ..adapters.adapter import checks_of, geometry_of
 from ..core.checks import checked_weights
 from ..core.geometry import Factor

@@ -77,19 +77,19 @@ class ProductGeometry(Geometry):
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         return self.join([(jet[0], space.curvature(*jet)) for space, jet in self.each(x, u, v, w)])[1]
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.join([(jet[0], space.tame(*jet)) for space, jet in self.each(x, u)])[1]
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.join([(jet[0], space.bounded_tangent(*jet)) for space, jet in self.each(x, u)])[1]
 
     def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> Jet:
         if not self.has_gauge:
             return y, *vectors
         return self.join([space.align(start, *jet) for space, jet, start in self.pairs(y, x, *vectors)])
 
-    def chain(self, points: Tensor) -> Tensor:
+    def align_sequence(self, points: Tensor) -> Tensor:
         if not self.has_gauge:
             return points
         jets = [
-            (unfold_copies(space.chain(fold_copies(factor)), factor.shape[2]),)
+            (unfold_copies(space.align_sequence(fold_copies(factor)), factor.shape[2]),)
             for space, (factor,) in self.each(points)
         ]
         return self.join(jets)[0]

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._support.tensors import ArrayLike, as_real, as_tensor, first_true, in_full_precision, name_entry, product
+from ..._support.arguments import ArrayLike, as_real, as_tensor, first_true, name_entry
+from ..._support.numerics import in_full_precision, product
 from ..._support.tracing import is_traced
 from ..core.checks import check_weight, checked_constant
 from ..core.geometry import Factor, Jet

@@ -109,7 +109,7 @@ class HyperbolicGeometry(Geometry):
     def dimension(self, shape: Sequence[int]) -> int:
         return shape[0] - 1
 
-    def local(self, x: Tensor, y: Tensor) -> Tensor:
+    def approximate_log(self, x: Tensor, y: Tensor) -> Tensor:
         difference, chord, _ = _leg(x, y)
         return difference - chord / 2 * x
 
@@ -119,7 +119,7 @@ class HyperbolicGeometry(Geometry):
     def basis(self, x: Tensor) -> Tensor:
         return _from_origin(x.unsqueeze(-2), torch.eye(x.shape[-1] - 1, dtype=x.dtype, device=x.device))
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         # A projection would magnify the numbers by x₀.
         return self.shortened(x, self.tangent(x, _from_origin(x, bounded(u[..., 1:]))))
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._support.numerics import product
 from ..._support.smooth import sinc, versine
-from ..._support.tensors import product
 from ..._support.tracing import is_traced
 from ..core.geometry import Geometry, Jet
 from ..core.manifold import Manifold
@@ -92,7 +92,7 @@ class KendallGeometry(Geometry):
         rotation = nearest_rotation(product(y.mT, x))
         return tuple(product(each, rotation) for each in (y, *vectors))
 
-    def chain(self, points: Tensor) -> Tensor:
+    def align_sequence(self, points: Tensor) -> Tensor:
         centered = _centered(points)
         rotations, reach = nearest_rotation(product(centered[:, 1:].mT, centered[:, :-1])), 1
         while reach < rotations.shape[1]:  # running products, by doubling

@@ -23,7 +23,7 @@ class QuaternionGeometry(RoundGeometry):
         sign = _side(x, y)
         return tuple(sign * each for each in (y, *vectors))
 
-    def chain(self, points: Tensor) -> Tensor:
+    def align_sequence(self, points: Tensor) -> Tensor:
         return torch.cat([points[:, :1], points[:, 1:] * _side(points[:, :-1], points[:, 1:]).cumprod(1)], 1)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:

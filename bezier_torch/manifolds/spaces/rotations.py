@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._ops.eigen import as_rows, lapack_eigen
 from ..._ops.operator import Arguments, Operator, by_rows, takes_operators
-from ..._support.tensors import product
+from ..._support.numerics import product
 from ..._support.tracing import is_tracked
 from .unit_vectors import dot, normalize
 

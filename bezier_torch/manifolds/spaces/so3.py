@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._support.tensors import product
+from ..._support.numerics import product
 from ..core.geometry import Factor, Jet, bounded
 from ..core.manifold import Manifold
 from ..kernels import maps
@@ -41,7 +41,7 @@ class RotationGeometry(ProductGeometry):
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return (u * v).sum((-2, -1)) / 2 + x.new_zeros(x.shape[:-2])
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return self.tangent(x, bounded(u))
 
     def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor | None:

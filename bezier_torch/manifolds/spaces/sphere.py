@@ -27,7 +27,7 @@ class RoundGeometry(Geometry):
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return self.lower(x, u * v).sum(-1) + x.new_zeros(x.shape[:-1])
 
-    def local(self, x: Tensor, y: Tensor) -> Tensor:
+    def approximate_log(self, x: Tensor, y: Tensor) -> Tensor:
         return self.tangent(x, self.align(x, y)[0] - x)
 
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:

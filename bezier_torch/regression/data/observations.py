@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.arguments import ArrayLike, as_real, as_tensor, first_true, name_entry
 from ..._support.gradients import needs_gradient
 from ..._support.masks import patched, split_mask
 from ..._support.pickling import State
 from ..._support.ranks import Ranks
 from ..._support.reporting import some_of
-from ..._support.tensors import ArrayLike, as_real, as_tensor, broadcast_batches, first_true, name_entry, split_shape
+from ..._support.tensors import broadcast_batches, split_shape
 from ...manifolds.adapters.adapter import checks_of
 from ...manifolds.spaces.euclidean import Euclidean
 from ...splines.clock import NOT_A_TIME, NOT_A_TIME_ADVICE, read_times

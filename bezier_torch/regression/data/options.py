@@ -6,9 +6,10 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..._support.arguments import ArrayLike, as_number, as_real
 from ..._support.gradients import needs_gradient, refuse_forward_mode, warn_of_lost_gradient
 from ..._support.reporting import warn_of_no_effect
-from ..._support.tensors import ArrayLike, as_number, as_real, broadcast_batches, merge_batch
+from ..._support.tensors import broadcast_batches, merge_batch
 from ...splines.clock import Clock
 from ...splines.layout import Layout
 from ..terms.losses import Loss

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.tensors import generic, scaled
+from ..._support.numerics import pseudo_random
+from ..._support.tensors import scaled
 from ...manifolds.core.geometry import Geometry
 from ...splines.evaluation import copied, curve
 from ...splines.layout import layout_of
@@ -31,9 +32,9 @@ def as_guess(problem: Problem, points: Tensor) -> Polygons:
     space, points = problem.space, of_leaf(points.squeeze(2).unflatten(0, (problem.curves, -1)))
     if not space.has_plain_metric:
         # Other libraries' derivatives tend to fail at special points, such as the identity, where data start.
-        nudge = space.tangent(points, generic(points.shape[2:], points))
+        nudge = space.tangent(points, pseudo_random(points.shape[2:], points))
         points = space.retract(points, scaled(1e-4 * space.inner(points, nudge, nudge).rsqrt(), nudge))[0]
-    return space.chain(as_curves(points)).reshape(points.shape)
+    return space.align_sequence(as_curves(points)).reshape(points.shape)
 
 
 class ControlTimes(NamedTuple):

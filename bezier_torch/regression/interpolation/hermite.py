@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._ops.operator import push_forward
-from ..._support.tensors import ArrayLike, as_real, broadcast_batches, name_entry, scaled, split_shape
+from ..._support.arguments import ArrayLike, as_real, name_entry
+from ..._support.tensors import broadcast_batches, scaled, split_shape
 from ...manifolds.core.checks import projected
 from ...manifolds.core.geometry import Geometry, Jet
 from ...manifolds.kernels import maps

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from ..._solvers.implicit import attach_root
 from ..._solvers.roots import find_root
+from ..._support.arguments import ArrayLike, first_true
 from ..._support.reporting import ConvergenceWarning, warn
 from ..._support.smooth import root
-from ..._support.tensors import ArrayLike, choose, first_true, scaled
+from ..._support.tensors import choose, scaled
 from ...manifolds.adapters.adapter import warn_if_learnable
 from ...manifolds.core.geometry import Geometry
 from ...manifolds.products.leaves import from_leaves, leaf_points, leaves
 from ...splines.clock import Clock
-from ...splines.evaluation import follow
+from ...splines.evaluation import curve_jvp
 from ...splines.layout import continue_legs, layout_of
 from ...splines.parts import SplineParts
 from ...splines.spline import BezierSpline, spline_of
@@ -73,7 +74,7 @@ class _Knots(NamedTuple):
         bend_before = space.log(earlier, self.shifted(later, -1)) + space.log(earlier, y)
         bend_after = space.log(later, self.shifted(earlier, 1)) + space.log(later, y)
         ratios = after / self.shifted(after, -1)
-        successor, carried = continue_legs(follow, space, torch.stack([earlier, y], 2), ratios, bend_before)
+        successor, carried = continue_legs(curve_jvp, space, torch.stack([earlier, y], 2), ratios, bend_before)
         # At natural ends the one bend is zero.
         has_before, has_after = (((self.places != end) | self.closed).to(after) for end in (0 * counts, counts - 1))
         jump = scaled(has_after, space.transport(later, y, bend_after))
@@ -121,7 +122,7 @@ def _solved(data: Observations, y: Tensor, rows: Rows, closed: bool, continuity:
         after = torch.where(places == counts - 1, ignored, torch.cat([after, ignored], 1))
     jets, is_smooth = [], torch.ones(len(y), dtype=torch.bool, device=data.device)
     for (leaf, _), own in zip(leaves(data.space, data.point_shape), leaf_points(data.space, y)):
-        points, split = leaf.chain(own.transpose(1, 2).flatten(0, 1)), (len(y), own.shape[2])
+        points, split = leaf.align_sequence(own.transpose(1, 2).flatten(0, 1)), (len(y), own.shape[2])
         knots = _Knots(leaf, closed, points, *(each.repeat_interleave(split[1], 0) for each in (after, counts)))
         controls, flags = knots.control_points(continuity)
         jets.append((controls.unflatten(0, split).transpose(1, 2),))

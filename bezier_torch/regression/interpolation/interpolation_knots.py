@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import first_true, holds_gradient
+from ..._support.arguments import first_true, holds_gradient
 from ...splines.clock import Clock
 from ..data.observations import Chunk, Observations
 

@@ -59,7 +59,7 @@ def _aligned(leaf: Solution) -> Polygons:
     else:
         first = problem.samples.earliest(problem.distance.y).unsqueeze(2)
     chained = torch.cat([first, leaf.points], 2)
-    return problem.space.chain(as_curves(chained)).reshape(chained.shape)[:, :, 1:]
+    return problem.space.align_sequence(as_curves(chained)).reshape(chained.shape)[:, :, 1:]
 
 
 def summarise(data: Observations, leaves: list[Solution], weight_unit: Tensor | float) -> Summary:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..._support.blocks import blocks
+from ..._support.numerics import pseudo_random
 from ..._support.smooth import root
-from ..._support.tensors import add_rows, choose, generic, pad, scaled
+from ..._support.tensors import add_rows, choose, pad, scaled
 from ...manifolds.kernels import maps
 from ...splines.layout import layout_of
 from ..data.axes import PerCopy, PerCurve
@@ -48,7 +49,7 @@ def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
     # The offset moves symmetric data, such as a ring round the equator, off the saddle point. It vanishes for unit
     # vectors that lie close together, whose spread it would otherwise drown.
     shortfall = 1 - mean.flatten(2).square().sum(2)
-    return space.project(mean + 1e-9 * pad(shortfall, space.ndim) * generic(mean.shape[2:], mean))
+    return space.project(mean + 1e-9 * pad(shortfall, space.ndim) * pseudo_random(mean.shape[2:], mean))
 
 
 def _constant_problem(problem: Problem) -> Problem:
@@ -80,9 +81,9 @@ def _descent_and_cost(problem: Problem, shares: Tensor, x: Tensor, slack: float)
     descent, cost = torch.zeros_like(x), x.new_zeros(x.shape[:2])
     for rows in blocks(y):
         index = samples.index[rows]
-        for total, values in zip((descent, cost), maps.attraction(problem.space, x[index], y[rows], slack)):
+        for total, values in zip((descent, cost), maps.descent_and_dist2(problem.space, x[index], y[rows], slack)):
             add_rows(total, index, scaled(shares[rows], values))
-    return problem.space.resultant(x, samples.ranks.sum(descent)), samples.ranks.sum(cost)
+    return problem.space.descent_to_tangent(x, samples.ranks.sum(descent)), samples.ranks.sum(cost)
 
 
 def _by_gradient_descent(problem: Problem, shares: Tensor, x: Tensor, tolerance: float) -> Mean:

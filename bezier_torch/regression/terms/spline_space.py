@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._support.gradients import needs_gradient
+from ..._support.numerics import gauss_legendre
 from ..._support.ranks import Ranks
-from ..._support.tensors import gauss_legendre
 from ...manifolds.core.geometry import Geometry, Jet
 from ...manifolds.kernels import maps
 from ...manifolds.products.power import PowerGeometry

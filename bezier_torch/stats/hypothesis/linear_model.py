@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.arguments import ArrayLike, as_real
 from ..._support.masks import present, split_mask
 from ..._support.pickling import State, Versioned
 from ..._support.ranks import Ranks
 from ..._support.reporting import warn
-from ..._support.tensors import ArrayLike, as_real
 from ...manifolds.adapters.adapter import checks_of, geometry_of
 from ...regression.mean import frechet_mean
 from ..pga import PGAResult, pga_about

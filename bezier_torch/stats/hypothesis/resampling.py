@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._support.arguments import check_count
 from ..._support.reporting import progress_bar, warn_of_no_effect
-from ..._support.tensors import check_count
 
 _BUDGET = 1 << 20  # numbers in one batch of rearrangements
 

@@ -6,10 +6,11 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..._support.arguments import ArrayLike, as_real, check_count
 from ..._support.masks import present
 from ..._support.pickling import Versioned
 from ..._support.ranks import Ranks
-from ..._support.tensors import ArrayLike, as_real, check_count, flatten_last
+from ..._support.tensors import flatten_last
 from ...manifolds.adapters.adapter import checks_of, geometry_of
 from ...manifolds.spaces.euclidean import Euclidean
 from ...regression.mean import frechet_mean

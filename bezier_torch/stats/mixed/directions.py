@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._support.numerics import pseudo_random
 from ..._support.ranks import Ranks
-from ..._support.tensors import generic, pad
+from ..._support.tensors import pad
 from ...manifolds.core.geometry import Geometry
 from ...manifolds.kernels import maps
 from ...manifolds.products.joined import JoinedGeometry
@@ -47,7 +48,7 @@ class Directions(NamedTuple):
             values, mixes = (each.flip(-1) for each in torch.linalg.eigh(vectors @ space.lower(base, vectors).T))
             return (mixes * torch.where(values > 1e-13 * values[0] + 1e-280, values.rsqrt(), 0)).T @ vectors
 
-        axes = _balanced(space, base, generic((min(2 * count + 8, len(base)), len(base)), base))
+        axes = _balanced(space, base, pseudo_random((min(2 * count + 8, len(base)), len(base)), base))
         for _ in range(_POWERS):
             axes = orthonormal(ranks.sum((rows @ space.lower(base, axes).T).T @ rows))
         axes = orthonormal(maps.tangent(space, base, axes))

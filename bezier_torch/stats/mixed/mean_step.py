@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._support.numerics import gauss_legendre
 from ..._support.ranks import Ranks
-from ..._support.tensors import gauss_legendre
 from ...manifolds.core.geometry import Geometry
 from ...regression.uncertainty.smoothing import DOF_PRICE
 from ...splines.basis import Basis

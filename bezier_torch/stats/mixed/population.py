@@ -7,10 +7,11 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..._support.arguments import ArrayLike
 from ..._support.pickling import State
 from ..._support.ranks import Ranks
 from ..._support.reporting import ConvergenceWarning, warn
-from ..._support.tensors import ArrayLike, choose
+from ..._support.tensors import choose
 from ...manifolds.adapters.adapter import geometry_of
 from ...manifolds.products.leaves import LeafRows
 from ...regression.data.observations import Observations

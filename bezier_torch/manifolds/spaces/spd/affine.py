@@ -11,13 +11,13 @@ from torch import Tensor
 from ...._ops.eigen import symmetric_eigen
 from ...._ops.matrix_functions import derivative, matrix_function, symmetric
 from ...._ops.registry import enter_twin
-from ...._support.tensors import product
+from ...._support.numerics import product
 from ...core.geometry import Geometry, Jet, SolverHints
 from ...kernels import maps
 from ..rotations import identity
 from .affine_derivatives import LinearisedMaps, QuickGeodesic, quick_dist2
 from .log_euclidean import LogEuclideanGeometry, exponential, logarithm, positive
-from .whitening import View, congruent
+from .whitening import Whitening, congruent
 
 _FLAT = LogEuclideanGeometry()
 
@@ -67,38 +67,38 @@ class AffineGeometry(Geometry):
         return _FLAT.tangent(x, u)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        view = View(x)
+        view = Whitening(x)
         return (view.whitened(u) * view.whitened(v)).sum((-2, -1))
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        view = View(x)
+        view = Whitening(x)
         return view.coloured(logarithm(view.whitened(y))[0])
 
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return logarithm(View(x).whitened(y))[0].square().sum((-2, -1))
+        return logarithm(Whitening(x).whitened(y))[0].square().sum((-2, -1))
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        view = View(x)
+        view = Whitening(x)
         return view.coloured(_power([view.whitened(y)], t)[0])
 
     def geodesic_series(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         (start, *changes), ends = x.unbind(-3), y.unbind(-3)
-        view = View(start)
+        view = Whitening(start)
         changes, seen = ([view.whitened(each) for each in terms] for terms in (changes, ends))
         power = _power(_between(changes, -0.5, seen), t.squeeze(-3))
         return torch.stack([view.coloured(each) for each in _between(changes, 0.5, power)], -3)
 
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
-        view = View(x)
+        view = Whitening(x)
         half = product(view.factor, exponential(view.whitened(u) / 2)[0])
         return symmetric(product(half, half.mT)), *(congruent(half, view.whitened(vector)) for vector in vectors)
 
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        view = View(x)
+        view = Whitening(x)
         return congruent(product(view.factor, _power([view.whitened(y)], 0.5)[0]), view.whitened(v))
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
-        view = View(x)
+        view = Whitening(x)
         u, v, w = (view.whitened(each) for each in (u, v, w))
         commutator = product(u, v) - product(v, u)
         return view.coloured(product(commutator, w)) / -2  # whose symmetric part is half of [[u, v], w]
@@ -110,21 +110,21 @@ class AffineGeometry(Geometry):
         return congruent(symmetric(x), u)
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        view = View(x)
+        view = Whitening(x)
         return congruent(view.inverse.mT, view.whitened(u))
 
     def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
-        half = product(velocity, View(x).inverse.mT)
+        half = product(velocity, Whitening(x).inverse.mT)
         return symmetric(velocity_change - product(half, half.mT))
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         # The numbers are taken as seen from x, so that its units do not matter.
-        return View(x).coloured(super().tame(identity(x.shape[-1], x), u))
+        return Whitening(x).coloured(super().bounded_tangent(identity(x.shape[-1], x), u))
 
     def centred(self, center: Tensor, x: Tensor, *, undoes: bool = False) -> Tensor:
-        return View(center).coloured(x) if undoes else View(center).whitened(x)
+        return Whitening(center).coloured(x) if undoes else Whitening(center).whitened(x)
 
-    def carry(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def approximate_transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return maps.transport(self, x, y, v)
 
     @property
@@ -138,7 +138,7 @@ class AffineGeometry(Geometry):
 
     def basis(self, x: Tensor) -> Tensor:
         rows, columns = torch.triu_indices(*x.shape[-2:], device=x.device)
-        axes = View(x).factor.mT
+        axes = Whitening(x).factor.mT
         pairs = symmetric(axes[..., rows, :, None] * axes[..., columns, None, :])
         return pairs * (2 - (rows == columns).to(x.dtype)).sqrt()[:, None, None]
 

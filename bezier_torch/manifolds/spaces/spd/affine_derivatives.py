@@ -14,12 +14,12 @@ from torch.autograd.function import once_differentiable
 from ...._ops.eigen import symmetric_eigen
 from ...._support.tracing import is_tracked
 from ...core.geometry import Geometry, Jet, Perturbation
-from .whitening import View
+from .whitening import Whitening
 
 
 class _CommonAxes:
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        view = View(x.detach())
+        view = Whitening(x.detach())
         values, axes = symmetric_eigen(view.inverse @ y.detach() @ view.inverse.mT)
         self.axes, self.inverse = view.factor @ axes, axes.mT @ view.inverse
         self.halves = values.log().unsqueeze(-2) / 2

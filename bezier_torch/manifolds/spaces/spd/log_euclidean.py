@@ -61,9 +61,9 @@ class LogEuclideanGeometry(ProductGeometry):
         (log,) = logarithm(x)
         return exponential(log, exponential(log, symmetric(u))[1])[1]
 
-    def tame(self, x: Tensor, u: Tensor) -> Tensor:
+    def bounded_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         # At a point in small units, the squared length overflows float32.
-        return Geometry.tame(self, x.double(), u.double()).to(u.dtype)
+        return Geometry.bounded_tangent(self, x.double(), u.double()).to(u.dtype)
 
     def dimension(self, shape: Sequence[int]) -> int:
         return shape[0] * (shape[0] + 1) // 2

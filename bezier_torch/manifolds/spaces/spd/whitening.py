@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...._ops.matrix_functions import symmetric
-from ...._support.tensors import product
+from ...._support.numerics import product
 from ..rotations import identity
 
 
@@ -12,7 +12,7 @@ def congruent(factor: Tensor, matrix: Tensor) -> Tensor:
     return symmetric(product(factor, matrix, factor.mT))
 
 
-class View:
+class Whitening:
     """From a point, as if it were the identity. One that is not positive definite gives NaN."""
 
     def __init__(self, x: Tensor) -> None:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ...._solvers.linear import CyclicTridiagonal
-from ...._support.tensors import flatten_last, generic, scaled
+from ...._support.numerics import pseudo_random
+from ...._support.tensors import flatten_last, scaled
 from ....manifolds.core.geometry import Geometry
 from ....manifolds.kernels import maps
 from ....manifolds.products.product_geometry import ProductGeometry
@@ -103,10 +104,10 @@ class FlatMatrix(NormalMatrix):
 
     def solve(self, vectors: Polygons) -> Polygons:
         space, points, center = self._space, self._points, middle(self._points)
-        gathered = space.carry(points, center, self._problem.free_part(vectors))
+        gathered = space.approximate_transport(points, center, self._problem.free_part(vectors))
         rows = flatten_last(gathered, space.ndim)
         solved = self._solve_columns(rows.unsqueeze(3)) if self._inverse is None else self._inverse @ rows
-        return maps.tangent(space, points, space.carry(center, points, solved.reshape(vectors.shape)))
+        return maps.tangent(space, points, space.approximate_transport(center, points, solved.reshape(vectors.shape)))
 
     def precondition(self, covectors: Polygons) -> Polygons:
         space = self._space
@@ -115,7 +116,9 @@ class FlatMatrix(NormalMatrix):
     def is_rank_deficient(self) -> PerCurve:
         """Says whether each curve's matrix is singular, by two steps of inverse iteration. It undoes `factor`."""
         self._factor = self._factored(RANK_TOLERANCE / 16)
-        start = generic((1, 1, self._problem.layout.count, 1, 1), self.scale).expand(len(self.scale), -1, -1, -1, -1)
+        start = pseudo_random((1, 1, self._problem.layout.count, 1, 1), self.scale).expand(
+            len(self.scale), -1, -1, -1, -1
+        )
         first = self._solve_columns(start)
         smallest = first.flatten(1).norm(dim=1) / self._solve_columns(first).flatten(1).norm(dim=1)
         return ~(smallest > RANK_TOLERANCE * self.scale.squeeze(1))

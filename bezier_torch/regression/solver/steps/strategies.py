@@ -155,7 +155,7 @@ class NewtonStep(StepStrategy):
 
         def descent_at(spacing: PerCopy) -> Polygons:
             end = maps.exp(space, points, scaled(spacing, direction))
-            return space.carry(end, points, problem.cost_and_descent(end)[1])
+            return space.approximate_transport(end, points, problem.cost_and_descent(end)[1])
 
         squares = maps.inner(space, points, direction, direction) / space.metric_scale
         spacing = 1e-5 / root(squares.sum(2)).clamp_min(1e-100)

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops.operator import Arguments, Operator, pull_back, push_forward
-from .._support.tensors import flatten_last, merge_batch, scaled
-from ..manifolds.core.geometry import Jet
-from ..manifolds.kernels.maps import KIND_OF, map_pullback
-from ..manifolds.kernels.native import has_part, twin_space
-from . import reference
+from ..._ops.operator import Arguments, Operator, pull_back, push_forward
+from ..._support.tensors import flatten_last, merge_batch, scaled
+from ...manifolds.core.geometry import Jet
+from ...manifolds.kernels.maps import KIND_OF, map_pullback
+from ...manifolds.kernels.native import has_part, twin_space
+from .. import reference
+from ..clock import Clock
+from ..layout import Layout, layout_of
+from ..query import Query
 from .batching import by_curves, sample_shape
-from .clock import Clock
-from .layout import Layout, layout_of
-from .query import Query
 
 
 class Curves(NamedTuple):
@@ -49,7 +49,7 @@ def _reference(*arguments: Any) -> Jet:
         query.times, bool(is_dated) and not times.is_floating_point(), index, segments, layout.closed
     )
     flat = merge_batch(flatten_last(points, numbers[0]), batch, 2)
-    flat = flat if is_chained else layout.expand(reference.follow, space, flat, clock.lengths())
+    flat = flat if is_chained else layout.expand(reference.curve_jvp, space, flat, clock.lengths())
     jet = reference.motion(space, flat, layout.samples(own, index), 2 if wanted >= 4 else wanted // 2)
     shape = query.shape + tuple(points.shape[len(batch) + 1 :])
     return tuple(each.reshape(shape) for order, each in enumerate(per_unit(jet, own, lengths)) if wanted >> order & 1)

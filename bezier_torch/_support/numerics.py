@@ -1,0 +1,59 @@
+"""Working precision, quadrature and extrapolation."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .tracing import is_autocasting
+
+_HALVES = (torch.float16, torch.bfloat16)
+
+
+def in_full_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
+    """Calls `function` without autocast, in the tensors' common dtype but at least float32, and casts back."""
+    dtype = tensors[0].dtype
+    for tensor in tensors[1:]:
+        if tensor.dtype != dtype:
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    working = torch.float32 if dtype in _HALVES else dtype
+    widened = [tensor if tensor.dtype == working else tensor.to(working) for tensor in tensors]
+    if is_autocasting() and tensors[0].device.type != "meta":
+        with torch.autocast(tensors[0].device.type, enabled=False):
+            result = function(*widened)
+    else:
+        result = function(*widened)
+    if working == dtype:
+        return result
+    return result.to(dtype) if isinstance(result, Tensor) else type(result)(part.to(dtype) for part in result)
+
+
+def pseudo_random(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Fixed numbers in [-1, 1] with no symmetry, for where a random choice would do but must be repeatable."""
+    steps = torch.arange(1, math.prod(shape) + 1, dtype=torch.float64, device=like.device)
+    return torch.sin(steps * steps * 0.7548776662).to(like.dtype).reshape(tuple(shape))
+
+
+@functools.cache
+def gauss_legendre(count: int) -> np.ndarray:
+    """Nodes and weights on [0, 1], as two rows."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return np.stack([(nodes + 1) / 2, weights / 2])
+
+
+def extrapolation_weights(spacings: Sequence[float]) -> list[float]:
+    """The weights that take a polynomial's values at these spacings to its value at 0."""
+    return [math.prod(other / (other - own) for other in spacings if other != own) for own in spacings]
+
+
+def product(first: Tensor, *factors: Tensor) -> Tensor:
+    """The matrix product, taken in float64: with TF32 or bfloat16 products allowed, float32 keeps three digits."""
+    working = first.dtype if first.is_mps else torch.float64
+    result = first.to(working)
+    for factor in factors:
+        result = result @ factor.to(working)
+    return result.to(first.dtype)

@@ -1,0 +1,1 @@
+"""The way from splines to the native operators."""
