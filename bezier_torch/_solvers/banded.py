@@ -1,4 +1,4 @@
-"""Many symmetric band matrices, end to end as one for LAPACK, which runs on the host. Its cost is linear."""
+"""Factors batches of symmetric band matrices. They lie end to end as one matrix for LAPACK, which runs on the host."""
 
 import numpy as np
 import torch
@@ -7,9 +7,12 @@ from torch import Tensor
 
 
 class Banded:
-    """Each matrix is a sum of positive semidefinite blocks (matrices, windows, w, w) and a diagonal (matrices, size).
+    """The Cholesky factors of matrices, each of which is a sum of small blocks along its diagonal.
 
-    `rows` (windows, w) places the blocks: each window is w consecutive rows, in any order.
+    Args:
+        blocks: Positive semidefinite blocks, `(matrices, windows, w, w)`.
+        rows: The rows to which each block belongs, `(windows, w)`. A window is w consecutive rows, in any order.
+        diagonal: A further diagonal, `(matrices, size)`.
     """
 
     def __init__(self, blocks: Tensor, rows: Tensor, diagonal: Tensor) -> None:
@@ -45,14 +48,18 @@ class Banded:
         return entries.reshape(len(self._diagonal), -1)[:, places].unflatten(1, self._is_lower.shape)
 
     def inverse_blocks(self) -> Tensor:
-        """The inverses' windows. Eliminating the rows on either side of one leaves a small matrix to invert."""
+        """Returns the inverses' blocks. Eliminating the rows on both sides of a window leaves a small matrix."""
         backwards = self._factored(self._assembled(self._mirrored, self._is_lower, self._diagonal.flip(1)))
         lower = self._windows(self._factor, self._places) * self._is_lower
         upper = self._windows(backwards, self._mirrored) * self._is_lower.mT
         return torch.linalg.inv_ex(lower @ lower.mT + upper @ upper.mT - self._windows(self._band, self._places))[0]
 
     def solve(self, columns: Tensor, *, by_root: bool = False) -> Tensor:
-        """For (matrices, size, columns). `by_root` turns white noise into noise with the inverse as its covariance."""
+        """Solves for right-hand sides `(matrices, size, columns)`.
+
+        With `by_root` it solves with the transposed factor alone, which turns white noise into noise whose covariance
+        is the inverse.
+        """
         if columns.numel() == 0:  # SciPy would write past the end of it.
             return columns
         given = columns.flatten(0, 1).cpu().numpy()

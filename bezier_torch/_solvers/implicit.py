@@ -1,4 +1,4 @@
-"""Derivatives of an iteration's result from the equation that it solves, with no record of the way there."""
+"""Differentiates an iteration's result through the equation that it solves, with no record of the iteration."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -36,8 +36,9 @@ class _LastDerivative(torch.autograd.Function):
 
 
 def differentiable_once(backward: Callable[[Any, Sequence[Tensor], Tensor], Gradients]) -> Callable[..., Gradients]:
-    """Wraps backward(ctx, saved tensors, cotangent). Under torch's own decorator, `autograd.grad` and `hessian` would
-    leave out the second derivative without a word.
+    """Makes a function backward(ctx, saved tensors, cotangent) object to being differentiated itself.
+
+    Under torch's own decorator, `autograd.grad` and `hessian` would leave out the second derivative without a word.
     """
 
     @functools.wraps(backward)
@@ -54,6 +55,8 @@ def differentiable_once(backward: Callable[[Any, Sequence[Tensor], Tensor], Grad
 
 
 class _ImplicitRoot(torch.autograd.Function):
+    """Passes a root on. Its backward pass solves the adjoint equation, by the iteration that found the root."""
+
     @staticmethod
     def forward(ctx: Any, residual: Residual, root: Tensor, *parameters: Tensor) -> Tensor:
         ctx.residual = residual
@@ -82,6 +85,8 @@ class _ImplicitRoot(torch.autograd.Function):
 
 
 class _Once(torch.autograd.Function):
+    """Passes a value on, and raises if its gradient is to be differentiated."""
+
     @staticmethod
     def forward(ctx: Any, value: Tensor) -> Tensor:
         return value.clone()
@@ -94,11 +99,11 @@ class _Once(torch.autograd.Function):
 
 
 def first_order_only(value: Tensor) -> Tensor:
-    """Refuses second derivatives, where they would be silently wrong."""
+    """Returns the value with a guard against second derivatives, for where those would be silently wrong."""
     return _Once.apply(value) if value.requires_grad else value
 
 
 def attach_root(residual: Residual, root: Tensor, *parameters: Tensor) -> Tensor:
-    """The root, as a function of the parameters that can be differentiated once."""
+    """Returns a root of residual(root, *parameters) as a function of the parameters, differentiable once."""
     refuse_forward_mode("The result of an iteration", *parameters)
     return _ImplicitRoot.apply(residual, root, *parameters) if needs_gradient(*parameters) else root

@@ -40,7 +40,7 @@ class CyclicTridiagonal:
         return blocks[..., ::2, :, :] - from_right - from_left
 
     def solve(self, right_side: Tensor) -> Tensor:
-        """(..., n, b, columns) to the same."""
+        """Solves for right-hand sides `(..., n, b, columns)`."""
         if self._count == 1:
             return torch.linalg.solve_triangular(self._factor.mT, self._divide(right_side), upper=True)
         pairs, odd = self._count // 2, self._divide(right_side[..., 1::2, :, :])

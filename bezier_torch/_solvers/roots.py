@@ -20,10 +20,19 @@ def find_root(
     systems: Systems | None = None,
     shrinks: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """Anderson's acceleration of x += residual(x, *rows), for each row of `start` on its own or for each of `systems`.
+    """Solves residual(x, *rows) = 0 by the iteration x += residual, under Anderson's acceleration.
 
-    Returns the best x, and each system's largest residual there. With `shrinks`, finished rows are dropped from x
-    and from `rows`.
+    Args:
+        residual: The function whose root is wanted.
+        start: The first x. Each of its rows is a system of equations, unless `systems` joins them.
+        rows: Further arguments, with a row for each of those.
+        tolerance: The largest residual that counts as zero.
+        iterations: The most evaluations of the residual.
+        systems: Which rows belong together.
+        shrinks: Whether finished rows may be dropped from x and from `rows`.
+
+    Returns:
+        The best x that was seen, and each system's largest residual there.
     """
     if systems is None and start.numel() == 0:
         return start, start.new_zeros(len(start))
@@ -38,7 +47,7 @@ def find_root(
     (value, size), history = evaluate(x), History(x, joined)
     roots, errors, active = x.clone(), size.clone(), torch.arange(len(size), device=x.device)
     best_x, best, trust, idle = x, size, torch.ones_like(size), torch.zeros_like(size)
-    patience = iterations if joined.is_safe else 25
+    patience = iterations if joined.is_monotone else 25
     for _ in range(iterations):
         # Systems that have stopped improving near the tolerance have reached their residual's rounding noise.
         is_open = (best > tolerance) & (size < torch.inf) & (idle < torch.where(best < 1e3 * tolerance, 3, patience))
@@ -56,9 +65,9 @@ def find_root(
         trial_value, trial_size = evaluate(trial)
         history.add(step, (trial_value - value).nan_to_num(0, 0, 0))
         is_kept = trial_size < 4 * size
-        if joined.is_safe:
+        if joined.is_monotone:
             history.keep(joined.spread(trial_size < 1.5 * size))
-        if joined.is_safe or is_kept.all():
+        if joined.is_monotone or is_kept.all():
             x, value, size = trial, trial_value, trial_size
         else:
             is_row_kept = joined.spread(is_kept)

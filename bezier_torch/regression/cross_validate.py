@@ -1,4 +1,4 @@
-"""Choosing degrees by held-out error."""
+"""Compares the degrees of splines by their error on held-out samples."""
 
 import warnings
 from collections.abc import Sequence
@@ -38,19 +38,31 @@ def cross_validate(
     progress: bool | None = None,
     **options: Any,
 ) -> Tensor:
-    """The mean squared distance of held-out samples from fits to the others, for each candidate.
+    """Returns, for each candidate, the mean squared distance of held-out samples from fits to the others.
 
     Each curve's samples are dealt to the folds in order of time, and all folds share the knots of the whole curve.
 
     Args:
-        manifold: As for `fit`, like `t`, `y`, `groups`, `weights`, `closed`, `continuity` and `domain`.
+        manifold: One of ours, or any geoopt manifold with `expmap` and `logmap`.
+        t: Times `(..., N)`, or `(T,)` with `groups`.
+        y: Points `(..., N, *P)`, or `(T, *P)` with `groups`.
         candidates: The `degrees` to compare, as in `[1, 2, 3, (3, 3)]`.
         folds: How many parts to hold out in turn.
+        groups: For ragged data, each sample's label `(T,)`.
+        weights: Each sample's weight, shaped like `t`, both in the fits and in the mean error.
+        closed: Whether the splines are periodic, which needs `domain`.
+        continuity: How many derivatives agree at the joints: 0, 1 or 2.
+        domain: `(start, end)`, over which the knots are spaced evenly. By default it is each curve's range of times.
         progress: Whether to show a progress bar.
         options: `smoothing`, `loss` or `loss_scale`, for `fit`.
 
     Returns:
-        `(len(candidates),)`: the weighted mean over the samples of all curves. It has no gradient.
+        The weighted means over the samples of all curves, `(len(candidates),)`, without a gradient.
+
+    Raises:
+        ValueError: If there are no candidates or no curves, `folds` is below 2, a curve has fewer than two samples, or
+            `fit` refuses the arguments.
+        TypeError: If an option is none of those three.
 
     >>> t = torch.linspace(-1, 1, 30)
     >>> int(bt.cross_validate(bt.Euclidean(), t, t[:, None] ** 2, [0, 1, 2]).argmin())

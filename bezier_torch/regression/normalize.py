@@ -1,4 +1,4 @@
-"""Removing a trend from data."""
+"""Removes a trend from data."""
 
 import math
 from typing import Any
@@ -17,7 +17,7 @@ from ..splines.spline import BezierSpline
 
 
 def _patched(value: Any, is_hidden: np.ndarray, ndim: int) -> Any:
-    """With a sample that is there in the place of each hidden one. Tensors keep their gradients."""
+    """Replaces each masked sample with one that is present, so that none is read. Tensors keep their gradients."""
     value = value if isinstance(value, Tensor) else np.asarray(value)
     own = tuple(value.shape[: value.ndim - ndim])
     places = np.broadcast_to(np.arange(math.prod(own)).reshape(own), broadcast_batches("t and y", own, is_hidden.shape))
@@ -35,7 +35,13 @@ def normalize(spline: BezierSpline, t: Any, y: ArrayLike, t0: Any, *, index: Arr
         t: The samples' times `(..., N)`, or `(T,)` with an index.
         y: The samples `(..., N, *P)`, or `(T, *P)`.
         t0: One time, or times that broadcast with `t`.
-        index: For ragged data, each sample's curve.
+        index: For ragged data, each sample's curve `(T,)`.
+
+    Returns:
+        The moved samples, shaped like the broadcast of `spline(t)` and `y`.
+
+    Raises:
+        ValueError: If a time is not finite, a sample is off the manifold, or shapes disagree.
 
     >>> line = bt.BezierSpline(bt.Euclidean(), torch.tensor([[0.0], [10.0]]), 1)
     >>> bt.normalize(line, [0.2, 0.9], torch.tensor([[3.0], [8.0]]), 0.5)

@@ -19,18 +19,21 @@ from ...splines.states import check_finite, check_legs, check_tangent
 from ..data.observations import Observations
 from ..reporting.rounding import has_coarse_legs
 from ..reporting.warnings import warn_of_rounding
-from .interpolation_knots import batch_clock, in_rows
+from .interpolation_knots import batch_clock, knot_rows
 
 
 def _second_points(leaf: Geometry, x: Tensor, leg: Tensor, bend: Tensor) -> Jet:
-    """The acceleration at an end is the polygon's bend at the next point, as the logarithm at the end sees it."""
+    """Returns the second control point from a segment's end x.
+
+    The acceleration at the end is the polygon's bend at the first control point, as the logarithm at the end sees it.
+    """
     near = leaf.exp(x, leg)
     carried = leaf.tangent(near, push_forward(lambda own: leaf.exp(x, own), (leg,), (bend,)))
     return (leaf.exp(near, carried - leaf.log(near, x)),)
 
 
 def _inwards(space: Geometry, lengths: Tensor, degree: int, x: Tensor, velocity: Tensor, *acceleration: Tensor) -> Jet:
-    """The control points from an end into a segment, which lies behind it if its length is negative."""
+    """Returns the control points from an end x into a segment. A negative length means that the segment ends at x."""
     leg = scaled(lengths / degree, velocity)
     bends = [scaled(lengths.square() / (degree * (degree - 1)), each) for each in acceleration]
     return x, maps.exp(space, x, leg), *(space.on_leaves(_second_points, x, leg, bend)[0] for bend in bends)
@@ -40,16 +43,21 @@ def _inwards(space: Geometry, lengths: Tensor, degree: int, x: Tensor, velocity:
 def hermite(
     manifold: geoopt.Manifold, t: Any, y: ArrayLike, velocities: ArrayLike, accelerations: ArrayLike | None = None
 ) -> BezierSpline:
-    """The C¹ cubic spline with these points and velocities at its knots or, with accelerations too, the C² quintic.
-
-    It is differentiable in all three, and in the times.
+    """Returns the spline that has the given points and derivatives at its knots.
 
     Args:
         manifold: One of ours, or any geoopt manifold with `expmap` and `logmap`.
         t: Distinct times `(..., N)`, in any order.
         y: Points `(..., N, *P)`.
-        velocities: Tangent vectors at them, per unit of t or, for `datetime64`, per second.
-        accelerations: Covariant ones, as `BezierSpline.acceleration` gives them.
+        velocities: Tangent vectors at the points, per unit of t or, for `datetime64`, per second.
+        accelerations: Covariant accelerations, as `BezierSpline.acceleration` gives them.
+
+    Returns:
+        A C¹ cubic spline or, with accelerations, a C² quintic one. It is differentiable in all its tensors.
+
+    Raises:
+        ValueError: If there are fewer than two points or a time occurs twice, shapes disagree, a point is off the
+            manifold, or a vector is not tangent or would carry a control point half way round the manifold.
 
     >>> ease = bt.hermite(bt.Euclidean(), [0.0, 2.0], torch.tensor([[0.0], [1.0]]), torch.zeros(2, 1))
     >>> ease.velocity(1.0)
@@ -65,7 +73,7 @@ def hermite(
         if broadcast_batches(f"y and {name}", data.shape, split_shape(each, space.ndim)[0]) != data.shape:
             raise ValueError(f"{name} has the shape {tuple(each.shape)}, but the samples are {data.shape}.")
     chunk = data.chunk(slice(0, data.curves))
-    (rows,) = in_rows(data, chunk, False, None)
+    (rows,) = knot_rows(data, chunk, False, None)
     places = rows.samples if chunk.kept is None else chunk.kept[rows.samples]
 
     def namer(name: str, own: Tensor) -> Any:

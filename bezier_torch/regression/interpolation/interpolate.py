@@ -1,4 +1,8 @@
-"""Cubic splines through given points."""
+"""Cubic splines through given points.
+
+A C¹ cubic spline is determined by its velocity at each knot. For C² those velocities are solved for, so that the
+accelerations on both sides of each knot agree.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -24,31 +28,32 @@ from ...splines.spline import BezierSpline, spline_of
 from ..data.observations import Observations
 from ..reporting.rounding import has_coarse_legs
 from ..reporting.warnings import warn_of_rounding
-from .interpolation_knots import Rows, batch_clock, in_rows
+from .interpolation_knots import KnotRows, batch_clock, knot_rows
 
 
 class _Knots(NamedTuple):
-    """Points y (rows, N, *P), the lengths (rows, N) of the segments after them, and each row's count of them.
+    """The points to interpolate on one leaf, with one row for each spline.
 
-    An open spline is treated as a closed one whose last segment is then ignored. Padding is its own neighbour.
+    An open spline is treated as a closed one whose last segment is then ignored. A row may end in padding, each knot
+    of which is its own neighbour.
     """
 
     space: Geometry
     closed: bool
-    y: Tensor
-    after: Tensor
-    counts: Tensor  # (rows, 1)
+    y: Tensor  # (rows, N, *P)
+    after: Tensor  # (rows, N): the duration of the segment after each knot
+    counts: Tensor  # (rows, 1): the number of knots before the padding
 
     @property
     def places(self) -> Tensor:
         return torch.arange(self.y.shape[1], device=self.y.device)
 
     def shifted(self, values: Tensor, step: int) -> Tensor:
-        """Each knot's neighbour's."""
+        """Returns, for each knot, the value at the knot that is `step` places later."""
         return _pick(values, torch.where(self.places < self.counts, (self.places + step) % self.counts, self.places))
 
     def three_point_velocities(self) -> Tensor:
-        """Those of the parabolas through each point and its neighbours."""
+        """Returns, for each knot, the velocity of the parabola through its point and both neighbours."""
         space, _, y, after, counts = self
         before = self.shifted(after, -1)
         ahead = scaled(1 / after, space.log(y, self.shifted(y, 1)))
@@ -61,13 +66,13 @@ class _Knots(NamedTuple):
         return inner
 
     def handles(self, velocities: Tensor) -> tuple[Tensor, Tensor]:
-        """The control points before and after each knot."""
+        """Returns the control points just before and just after each knot."""
         lengths = -self.shifted(self.after, -1), self.after
         earlier, later = (self.space.exp(self.y, scaled(each / 3, velocities)) for each in lengths)
         return earlier, later
 
     def correction(self, velocities: Tensor) -> Tensor:
-        """The jump in acceleration at each knot, as the change of velocity that would remove it in flat space."""
+        """Returns the change of each velocity that would, in a flat space, remove the jump in acceleration there."""
         space, _, y, after, counts = self
         tangent = space.tangent(y, velocities)
         earlier, later = self.handles(tangent)
@@ -75,7 +80,7 @@ class _Knots(NamedTuple):
         bend_after = space.log(later, self.shifted(earlier, 1)) + space.log(later, y)
         ratios = after / self.shifted(after, -1)
         successor, carried = continue_legs(curve_jvp, space, torch.stack([earlier, y], 2), ratios, bend_before)
-        # At natural ends the one bend is zero.
+        # The end of an open spline has one segment, whose acceleration there is to be zero.
         has_before, has_after = (((self.places != end) | self.closed).to(after) for end in (0 * counts, counts - 1))
         jump = scaled(has_after, space.transport(later, y, bend_after))
         jump = jump + scaled(has_before * ratios, space.transport(successor, y, carried))
@@ -83,7 +88,7 @@ class _Knots(NamedTuple):
         return scaled(self.places < counts, change) - velocities
 
     def control_points(self, continuity: int) -> tuple[Tensor, Tensor]:
-        """The independent points, which may end in padding, and whether each row is smooth."""
+        """Returns the independent control points, which may end in padding, and whether each spline is smooth."""
         (space, closed, y, after, counts), velocities = self, self.three_point_velocities()
         converged = torch.ones(len(y), dtype=torch.bool, device=y.device)
         if continuity == 2 and len(y):
@@ -112,8 +117,8 @@ def _pick(values: Tensor, places: Tensor) -> Tensor:
     return values[torch.arange(len(values), device=values.device).unsqueeze(1), places]
 
 
-def _solved(data: Observations, y: Tensor, rows: Rows, closed: bool, continuity: int) -> tuple[Tensor, Tensor]:
-    """As `control_points`, on the whole manifold."""
+def _solved(data: Observations, y: Tensor, rows: KnotRows, closed: bool, continuity: int) -> tuple[Tensor, Tensor]:
+    """Returns the control points on the whole manifold, and whether each spline is smooth."""
     after, counts = rows.clock.lengths(), rows.counts.unsqueeze(1)
     assert after is not None
     after = after / after.mean(1, keepdim=True)
@@ -131,8 +136,9 @@ def _solved(data: Observations, y: Tensor, rows: Rows, closed: bool, continuity:
 
 
 def _one_by_one(
-    manifold: geoopt.Manifold, rows: Rows, points: Tensor, closed: bool
+    manifold: geoopt.Manifold, rows: KnotRows, points: Tensor, closed: bool
 ) -> Iterator[tuple[int, BezierSpline]]:
+    """Yields the number of each row's curve, and its spline without the padding."""
     for row, (curve, count, own) in enumerate(zip(rows.curves.tolist(), rows.counts.tolist(), points.unbind())):
         layout, (knots, origin, *kind) = layout_of((3,) * (count - (not closed)), closed), rows.clock
         assert knots is not None
@@ -151,12 +157,14 @@ def interpolate(
     domain: Any = None,
     groups: Any = None,
 ) -> Any:
-    """The cubic spline through the points, with a knot at each. It is differentiable in `t`, `y` and `domain`.
+    """Returns the cubic spline that passes through the points, with a knot at each.
+
+    If neighbouring points are too far apart for a smooth spline, there is a `ConvergenceWarning`.
 
     Args:
         manifold: One of ours, or any geoopt manifold with `expmap`, `logmap` and `transp`.
-        t: Distinct times `(..., N)`, in any order.
-        y: Points `(..., N, *P)`.
+        t: Distinct times `(..., N)`, or `(T,)` with `groups`, in any order.
+        y: Points `(..., N, *P)`, or `(T, *P)` with `groups`.
         closed: Whether the spline is periodic. Otherwise it has no acceleration at its ends.
         continuity: 2 solves for continuous acceleration. 1 takes each velocity from three neighbouring points.
             Either way the result is stored as a spline with `continuity=1`.
@@ -164,7 +172,13 @@ def interpolate(
         groups: For ragged data, each sample's label, as in `fit`.
 
     Returns:
-        A `BezierSpline` or, with `groups`, a list of them in the order of the sorted labels.
+        A `BezierSpline` or, with `groups`, a list of them in the order of the sorted labels. The result is
+            differentiable in `t`, `y` and `domain`.
+
+    Raises:
+        ValueError: If a curve has fewer than two points or a time twice, a point is off the manifold, shapes disagree,
+            or `domain` is missing for a closed spline or given for an open one.
+        TypeError: If only one of `t` and `domain` holds dates.
 
     >>> bt.interpolate(bt.Sphere(), [0.0, 1.0, 3.0], torch.eye(3))(1.0).round(decimals=5).abs()
     tensor([0., 1., 0.])
@@ -176,7 +190,7 @@ def interpolate(
         warn_if_learnable(manifold)
     chunk, is_smooth = data.chunk(slice(0, data.curves)), torch.ones(data.curves, dtype=torch.bool, device=data.device)
     is_too_coarse = ~is_smooth
-    for rows in in_rows(data, chunk, closed, domain):
+    for rows in knot_rows(data, chunk, closed, domain):
         exact, is_smooth[rows.curves] = _solved(data, chunk.y[rows.samples], rows, closed, continuity)
         points, is_too_coarse[rows.curves] = exact.to(data.y.dtype), has_coarse_legs(exact, data.y.dtype)
         splines.update(_one_by_one(manifold, rows, points, closed) if groups is not None else ())

@@ -1,4 +1,4 @@
-"""What `interpolate` and `hermite` share: samples in order of time, with a knot at each."""
+"""Sorts samples by time and puts a knot at each, for `interpolate` and `hermite`."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,16 +12,17 @@ from ...splines.clock import Clock
 from ..data.observations import Chunk, Observations
 
 
-class Rows(NamedTuple):
-    """Some curves' samples in order of time. Shorter curves repeat their last."""
+class KnotRows(NamedTuple):
+    """The samples of some curves in order of time, with one row for each curve. Shorter rows repeat their last."""
 
-    curves: Tensor
-    counts: Tensor
-    samples: Tensor  # (curves, N): their places in the chunk
-    clock: Clock  # with as many knots as the longest needs; a shorter curve's go on evenly
+    curves: Tensor  # the curves' numbers
+    counts: Tensor  # of their samples
+    samples: Tensor  # (curves, N): the samples' places in the chunk
+    clock: Clock  # with as many knots as the longest row needs; those of a shorter one go on evenly
 
 
 def _period(data: Observations, closed: bool, domain: Any) -> Tensor | None:
+    """Returns the period of each closed spline, `(curves, 1)`, or None for open ones."""
     if not closed and domain is not None:
         raise ValueError("domain sets the period of a closed spline. An open one runs from the first time to the last.")
     if not closed:
@@ -36,6 +37,7 @@ def _period(data: Observations, closed: bool, domain: Any) -> Tensor | None:
 
 
 def _clock(times: Tensor, counts: Tensor, period: Tensor | None, is_dated: bool) -> Clock:
+    """Returns knots at rows of sorted times. A closed spline has one more, a period after its first."""
     is_float = times.is_floating_point()
     knots = times.double() if is_float else (times - times[:, :1]).double() / (1e9 if is_dated else 1)
     end, last = knots[:, -1:], counts - 1
@@ -49,8 +51,8 @@ def _clock(times: Tensor, counts: Tensor, period: Tensor | None, is_dated: bool)
     return Clock(knots, None if is_float else times[:, 0], False, is_dated)
 
 
-def in_rows(data: Observations, chunk: Chunk, closed: bool, domain: Any) -> Iterator[Rows]:
-    """Curves whose lengths are within a factor of 2 come together."""
+def knot_rows(data: Observations, chunk: Chunk, closed: bool, domain: Any) -> Iterator[KnotRows]:
+    """Checks the times, and yields the curves in groups whose numbers of samples are within a factor of 2."""
     period, counts = _period(data, closed, domain), chunk.index.bincount(minlength=data.curves)
     if data.labels is None and data.curves and (counts != counts[0]).any():
         raise ValueError(
@@ -72,11 +74,11 @@ def in_rows(data: Observations, chunk: Chunk, closed: bool, domain: Any) -> Iter
         places = torch.arange(int(own.max()) if len(own) else data.shape[-1], device=own.device)
         places = firsts[curves, None] + places.minimum(own.unsqueeze(1) - 1)
         clock = _clock(times[places], own, None if period is None else period[curves], data.is_dated)
-        yield Rows(curves, own, order[places], clock)
+        yield KnotRows(curves, own, order[places], clock)
 
 
 def batch_clock(data: Observations, clock: Clock, domain: Any = None) -> Clock:
-    """That of all curves of a dense batch. Where they share their times, they share their knots."""
+    """Gives the knots of a dense batch its shape. Curves that share their times share their knots."""
     assert clock.knots is not None
     may_share = data.t.ndim == 1 and not data.is_weighted and not holds_gradient(domain)
     if may_share and data.curves and (clock.knots == clock.knots[:1]).all():

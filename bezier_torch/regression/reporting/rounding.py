@@ -1,4 +1,4 @@
-"""What becomes of a spline that was found in float64 when it is returned in the narrower dtype of its data."""
+"""Measures what a spline that was found in float64 loses when it is returned in the narrower dtype of its data."""
 
 import geoopt
 import torch
@@ -21,7 +21,7 @@ from .summary import Summary
 
 _UNSEEN = 1e-7  # Rounding errors whose squares are this share of the residuals' leave the sum of squares as it is.
 _SPOILT = 0.1  # the share by which rounding must raise the sum of squares to deserve a warning
-_LEG_SHARE = 0.01  # the same for the change in a polygon's legs
+_LEG_SHARE = 0.01  # the share by which it must change a polygon's legs to deserve one
 
 
 def _squared_rounding(space: Geometry, points: Tensor) -> PerCurve:

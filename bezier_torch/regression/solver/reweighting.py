@@ -58,7 +58,7 @@ class _WeightEquations(Systems):
     the smoothing. That keeps the weights within reach of each other, and the result is still that of least distances.
     """
 
-    is_safe = True
+    is_monotone = True
 
     def __init__(self, leaves: list[Solution], loss: Loss, tolerance: float) -> None:
         self.leaves, self._samples, self._loss, self._tolerance = leaves, leaves[0].problem.samples, loss, tolerance

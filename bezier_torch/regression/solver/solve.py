@@ -39,7 +39,7 @@ class _Stage(NamedTuple):
     problem: Problem
     curves: PerCurve | None  # a mask, or None for all
     tolerance: float
-    iterations: int = _MAX_ITERATIONS
+    iterations: int
     is_rough: bool = False
 
 
@@ -50,7 +50,7 @@ def _stages(problems: list[Problem], is_deficient: PerCurve, tolerance: float) -
     but stay in the matrix. So the last steps reach the best fit itself, and hardly move in the free directions.
     """
     for each in problems:
-        yield _Stage(tie_broken(each, is_deficient, STRONG_TIE_BREAK), None, tolerance)
+        yield _Stage(tie_broken(each, is_deficient, STRONG_TIE_BREAK), None, tolerance, _MAX_ITERATIONS)
     if not is_deficient.any():
         return
 
