@@ -17,6 +17,10 @@ from .bvh_hierarchy import Hierarchy, Joint, read_hierarchy
 from .table import HASH_COMMENT, Table
 from .text import Source, counted, listed
 
+# Both are shares of the length of a joint's OFFSET.
+_LONGEST_DISPLACEMENT = 0.25  # Position channels that stay below this cannot be the bone itself.
+_ROUNDING_NOISE = 1e-4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Motion(Versioned):
@@ -29,8 +33,8 @@ class Motion(Versioned):
         names: The joints' names, with parents before their children.
         parents: The index of each joint's parent, and -1 for the root.
         offsets: The vector from each joint's parent to it, in the parent's frame, `(joints, 3)`.
-        translations: None, unless a joint below the root has position channels that change. Then these are the
-            offsets in each frame, `(frames, joints, 3)`, with a copy of `root` for the root.
+        translations: None, unless a joint below the root has position channels that change or that displace it.
+            Then these are the offsets in each frame, `(frames, joints, 3)`, with a copy of `root` for the root.
     """
 
     t: Tensor
@@ -126,50 +130,74 @@ def _position_channels(joint: Joint, channels: np.ndarray) -> dict[int, np.ndarr
     return {"xyz".index(name[0]): values for name, values in pairs if name.endswith("position")}
 
 
+def _with_channels(offset: np.ndarray, own: dict[int, np.ndarray], frames: int) -> np.ndarray:
+    """Returns an offset for each frame, `(frames, 3)`, in which position channels replace the coordinates they give."""
+    vectors = np.tile(offset, (frames, 1))
+    for axis, values in own.items():
+        vectors[:, axis] = values
+    return vectors
+
+
 def _placement(
     source: Source, joints: list[Joint], channels: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Returns the root's positions, the offsets and the translations. A position channel takes an offset's place."""
+    """Returns the root's positions, the offsets and the translations, as `Motion` holds them."""
     offsets = np.array([joint.offset for joint in joints])
-    root = np.tile(offsets[0], (len(channels[0]), 1))
-    for axis, values in _position_channels(joints[0], channels[0]).items():
-        root[:, axis] = values
+    frames = len(channels[0])
+    root = _with_channels(offsets[0], _position_channels(joints[0], channels[0]), frames)
 
-    changing: dict[tuple[int, int], np.ndarray] = {}
-    has_unused_channels = False
-    overridden: dict[str, None] = {}
+    moving: dict[int, np.ndarray] = {}
+    has_relative_channels = False
+    replaced: list[str] = []
+    collapsing: list[str] = []
     for index, joint in enumerate(joints[1:], 1):
-        own = _position_channels(joint, channels[index])
-        # Some programs give every joint position channels, and fill those that they do not use with zeros.
-        if not any(values.any() for values in own.values()):
-            has_unused_channels |= bool(offsets[index, list(own)].any())
+        if not (own := _position_channels(joint, channels[index])):
             continue
-        for axis, values in own.items():
-            if offsets[index, axis] != 0 and (values != offsets[index, axis]).any():
-                overridden[joint.name] = None
-            if values.min() == values.max():
-                offsets[index, axis] = values[0]
-            else:
-                changing[index, axis] = values
-    if has_unused_channels and overridden:
-        source.warn(
-            f"the position channels of {listed(overridden)} were read in place of OFFSET, but they may be meant to "
-            "add to it, since those of other joints are all 0"
-        )
+        offset = offsets[index].copy()
+        bone_length = np.linalg.norm(offset[list(own)])
+        vectors = _with_channels(np.zeros(3), own, frames)
+        lengths = np.linalg.norm(vectors, axis=1)
+        is_short = lengths < _LONGEST_DISPLACEMENT * bone_length
+        # Some programs give every joint position channels, and write only its displacement from OFFSET into them.
+        if is_short.all():
+            has_relative_channels = True
+            if lengths.max() > _ROUNDING_NOISE * bone_length:
+                moving[index] = offset + vectors
+            continue
+        vectors = _with_channels(offset, own, frames)
+        if is_short.any():
+            collapsing.append(joint.name)
+        elif ((vectors != offset) & (offset != 0)).any():
+            replaced.append(joint.name)
+        is_constant = (vectors == vectors[0]).all(0)
+        offsets[index, is_constant] = vectors[0, is_constant]
+        if not is_constant.all():
+            moving[index] = vectors
 
-    if not changing:
+    for names, reason in (
+        (collapsing, "they shrink the bone to a fraction of its length in some frames"),
+        (replaced if has_relative_channels else [], "those of other joints do"),
+    ):
+        if names:
+            source.warn(
+                f"the position channels of {listed(names)} were read in place of OFFSET, but they may be meant to "
+                f"add to it, since {reason}"
+            )
+
+    if not moving:
         return root, offsets, None
-    translations = np.tile(offsets, (len(root), 1, 1))
+    translations = np.tile(offsets, (frames, 1, 1))
     translations[:, 0] = root
-    for (index, axis), values in changing.items():
-        translations[:, index, axis] = values
+    for index, vectors in moving.items():
+        translations[:, index] = vectors
     return root, offsets, translations
 
 
 def read_bvh(path: PathLike, *, errors: str = "raise", encoding: str | None = None) -> Motion:
     """Reads a skeleton and its motion from a BVH file.
 
-    A joint's position channels take the place of its `OFFSET`, unless it lies below the root and they are 0 throughout.
+    A joint's position channels take the place of its `OFFSET`, unless it lies below the root and they stay shorter
+    than a quarter of the `OFFSET`. Such channels are displacements, which are added to it in `translations`.
     A file with one frame more or less than it announces is read with a warning.
 
     Args:

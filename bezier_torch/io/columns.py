@@ -154,12 +154,17 @@ def _find_empty_cells(table: Table) -> None:
 
 
 def _warn_of_split_labels(table: Table, line_above: int, columns: Columns) -> None:
-    """Warns if one column of labels with blanks in them, such as species, may have been taken for several."""
+    """Warns if one column of labels such as "Homo sapiens" or "Smith, J" may have been taken for several."""
     is_all_text = all(column.dtype == object for column in columns.values())
-    if is_all_text and table.separator is None and len(table.names(line_above)) < table.width:
+    has_doubtful_header = is_all_text or any(map(is_number, table.header))
+    if table.separator is None:
+        may_be_header = len(table.names(line_above)) < table.width
+    else:  # A spreadsheet would have padded a title with separators.
+        may_be_header = table.separator != "\t" and len(table.cells(line_above)) == 1 < table.width
+    if has_doubtful_header and may_be_header:
         table.source.warn(
             f"line {line_above} was taken for a title, and line {table.header_line} for the header. If the table has "
-            "one column, put its labels in quotes"
+            "one column, put its labels in quotes; otherwise start the title with #"
         )
 
 

@@ -76,9 +76,13 @@ class Notation(NamedTuple):
         marked = [text for text in numbers if self.mark in text]
         if not marked or any(map(_evident_mark, marked)):
             return None
+        has_whole = any(map(_is_whole, numbers))
+        ends_in_zero = [text.endswith("0") for text in marked]
         # A program that writes 980 without decimals would write 1.25, not 1.250.
-        is_uneven = any(map(_is_whole, numbers)) and any(text.endswith("0") for text in marked)
-        if is_uneven or (separator == ";" and self.mark == "."):
+        is_uneven = has_whole and any(ends_in_zero)
+        # Semicolons usually come with decimal commas, so there a weaker sign of thousands is enough.
+        is_unusual = separator == ";" and self.mark == "." and (has_whole or all(ends_in_zero))
+        if is_uneven or is_unusual:
             return (
                 f"the {_MARK_NAMES[self.mark]} in {shown(marked[0])} was read as a decimal mark, but may separate "
                 "thousands; if it does, save the file without thousands separators"

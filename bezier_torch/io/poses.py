@@ -131,6 +131,8 @@ def read_poses(
     is_valid &= ~is_improper
     poses[~is_known] = np.nan
     source.finish(int(is_valid.sum()), "poses")
+    if not is_known.any():
+        source.warn("every row lacks a value, so all poses are NaN; if they are in other columns, pass columns=")
     kept = slice(None) if is_valid.all() else is_valid
     return Trajectory(*(torch.from_numpy(each[kept]) for each in (t, poses, is_known.astype(float))))
 

@@ -74,9 +74,23 @@ def test_position_channels_that_are_all_zero_leave_the_bone_its_length(tmp_path)
 
 
 def test_channels_that_may_add_to_the_offset_are_named(tmp_path):
-    text = sliding_leg("0 1.5 0", "0 0.1", "0 0.2").replace("End Site", "JOINT Foot")
+    text = sliding_leg("0 1.5 0", "0 1", "0 1.2").replace("End Site", "JOINT Foot")
     with pytest.warns(UserWarning, match="'Foot' were read in place of OFFSET"):
         read(tmp_path, bt.io.read_bvh, text.replace("OFFSET 0 2 0", "OFFSET 0 2 0\nCHANNELS 1 Yposition"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("values", [(0.000001, 0.000001), (0, 0.000001), (0, 0.1), (-0.1, -0.1)])
+def test_channels_far_shorter_than_the_bone_are_displacements(tmp_path, values):
+    motion = read(tmp_path, bt.io.read_bvh, sliding_leg("0 5 0", *values))
+    assert motion.offsets[1].tolist() == [0, 5, 0]
+    assert (motion.translations is None) == (values[1] == 0.000001)
+    close(motion.positions().diff(dim=1).norm(dim=-1)[:, 0], [5 + round(value, 3) for value in values], 1e-14)
+
+
+def test_channels_that_collapse_the_bone_in_some_frames_are_named(tmp_path):
+    with pytest.warns(UserWarning, match="'Left Leg' were read in place of OFFSET.*some frames"):
+        assert read(tmp_path, bt.io.read_bvh, sliding_leg("0 5 0", 0, 5)).translations[:, 1, 1].tolist() == [0, 5]
 
 
 def random_motion(is_sliding):

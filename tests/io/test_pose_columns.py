@@ -118,3 +118,33 @@ def test_the_numbered_header_of_pandas_is_no_pose(tmp_path, frame, has_index, t,
     track = poses(tmp_path, frame.to_csv(index=has_index, sep=separator))
     close(track.t, t, 0)
     close(track.poses, POSES, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "names", [["qw", "qx", "qy", "qz"], ["w", "i", "j", "k"], ["rot.w", "rot.x", "rot.y", "rot.z"]]
+)
+def test_a_quaternion_that_is_listed_in_another_order_is_refused(tmp_path, names):
+    text = f"t,x,y,z,{','.join(names)}\n{W_FIRST}"
+    position = {"position": [1, 2, 3]}
+    close(poses(tmp_path, text, columns=position | {"quaternion": [*names[1:], names[0]]}).poses, POSES, 1e-15)
+    for wrong in (names, names[::-1] if names[1] != "i" else [names[1], names[0], *names[2:]]):
+        with pytest.raises(ValueError, match="must list the quaternion as x, y, z, w"):
+            poses(tmp_path, text, columns=position | {"quaternion": wrong})
+
+
+def test_a_lone_body_needs_no_name(tmp_path):
+    header = ",".join(f"wand_{name}" for name in ("x", "y", "z", "qw", "qx", "qy", "qz"))
+    close(poses(tmp_path, f"t,{header}\n{W_FIRST}").poses, POSES, 1e-15)
+
+
+@pytest.mark.parametrize("scalar_first", [None, False, True])
+def test_ros2_rows_without_a_frame_get_advice_that_works(tmp_path, scalar_first):
+    text = ROS2.replace("map", "")
+    with pytest.raises(ValueError, match="column 2 is empty.*ROS 2 needs columns="):
+        poses(tmp_path, text, scalar_first=scalar_first)
+    close(poses(tmp_path, text, columns=ROS2_COLUMNS).poses, POSES, 1e-15)
+
+
+def test_a_file_without_one_whole_pose_warns(tmp_path):
+    with pytest.warns(UserWarning, match="all poses are NaN.*columns="):
+        poses(tmp_path, ROS2.replace("map", ""), columns=ROS2_COLUMNS | {"position": [2, 3, 4]})

@@ -66,7 +66,7 @@ def test_two_clocks_of_which_the_first_is_none(tmp_path, first, rows):
     close(times(tmp_path, f"{first},sim_time", *rows, columns={"t": "sim_time"}), [5, 6, 7][: len(rows)], 0)
 
 
-@pytest.mark.parametrize("names", ["sim_time,exposure_time", "sim_time,wall_time", "time,timestamp"])
+@pytest.mark.parametrize("names", ["sim_time,wall_time", "time,timestamp"])
 def test_the_first_of_two_clocks_is_read_aloud(tmp_path, names):
     with pytest.warns(UserWarning, match="'{}' and '{}' .* columns=".format(*names.split(","))):
         close(times(tmp_path, names, "5,0.01", "6,0.02"), [5, 6], 0)
@@ -158,3 +158,37 @@ def test_a_faulty_date_is_named_or_skipped(tmp_path, cell):
         times(tmp_path, "t", *rows)
     with pytest.warns(UserWarning, match="skipped 1 fault, on line 3"):
         close(times(tmp_path, "t", *rows, errors="skip").nan_to_num(0), [1577836800, 0, 1577923200], 0)
+
+
+def test_stamps_that_were_not_always_set_are_named(tmp_path):
+    names = "Time,header.stamp.secs,header.stamp.nsecs"
+    with pytest.warns(UserWarning, match="not always set.*columns={'t': 'Time'}.*line 2"):
+        times(tmp_path, names, "1700000005.25,0,0", "1700000006.25,1700000006,0")
+    with pytest.warns(UserWarning, match="not always set.*line 3"):
+        times(tmp_path, names, "5.25,5,0", "6.25,0,0", "7.25,7,0")
+    with pytest.warns(UserWarning, match="not always set.*columns="):
+        times(tmp_path, "header.stamp", 0, 1700000006, 1700000007)
+    close(times(tmp_path, names, "5.25,0,0", "6.25,1,0"), [0, 1], 0)
+    close(times(tmp_path, names, "5.25,0,0", "6.25,1700000006,0", columns={"t": "Time"}), [5.25, 6.25], 0)
+
+
+@pytest.mark.parametrize("step", [1234, 3600, 3607, 86_400])
+def test_dates_may_lie_far_apart(tmp_path, step):
+    close(times(tmp_path, "", 1_700_000_000, 1_700_000_000 + step).diff(), [step], 0)
+
+
+def test_microseconds_that_look_like_dates_are_told_by_their_rate(tmp_path):
+    with pytest.warns(UserWarning, match="10003 s apart"):
+        times(tmp_path, "", 1_700_000_000, 1_700_010_003)
+
+
+def test_years_start_on_new_years_day(tmp_path):
+    with pytest.warns(UserWarning, match="the year 1999"):
+        times(tmp_path, "t", 915_148_800_000)
+    close(times(tmp_path, "t", 946_684_800_000), [946_684_800], 0)
+
+
+def test_a_duration_is_no_rival_of_a_clock(tmp_path):
+    close(times(tmp_path, "sim_time,exposure_time", "1,0.01", "2,0.02"), [1, 2], 0)
+    with pytest.warns(UserWarning, match="columns={'t': 'gps_time'}"):
+        times(tmp_path, "sim_time,exposure_time,gps_time", "1,0.01,5", "2,0.02,6")

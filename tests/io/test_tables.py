@@ -157,3 +157,17 @@ def test_a_first_row_that_may_have_become_the_header_is_named(tmp_path):
 
 def test_the_numbered_header_of_pandas(tmp_path):
     assert plain(table(tmp_path, pd.DataFrame([[1.5, 2]]).to_csv())) == {"column 1": [0], "0": [1.5], "1": [2]}
+
+
+def test_points_beside_semicolons_are_decimals_unless_something_suggests_thousands(tmp_path):
+    assert doses(tmp_path, ["1.253", "2.101", "3.410"], ";").tolist() == [1.253, 2.101, 3.41]
+    for cells in (["1.253", "980", "2.101"], ["1.250", "12.000"]):
+        with pytest.warns(UserWarning, match="may separate thousands"):
+            doses(tmp_path, cells, ";")
+
+
+@pytest.mark.parametrize("labels", [["Smith, J", "Doe, A"], ["a;b", "c;d"], ["12, Main St", "14, High St"]])
+def test_one_column_of_labels_with_separators_needs_quotes(tmp_path, labels):
+    with pytest.warns(UserWarning, match="line 1 was taken for a title.*in quotes"):
+        table(tmp_path, "\n".join(["name", *labels]))
+    assert table(tmp_path, "\n".join(["name", *(f'"{label}"' for label in labels)]))["name"].tolist() == labels

@@ -8,7 +8,7 @@ from ..cells import SEPARATORS, split, trimmed
 from ..dates import looks_like_date
 from ..numbers import is_missing, is_number
 from ..table import HASH_COMMENT, LONGEST_PREAMBLE, Table, is_numbering
-from ..text import shown
+from ..text import listed, shown
 from .layout import Basis, PoseLayout, TimeColumns
 from .motive import MotiveHeader, find_motive_header
 from .names import (
@@ -16,6 +16,7 @@ from .names import (
     ASK_FOR_ORDER,
     as_xyzw,
     choose_body,
+    contradicts_xyzw,
     most_axes,
     named_position,
     named_quaternion,
@@ -115,8 +116,21 @@ def _time(table: Table, names: list[str], chosen: dict[str, list[int]], pose: li
     return chosen_time(table, table.header, chosen["t"]) if "t" in chosen else named_time(table, names, pose)
 
 
-def _named_layout(table: Table, options: PoseOptions) -> PoseLayout:
+def _chosen_columns(table: Table, options: PoseOptions) -> dict[str, list[int]]:
+    """Returns the numbers of the columns that `columns` gives, and checks its quaternion against the header."""
     chosen = options.chosen_columns(table.header, table.width)
+    # Numbers are not checked, so that they remain a way to read a file whose header is wrong.
+    if any(isinstance(entry, str) for entry in options.columns.get("quaternion", [])):
+        names = [table.header[column] for column in chosen["quaternion"]]
+        if contradicts_xyzw(names):
+            raise ValueError(
+                f"columns= must list the quaternion as x, y, z, w, whatever the file's order, but lists {listed(names)}"
+            )
+    return chosen
+
+
+def _named_layout(table: Table, options: PoseOptions) -> PoseLayout:
+    chosen = _chosen_columns(table, options)
     names = table.header if options.body is None else names_of_body(table.header, options.body)
     quaternion = chosen.get("quaternion") or named_quaternion(names, options.scalar_first)
     pose = [*(chosen.get("position") or named_position(names)), *quaternion]
@@ -125,7 +139,7 @@ def _named_layout(table: Table, options: PoseOptions) -> PoseLayout:
 
 def _motive_layout(table: Table, header: MotiveHeader, options: PoseOptions) -> PoseLayout:
     table.start_below(header.line, header.names)
-    chosen = options.chosen_columns(table.header, table.width)
+    chosen = _chosen_columns(table, options)
     if options.locates_pose:
         pose, euler_order = chosen["position"] + chosen["quaternion"], None
     else:
@@ -182,6 +196,13 @@ def _check_no_labels(table: Table, columns: range) -> None:
         raise ValueError(f"there is no header, and {label} is not a number; {ASK_FOR_COLUMNS}; {_ROS2_EXAMPLE}")
 
 
+def _check_no_empty_column(table: Table, columns: range) -> None:
+    """Raises if one of the columns that would be read is empty in every row, as an unset `frame_id` of ROS is."""
+    for column in columns:
+        if not any(any(table.cells(line)[column : column + 1]) for line in table.lines):
+            raise ValueError(f"there is no header, and column {column} is empty; {ASK_FOR_COLUMNS}; {_ROS2_EXAMPLE}")
+
+
 def _standard_layout(table: Table, start: int, scalar_first: bool | None) -> PoseLayout:
     """Returns TUM's or KITTI's layout, from the column `start` on."""
     width = table.usual_width - start
@@ -190,9 +211,11 @@ def _standard_layout(table: Table, start: int, scalar_first: bool | None) -> Pos
         raise ValueError(
             f"there are {width} columns, but without a header a pose needs 8 (TUM) or 12 (KITTI); {ASK_FOR_COLUMNS}"
         )
-    _check_no_labels(table, range(start, start + (_KITTI_WIDTH if is_kitti else _TUM_WIDTH)))
+    columns = range(start, start + (_KITTI_WIDTH if is_kitti else _TUM_WIDTH))
+    _check_no_labels(table, columns)
+    _check_no_empty_column(table, columns)
     if is_kitti:
-        return PoseLayout(list(range(start, start + _KITTI_WIDTH)), TimeColumns())
+        return PoseLayout(list(columns), TimeColumns())
     if width > _TUM_WIDTH and scalar_first is None:
         raise ValueError(f"there are {width} columns and no header; {_ASK_FOR_LAYOUT}")
     pose = [start + column for column in (1, 2, 3, *as_xyzw([4, 5, 6, 7], scalar_first))]

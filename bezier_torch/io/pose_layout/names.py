@@ -56,6 +56,14 @@ def most_axes(names: list[str]) -> int:
     return min(max(map(len, _vectors(names).values()), default=0), 4)
 
 
+def contradicts_xyzw(names: list[str]) -> bool:
+    """Says whether the names of a quaternion's four columns show that they are not in the order x, y, z, w."""
+    axes = [next((axis for vector in _vectors([name]).values() for axis in vector), "") for name in names]
+    if sorted(axes) == sorted(_AXES):
+        return tuple(axes) != _AXES
+    return "w" in axes and axes[3] != "w"
+
+
 def as_xyzw(columns: list[int], scalar_first: bool | None) -> list[int]:
     """Reorders a quaternion's columns, which are given in the order of the file."""
     return [*columns[1:], columns[0]] if scalar_first else columns
@@ -112,6 +120,8 @@ def named_position(names: list[str]) -> list[int]:
     """Returns the columns of x, y and z."""
     triples = {stem: vector for stem, vector in _vectors(names).items() if sorted(vector) == list("xyz")}
     candidates = [vector for stem, vector in triples.items() if _POSITION_STEM.fullmatch(stem)]
+    if not candidates and len(bodies := _bodies(names)) == 1:
+        return named_position(names_of_body(names, bodies[0]))
     position = _only_vector(candidates, names, "a position", "x, y, z")
     return [position[axis] for axis in "xyz"]
 

@@ -110,6 +110,7 @@ def _check_choice(table: Table, free: dict[int, _Name], candidates: list[int]) -
     """Warns if the first candidate is not the only one, and raises if it is then plainly the wrong one."""
     first, stem = candidates[0], free[candidates[0]].stem
     others = [column for column in candidates if free[column].stem not in (stem, "")]
+    others = [column for column in others if not _DURATION.search(free[column].stem)]
     is_duration = bool(_DURATION.search(stem))
     if not others and not is_duration:
         return

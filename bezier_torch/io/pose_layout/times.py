@@ -19,6 +19,8 @@ _UNITS_BY_SIZE = ((1e17, 1e9, "nanoseconds"), (1e14, 1e6, "microseconds"), (1e11
 _PLAUSIBLE_YEARS = range(2000, 2100)
 _SECONDS_PER_YEAR = datetime.timedelta(days=365.2425).total_seconds()
 _IMPLAUSIBLE_INTERVAL = 1000  # seconds between poses
+_SENSOR_RATES = np.array([10, 20, 25, 30, 50, 60, 100, 120, 200, 250, 400, 500, 1000])  # in Hz
+_EARLIEST_DATE = 1e8  # seconds since 1970; no clock that counts from a device's start gets this far
 # Spreadsheets count days from 1900. As seconds, the fractions of a day would mean thousands of poses a second.
 _SPREADSHEET_DAYS, _SPREADSHEET_INTERVAL = range(36_526, 73_051), 9e-4
 _ASK_FOR_UNIT = "say which unit they have with time_unit='s', 'ms', 'us' or 'ns'"
@@ -43,21 +45,35 @@ def _check_not_rounded(table: Table, column: int, times: np.ndarray) -> None:
             raise table.source.error(line, f"the time {shown(cell)} has been rounded, as by a spreadsheet")
 
 
+def _year(seconds: float) -> int:
+    """Returns the calendar year of a time in seconds since 1970, which is approximate beyond the year 8000."""
+    if seconds < 2e11:
+        return (datetime.date(1970, 1, 1) + datetime.timedelta(seconds=seconds)).year
+    return 1970 + int(seconds / _SECONDS_PER_YEAR)
+
+
+def _is_sensor_period(interval: float) -> bool:
+    """Says whether an interval, taken for micro- or nanoseconds, is within 1% of the period of a common sensor."""
+    return any((abs(interval * _SENSOR_RATES / per_second - 1) < 0.01).any() for per_second in (1e6, 1e9))
+
+
 def _guess_unit(table: Table, known: np.ndarray) -> float:
     """Returns how many of the times' unit make a second, judging by their size."""
     if not len(known):
         return 1
     size = float(np.median(abs(known[:: len(known) // 1000 + 1])))
     per_second, unit = next((each[1:] for each in _UNITS_BY_SIZE if size > each[0]), (1, "seconds"))
-    year = 1970 + int(size / per_second / _SECONDS_PER_YEAR)
+    year = _year(size / per_second)
     first = known[:1000]
     interval = float(np.median(np.diff(first))) / per_second if len(first) > 1 else 0
+    # Dates may lie hours apart. But microseconds since a device's start pass through the range of dates in seconds.
+    is_date = year in _PLAUSIBLE_YEARS and not (per_second == 1 and _is_sensor_period(interval))
     if per_second > 1 and year not in _PLAUSIBLE_YEARS:
         table.source.warn(
             f"times near {size:.3g} were read as {unit} since 1970, which puts them in the year {year:.6g}; "
             + _ASK_FOR_UNIT
         )
-    elif interval >= _IMPLAUSIBLE_INTERVAL and not (first % 1).any():
+    elif interval >= _IMPLAUSIBLE_INTERVAL and not is_date and not (first % 1).any():
         table.source.warn(f"the times were read as {unit}, which puts the poses {interval:g} s apart; {_ASK_FOR_UNIT}")
     elif int(size) in _SPREADSHEET_DAYS and 0 < interval < _SPREADSHEET_INTERVAL:
         table.source.warn(
@@ -105,6 +121,23 @@ def _warn_of_standstill(table: Table, time: TimeColumns, seconds: np.ndarray) ->
             f"{table.title(time.columns[0])} was read as the time, but it {'hardly' if changes else 'never'} changes; "
             "name the time's column with columns=, or count the rows with columns={'t': None}"
         )
+
+
+def _warn_of_unset_stamps(table: Table, time: TimeColumns, seconds: np.ndarray) -> None:
+    """Warns of times that are 0 among dates, or among the running stamps of ROS messages, since they were never set."""
+    is_zero = seconds == 0
+    if not is_zero.any():
+        return
+    earliest = np.min(seconds, where=seconds > 0, initial=np.inf)
+    if not _EARLIEST_DATE < earliest < np.inf:
+        if time.fallback is None:
+            return
+        is_zero &= np.logical_or.accumulate(seconds > 0)  # A simulation's clock does start at 0.
+    advice = "leave those rows out, or name another clock with columns="
+    if time.fallback is not None:
+        advice += f"{{'t': {table.header[time.fallback.columns[0]]!r}}}"
+    lines = [table.lines[index] for index in np.flatnonzero(is_zero)]
+    table.source.warn_of_lines(f"{table.title(time.columns[0])} was not always set; {advice}. The time is 0", lines)
 
 
 def _warn_of_wrong_header(table: Table, time: TimeColumns, seconds: np.ndarray) -> None:
@@ -155,4 +188,5 @@ def read_seconds(
     if per_second is None:
         _warn_of_wrong_header(table, time, seconds)
     _warn_of_standstill(table, time, seconds)
+    _warn_of_unset_stamps(table, time, seconds)
     return seconds
