@@ -6,7 +6,7 @@ import torch
 
 from .._support.pickling import MIGRATIONS, State
 from ..manifolds.core.manifold import Manifold, builtin_class
-from ..nn.spline_module import SplineModule, in_halves
+from ..nn.spline_module import SplineModule, to_digits
 from ..regression.result import SplineFitResult
 from ..stats.hierarchical import HierarchicalResult
 from ..stats.hypothesis.linear_model import LinearModelResult
@@ -46,7 +46,7 @@ def _manifold(manifold: Manifold, state: State) -> State:
 
 def _layer(_: SplineModule, state: State) -> State:
     buffers = state["_buffers"]
-    buffers["origin"] = in_halves(buffers["origin"])
+    buffers["origin"] = to_digits(buffers["origin"])
     return state | {"_layout": _layout(state["_layout"])}
 
 

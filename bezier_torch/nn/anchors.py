@@ -12,8 +12,9 @@ from ..manifolds.products.product_geometry import ProductGeometry
 from ..manifolds.spaces.poses import Poses
 from ..manifolds.spaces.quaternions import UnitQuaternions
 
-# In rounding errors of the number 1. A linear layer's outputs are of that order, whatever the data's units.
-_MOST_ROUNDING = 1000
+# A linear layer's outputs are of order one, whatever the data's units, so rounding is judged on that scale.
+_MOST_ROUNDING_ERRORS = 1000
+_MOST_ROUNDING = 1 / 16  # This caps the limit in half precision. In bfloat16, coordinates below 32 never exceed it.
 
 
 def has_quaternions(manifold: geoopt.Manifold) -> bool:
@@ -48,7 +49,8 @@ def warn_if_rounded(space: Geometry, x: Tensor, dtype: torch.dtype, name: str) -
     """Warns if a head of this dtype would move the points x visibly, as float32 does those in map coordinates."""
     if x.numel() == 0 or not _has_units(space):
         return
-    x, limit = x.detach().double(), _MOST_ROUNDING * torch.finfo(dtype).eps
+    limit = min(_MOST_ROUNDING_ERRORS * torch.finfo(dtype).eps, _MOST_ROUNDING)
+    x = x.detach().double()
     rounded = x.to(dtype).double()
     if (x - rounded).abs().max() > limit and (distance := float(maps.dist2(space, x, rounded).max().sqrt())) > limit:
         warn(f"In {dtype}, {name} is {distance:.2g} away from where it was given. {_advice(dtype)}", UserWarning)

@@ -1,6 +1,6 @@
 """A layer that predicts splines."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import geoopt
@@ -14,13 +14,23 @@ from .._support.reporting import warn_of_no_effect
 from .._support.tensors import broadcast_batches, pad, split_shape
 from .._support.tracing import is_forward_mode, is_recording, is_traced, is_transformed
 from ..manifolds.adapters.adapter import checks_of, geometry_of
+from ..manifolds.core.checks import TOLERANCE
 from ..manifolds.kernels import maps
 from ..splines.clock import Clock
 from ..splines.layout import Degrees, layout_of
 from ..splines.spline import BezierSpline
-from ..splines.states import LONGEST_LEG, Namer, check_legs, check_point, check_tangent, leg_shares, read_state
+from ..splines.states import (
+    LONGEST_LEG,
+    Namer,
+    check_legs,
+    check_point,
+    check_tangent,
+    leg_shares,
+    normal_shares,
+    read_state,
+)
 from . import anchors
-from .spline_module import SplineModule, in_halves
+from .spline_module import SplineModule, to_digits
 
 _INITIAL_SPREAD = 0.02  # of a coordinate, for features of unit variance
 
@@ -102,12 +112,31 @@ class SplineHead(SplineModule):
         state = self.state_dict(keep_vars=True)
         for name, value in self._initial.items():
             if value is not None:
-                state[name].copy_(in_halves(value) if name == "origin" else value)
+                state[name].copy_(to_digits(value) if name == "origin" else value)
         device = self.manifold.device or torch.device("cpu")
         if device.type != "meta":
             anchor = self._start(device)
             anchors.warn_if_rounded(geometry_of(self.manifold), anchor, self.anchor.dtype, "anchor")
             self.anchor.copy_(anchor)
+
+    def _warn_if_anchor_was_rounded(self, given: Tensor) -> None:
+        """Warns if the anchor has just been set from a more precise tensor, and has moved visibly."""
+        device = self.manifold.device or torch.device("cpu")
+        if given.is_meta or device.type == "meta" or not given.is_floating_point():
+            return
+        if torch.finfo(given.dtype).eps < torch.finfo(self.anchor.dtype).eps and given.shape == self.anchor.shape:
+            anchors.warn_if_rounded(geometry_of(self.manifold), given.to(device), self.anchor.dtype, "anchor")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **options: Any) -> Any:
+        anchor = self.anchor
+        super()._apply(fn, *arguments, **options)
+        self._warn_if_anchor_was_rounded(anchor)
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
+        if isinstance(anchor := state_dict.get(f"{prefix}anchor"), Tensor):
+            self._warn_if_anchor_was_rounded(anchor)
 
     def _start(self, device: torch.device) -> Tensor:
         """The anchor, computed where the manifold has its parameters."""
@@ -146,13 +175,14 @@ class SplineHead(SplineModule):
         return maps.exp(space, *maps.advance(space, *torch.broadcast_tensors(x, strides, moves)))
 
     def _checked_velocity(self, x: Tensor, given: Tensor) -> Tensor:
-        """Returns the tangent part of a start's velocity. One that is too fast raises or, in a graph, becomes NaN."""
+        """Returns the tangent part of a start's velocity. A faulty one raises or, in a graph, becomes NaN."""
         space = geometry_of(self.manifold)
         velocity, duration = maps.tangent(space, x, given), self._longest_leg(x)
         leg = duration * velocity.detach()
         if not _can_look(x):
-            is_too_fast = leg_shares(space, x.detach().expand_as(leg), leg) >= LONGEST_LEG
-            return velocity + pad(torch.where(is_too_fast, torch.nan, 0).to(x.dtype), space.ndim)
+            x = x.detach().expand_as(leg)
+            is_tangent = normal_shares(space, x, duration * given.detach()) < TOLERANCE
+            return _nan_unless(is_tangent & (leg_shares(space, x, leg) < LONGEST_LEG), velocity, space.ndim)
         x, namer = x.expand_as(leg), _namer(leg.squeeze(-space.ndim - 1), space.ndim)
         check_tangent(space, x, duration * given, namer)
         check_legs(space, x, leg, namer)
@@ -186,7 +216,16 @@ class SplineHead(SplineModule):
         state = tuple([each.to(self.anchor.dtype) for each in state])
         if can_look:
             check_point(self.manifold, state[0], "The point of start")
-        return self._spline(in_full_precision(self._continuing, moves, self.anchor, *state))
+        points = in_full_precision(self._continuing, moves, self.anchor, *state)
+        if not can_look:
+            points = _nan_unless(self._is_on_manifold(state[0]), points, self.anchor.ndim + 1)
+        return self._spline(points)
+
+    def _is_on_manifold(self, x: Tensor) -> Tensor:
+        """Says for each point whether `check_point` would accept it, without reading any value."""
+        batch, shape = split_shape(x, self.anchor.ndim)
+        defects = checks_of(self.manifold).defect(x.detach().double().reshape(-1, *shape))
+        return defects.reshape(batch) < TOLERANCE
 
     def forward(
         self, features: Tensor, t: Any, index: ArrayLike | None = None, *, start: tuple[ArrayLike, ...] | None = None
@@ -217,6 +256,11 @@ def _is_state(given: Any) -> bool:
 def _can_look(x: Tensor) -> bool:
     """Values are checked only where that makes nothing wait, and breaks no graph."""
     return x.is_cpu and not (is_traced() or is_transformed() or is_forward_mode() or is_recording())
+
+
+def _nan_unless(is_valid: Tensor, values: Tensor, ndim: int) -> Tensor:
+    """Returns the values with NaN for each invalid sample. A sample takes up the last `ndim` dimensions."""
+    return values + pad(torch.where(is_valid, 0, torch.nan).to(values.dtype), ndim)
 
 
 def _namer(vectors: Tensor, ndim: int) -> Namer:

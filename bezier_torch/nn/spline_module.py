@@ -9,50 +9,59 @@ from torch import Tensor
 
 from .._support.gradients import warn_of_lost_gradient
 from .._support.pickling import State, Versioned
+from .._support.tracing import is_traced
 from ..splines.clock import Clock
 from ..splines.layout import Layout, layout_of
 from ..splines.parts import SplineParts
 from ..splines.spline import BezierSpline, spline_of
 
-_HALF = 1 << 32
+_DIGIT_BITS = 4
+_CPU_SHIFTS = torch.arange(0, 64, _DIGIT_BITS, device="cpu")
 
 
-def in_halves(origin: Tensor | None) -> Tensor | None:
-    """Returns int64 times `(...)` as their high and low 32 bits `(..., 2)` in float64, unless they are so already.
+def _digit_shifts(like: Tensor) -> Tensor:
+    """Returns the bit position of each digit, on the device of a tensor."""
+    if like.is_cpu and not is_traced():
+        return _CPU_SHIFTS
+    return torch.arange(0, 64, _DIGIT_BITS, device=like.device)
 
-    Code that averages models takes integer buffers through float32, which moves a date by minutes. These halves come
-    through any averaging so nearly unchanged that rounding restores them.
+
+def to_digits(origin: Tensor | None) -> Tensor | None:
+    """Returns int64 times `(...)` as their 16 hexadecimal digits `(..., 16)` in float64, with the lowest first.
+
+    Code that averages models takes integer buffers through float32, and code that shrinks a checkpoint casts all its
+    floats. Either would move a date by minutes or more. Such small digits are exact even in bfloat16, and averaging
+    changes them so little that rounding restores them. A floating-point tensor holds digits already, and is returned.
     """
     if origin is None or origin.is_floating_point():
         return origin
-    return torch.stack([origin // _HALF, origin % _HALF], -1).double()
+    return ((origin.unsqueeze(-1) >> _digit_shifts(origin)) & (2**_DIGIT_BITS - 1)).double()
 
 
-def _whole(origin: Tensor | None) -> Tensor | None:
-    """Undoes `in_halves`. An origin in int64, as `functional_call` may put in the buffer's place, stays as it is."""
+def _from_digits(origin: Tensor | None) -> Tensor | None:
+    """Returns the int64 times that `to_digits` took apart. `functional_call` may pass int64 times, which are kept."""
     if origin is None or not origin.is_floating_point():
         return origin
-    high, low = origin.round().long().unbind(-1)
-    return torch.add(low, high, alpha=_HALF)
+    return (origin.round().long() << _digit_shifts(origin)).sum(-1)
 
 
 class SplineModule(Versioned, torch.nn.Module):
     """Keeps a manifold, a layout and knots. The knots are buffers that follow the device but never the dtype."""
 
     knots: Tensor | None
-    origin: Tensor | None  # from which integer knots count, as `in_halves` gives it
+    origin: Tensor | None  # from which integer knots count, as `to_digits` gives it
 
     def __init__(self, manifold: geoopt.Manifold, layout: Layout, clock: Clock) -> None:
         super().__init__()
         self.manifold, self._layout, self._is_dated = manifold, layout, clock.is_dated
         warn_of_lost_gradient("knots", "a layer keeps a copy of them as a buffer", clock.knots)
         self.register_buffer("knots", None if clock.knots is None else clock.knots.detach().clone())
-        self.register_buffer("origin", in_halves(clock.origin))
+        self.register_buffer("origin", to_digits(clock.origin))
 
     def _spline(self, points: Tensor) -> BezierSpline:
         # A state_dict may bring other knots, so nothing is assumed of their spacing.
         knots = self.knots
-        clock = Clock(knots, _whole(self.origin), knots is None or self._layout.segments == 1, self._is_dated)
+        clock = Clock(knots, _from_digits(self.origin), knots is None or self._layout.segments == 1, self._is_dated)
         return spline_of(SplineParts(self.manifold, points, self._layout, clock))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **options: Any) -> Any:
@@ -65,7 +74,9 @@ class SplineModule(Versioned, torch.nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
         if isinstance(origin := state_dict.get(f"{prefix}origin"), Tensor):
-            state_dict[f"{prefix}origin"] = in_halves(origin)  # Torch hands over a copy of the caller's dict.
+            if self.origin is not None and origin.ndim < self.origin.ndim:  # It holds whole times, in any dtype.
+                origin = origin.round().long()
+            state_dict[f"{prefix}origin"] = to_digits(origin)  # Torch hands over a copy of the caller's dict.
         super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
 
     def _to_state(self) -> State:

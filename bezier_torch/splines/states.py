@@ -64,6 +64,16 @@ def _normal_share(space: Geometry, x: Tensor, vectors: Tensor) -> Tensor:
     return normal / (whole + 1e-4 * point).clamp_min(1e-30)
 
 
+def normal_shares(space: Geometry, x: Tensor, vectors: Tensor) -> Tensor:
+    """Returns the share of each vector that is not tangent at its point. On a product, it is the largest factor's."""
+    shares = _normal_share(space, x, vectors)
+    if isinstance(space, ProductGeometry):  # A large position must not hide a rotation's fault.
+        own = zip(leaves(space, split_shape(x, space.ndim)[1]), to_leaves(space, *torch.broadcast_tensors(x, vectors)))
+        for (leaf, _), jet in own:
+            shares = shares.maximum(_normal_share(leaf, *jet).amax(-1))
+    return shares
+
+
 @torch.no_grad()
 def check_tangent(space: Geometry, x: Tensor, vectors: Tensor, name: Namer) -> None:
     """Within the tolerance of points, as a difference of close ones is, or within rounding errors of x.
@@ -73,12 +83,7 @@ def check_tangent(space: Geometry, x: Tensor, vectors: Tensor, name: Namer) -> N
     whole = flatten_last(vectors, space.ndim).abs().amax(-1)
     if (bad := _first_beyond(whole, math.inf)) is not None:
         raise ValueError(f"{name(bad[0])} holds NaN or infinity.")
-    shares = _normal_share(space, x, vectors)
-    if isinstance(space, ProductGeometry):  # A large position must not hide a rotation's fault.
-        own = zip(leaves(space, split_shape(x, space.ndim)[1]), to_leaves(space, *torch.broadcast_tensors(x, vectors)))
-        for (leaf, _), jet in own:
-            shares = shares.maximum(_normal_share(leaf, *jet).amax(-1))
-    if (bad := _first_beyond(shares, TOLERANCE)) is not None:
+    if (bad := _first_beyond(normal_shares(space, x, vectors), TOLERANCE)) is not None:
         raise ValueError(
             f"{name(bad[0])} is not tangent at its point: {bad[1]:.0%} of it leaves the manifold. Use proju."
         )

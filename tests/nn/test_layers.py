@@ -189,6 +189,20 @@ def test_averaged_weights_keep_integer_knots(average, first):
     assert layer.spline.parts.clock.origin == first
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("first", [1403636579758555393, -1, -(2**62) - 1])
+def test_a_cast_state_keeps_the_origin(dtype, first):
+    t, keys = first + 4 * torch.arange(3), torch.tensor([[0.0], [1.0], [4.0]])
+    layer = bt.nn.LearnableSpline(bt.BezierSpline(bt.Euclidean(), keys, (1, 1), continuity=0, knots=t))
+    state = {name: value.to(dtype) for name, value in layer.state_dict().items()}
+    close(torch.func.functional_call(layer, state | {"control_points": keys, "knots": layer.knots}, (t,)), keys, 0)
+    layer.load_state_dict(state | {"origin": 0.3 * state["origin"] + 0.7 * state["origin"]})
+    close(layer(t), keys, 0)
+    for whole in (torch.tensor(12), torch.tensor(12, dtype=dtype)):
+        layer.load_state_dict(state | {"origin": whole})
+        assert layer.spline.parts.clock.origin == 12
+
+
 def test_a_head_resets_its_integer_knots_and_takes_those_of_older_states():
     t = 1403636579758555393 + 10**9 * torch.arange(3)
     layer = head(SPHERE, knots=t)

@@ -76,6 +76,7 @@ def test_the_point_and_every_leg_are_checked():
 
 
 def compiled(function):
+    torch.compiler.reset()  # All heads share one `forward`, which may only be recompiled a few times.
     return torch.compile(function, fullgraph=True, backend="aot_eager")
 
 
@@ -101,6 +102,36 @@ def test_a_start_that_is_too_fast_gives_nan_where_nothing_can_raise(case, way):
     close(values[[0, 2, 3]], head(features, t, start=(x, v))[[0, 2, 3]], 1e-9)
 
 
+@over(BASES)
+def test_a_valid_start_gives_the_same_where_nothing_can_raise(case):
+    head, features, start = head_and_state(case)
+    t = torch.linspace(1, 3, 5)
+    close(WITHOUT_CHECKS["vmap"](head, features, t, start), head(features, t, start=start), 1e-9)
+
+
+@pytest.mark.parametrize("way", WITHOUT_CHECKS)
+@pytest.mark.parametrize(
+    ("manifold", "good", "bad"),
+    [
+        (bt.SO3(), [torch.eye(3)], [torch.tensor([1, 1, -1]).diag()]),
+        (bt.SPD(), [torch.eye(2)], [torch.tensor([1, -1]).diag()]),
+        (bt.Kendall(), [torch.eye(3, 2)], [torch.ones(3, 2)]),
+        (bt.Sphere(), [[1, 0, 0]], [[3, 0, 0]]),
+        (bt.Sphere(), [[1, 0, 0], [0, 0.1, 0]], [[1, 0, 0], [1, 0.1, 0]]),
+        (bt.Poses(), [torch.eye(7)[6], 1000 * torch.eye(7)[0]], [torch.eye(7)[6], [1000, 0, 0, 0, 0, 0, 1]]),
+    ],
+    ids=["reflection", "indefinite", "no shape", "too long", "not tangent", "not tangent in a part"],
+)
+def test_a_start_that_eager_mode_refuses_gives_nan(manifold, good, bad, way):
+    start = tuple(torch.stack([torch.as_tensor(each).double() for each in pair]) for pair in zip(good, bad))
+    head, features, t = bt.nn.SplineHead(4, manifold, start[0].shape[1:], 3), torch.randn(2, 4), torch.rand(5)
+    with pytest.raises(ValueError, match="start"):
+        head(features, t, start=start)
+    values = WITHOUT_CHECKS[way](head, features, t, start)
+    assert values[1].isnan().flatten(1).any(1).all()
+    close(values[0], head(features[0], t, start=tuple(each[0] for each in start)), 1e-9)
+
+
 def test_each_curves_own_knots_say_what_is_too_fast():
     head, features, (x, v) = head_and_state(SPHERE, degrees=(3, 2), knots=[[0, 1, 2], [0, 1, 17]] * 2)
     assert compiled(head)(features, 0.5, start=(x, v)).isnan().all(1).tolist() == [False, True] * 2
@@ -122,3 +153,21 @@ def test_a_head_warns_where_float32_would_move_its_start_or_anchor():
         head(features, 0.0, start=([12.3, -456.7, 8.9, 0, 0, 0.6, 0.8],))
         bt.nn.SplineHead(4, bt.SPD(), (2, 2), 3, anchor=1e9 / 7 * torch.eye(2), dtype=torch.float32)
         close(head.double()(features.double(), 0.0, start=(ON_A_MAP,)) - ON_A_MAP, 0, 1e-9)
+
+
+def test_a_cast_or_a_load_warns_where_it_moves_the_anchor():
+    head = bt.nn.SplineHead(4, bt.Poses(), 7, 3, anchor=ON_A_MAP)
+    with pytest.warns(UserWarning, match="anchor is 0.13 away.*float64"):
+        bt.nn.SplineHead(4, bt.Poses(), 7, 3, dtype=torch.float32).load_state_dict(head.state_dict())
+    with pytest.warns(UserWarning, match="anchor is 0.13 away.*float64"):
+        torch.nn.Sequential(head).float()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("dtype", "distance"), [(torch.bfloat16, "1.9"), (torch.float16, "0.1")])
+def test_a_head_in_half_precision_warns_only_far_from_the_origin(dtype, distance):
+    head = bt.nn.SplineHead(4, bt.Euclidean(), 3, 3, anchor=[0.1, 9.7, -31.3]).to(dtype)
+    features = torch.zeros(4, dtype=dtype)
+    head(features, 0.0, start=(torch.empty(1000, 3).uniform_(-32, 32).float(),))
+    with pytest.warns(UserWarning, match=f"start is {distance} away.*float32"):
+        head(features, 0.0, start=(torch.tensor([1001.9, 0, 0]).float(),))
