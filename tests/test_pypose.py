@@ -51,3 +51,17 @@ def test_what_cannot_be_passed_on_names_the_safe_route():
     for mixed in (torch.cat([pp.se3(x[:, :6]).Exp(), pp.SE3(x)]), pp.sim3(x).Exp()):
         with pytest.raises(TypeError, match=r"matrix\(\).*SE3"):
             bt.de_casteljau(bt.Euclidean(), mixed, 0.5)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("needs_gradient", [False, True])
+def test_a_lie_tensor_gives_what_its_numbers_give_without_a_warning(needs_gradient):
+    manifold, t = bt.Poses(), torch.linspace(0, 1, 6)
+    x = pp.randn_SE3(6, sigma=0.3).tensor().clone().requires_grad_(needs_gradient)
+    head = bt.nn.SplineHead(2, manifold, 7, 3)
+    for call in (
+        lambda x: bt.fit(manifold, t, x, 2).spline(t),
+        lambda x: manifold.geodesic(0.5, x[:3], x[3:]),
+        lambda x: head(torch.ones(6, 2), t, start=(x,)),
+    ):
+        close(call(pp.SE3(1 * x)), call(x), 0)

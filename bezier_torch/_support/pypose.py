@@ -70,7 +70,9 @@ class _Coordinates(torch.autograd.Function):
 def plain_coordinates(tensor: Tensor, name: str) -> Tensor:
     """Returns a `LieTensor` as a tensor whose gradient in the coordinates reaches its sources rightly."""
     if not (tensor.requires_grad and _is_group_element(tensor)) or (answers := _expects_motions(tensor)) == {False}:
-        return tensor
+        # PyPose warns of every operation that changes the last dimension of a LieTensor.
+        with torch.enable_grad():
+            return tensor.as_subclass(Tensor)
     if len(answers) > 1 or tensor.shape[-1] not in (4, 7):
         raise TypeError(
             f"{name} is a LieTensor whose gradient cannot be passed to PyPose, because it has a scale or is partly "

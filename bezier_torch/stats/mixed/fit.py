@@ -1,5 +1,7 @@
 """Fits a mixed-effects model: from the checked samples to the subjects' splines and their population."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -93,7 +95,9 @@ def fit_mixed(
 
     rows, unit = LeafRows(data.space, data.point_shape, data.device), weight / samples
     visits = Visits(rows, layout, data.curves, chunk.index, times, chunk.weights / unit, rows.of(chunk.y), loss)
-    pooled = _pooled(plan, chunk, times, ranks)
+    with warnings.catch_warnings():  # The pooled fit is only a starting value, which need not have converged.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        pooled = _pooled(plan, chunk, times, ranks)
     start = rows.of(pooled.spline.control_points)
     iteration = Iteration(visits, start, smoothing and smoothing / unit, int(count), ranks)
     with progress_bar(None, "rounds", progress) as bar:
@@ -111,9 +115,15 @@ def fit_mixed(
     summary = as_rounded(plan.manifold, layout, clock.merged(data.batch), chunk, summary, data.is_dated, Ranks())
     warn_of_rounding(data, summary.is_too_coarse)
     if not summary.converged.all():
+        has_too_many_points = bool(pooled.underdetermined) or 2 * layout.count > samples
+        advice = (
+            f"{samples:.0f} samples say too little of {layout.count} control points: use fewer segments or `smoothing`."
+            if has_too_many_points
+            else "They may be too far from their mean, or need more segments."
+        )
         warn(
             f"The mixed model did not converge for {data.listed(~summary.converged)}. See `subjects.converged`. "
-            "They may be too far from their mean, or need more segments."
+            + advice
             + (" The others are estimated without them." if converged.any() and not converged.all() else ""),
             ConvergenceWarning,
         )

@@ -292,3 +292,13 @@ def test_bad_input_is_named():
         mixed(bt.Sphere(), t[:, :1], y[:, :1])
     with pytest.raises(ValueError, match=r"\(4,\), but the model's have \(3,\)"):
         mixed(bt.Sphere(), t, y).predict(t[0], torch.eye(4))
+
+
+def test_a_model_with_too_many_segments_is_not_advised_to_take_more():
+    t = torch.rand(20, 3)
+    y = bt.Sphere().projx(torch.tensor([1.0, 0, 0]) + 0.1 * torch.randn(20, 3, 3))
+    with pytest.warns(UserWarning) as caught:
+        bt.fit_hierarchical(bt.Sphere(), t, y, (3,) * 29, domain=(0, 1), random_effects=True)
+    failures = [str(each.message) for each in caught if each.category is bt.ConvergenceWarning]
+    assert len(failures) == 1 and "60 samples say too little of 60 control points: use fewer segments" in failures[0]
+    assert not any("more segments" in str(each.message) for each in caught)
