@@ -4,7 +4,6 @@
 #pragma once
 
 #include <cstdint>
-#include <variant>
 
 namespace bezier {
 
@@ -242,8 +241,6 @@ struct StepCall {
   int64_t pinned[2];      // how many of the first and of the last unknowns stay where they are
   double* report;         // (problems, kStepReport)
 };
-
-using Call = std::variant<SplineCall, MapCall, SasakiCall, ShootCall, MatrixCall, LinearizeCall, StepCall>;
 
 // What a launcher needs from its surroundings.
 class Host {

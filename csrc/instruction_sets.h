@@ -2,11 +2,14 @@
 #pragma once
 
 #include <string>
+#include <variant>
 #include <vector>
 
 #include "calls.h"
 
 namespace bezier {
+
+using Call = std::variant<SplineCall, MapCall, SasakiCall, ShootCall, MatrixCall, LinearizeCall, StepCall>;
 
 struct InstructionSet {
   std::string name;

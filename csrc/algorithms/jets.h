@@ -11,16 +11,18 @@
 namespace bezier::BT_TARGET {
 
 BT_INLINE void to_jet(auto size, auto series, auto jet) {
-  repeat<true>(Element<decltype(series)>::kOrder + 1, [&](int k) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int k = 0; k < Element<decltype(series)>::kOrder + 1; ++k) {
     for (int i = 0; i < size; ++i) jet[int64_t(k) * size + i] = term(series[i], k) * factorial(k);
-  });
+  }
 }
 
 BT_INLINE void from_jet_gradient(auto size, auto by_jet, auto series) {
   constexpr int N = Element<decltype(series)>::kOrder;
-  repeat<true>(N + 1, [&](int k) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int k = 0; k < N + 1; ++k) {
     for (int i = 0; i < size; ++i) term(series[i], N - k) = by_jet[int64_t(k) * size + i] * factorial(k);
-  });
+  }
 }
 
 template <class G, class V, int N>

@@ -82,11 +82,13 @@ struct ChartDistance {
 
   BT_INLINE V run(const MapCall& call, Slots<V> slots, V weight, V seed, Arena) const {
     State state;
-    repeat<true>(2, [&](int end) BT_INLINE_LAMBDA { enter(slots, end, state); });
+    BT_UNROLL
+    for (int end = 0; end < 2; ++end) enter(slots, end, state);
     V result = measure(call, weight, seed, state);
-    repeat<true>(2, [&](int end) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int end = 0; end < 2; ++end) {
       if (call.out[end]) leave(slots, end, state);
-    });
+    }
     return result;
   }
 };

@@ -3,8 +3,7 @@
 #pragma once
 
 #include "algorithms/joint.h"
-#include "algorithms/locate.h"
-#include "launchers/splines.h"
+#include "algorithms/polygon_rows.h"
 #include "math/tape.h"
 
 namespace bezier::BT_TARGET {
@@ -29,7 +28,7 @@ struct EnterPoints {
     Buffer<V, kStored> plain(arena, geometry.stored);
     bool is_dense = kIsPlain<S> && part.size == call.group.point_size && call.polygons.free == call.polygons.count;
     Places<V> outer, inner;
-    if (!is_dense) place(rows, outer, inner);
+    if (!is_dense) locate_points(call, part, geometry.size, rows, outer, inner);
     if constexpr (kIsPlain<S>) {
       if (is_dense) rows.load(static_cast<const T*>(call.points), geometry.stored, raw + 0);
     }
@@ -56,53 +55,17 @@ struct EnterPoints {
       for (int i = 0; i < lines; ++i) outer.store(call.gradients, i * part.pitch, part.width, raw + i * part.width);
     }
   }
-
- private:
-  BT_INLINE void place(const Rows& rows, Places<V>& outer, Places<V>& inner) const {
-    const Polygons& polygons = call.polygons;
-    const Group& group = call.group;
-    const PolygonOrder order(call, geometry.size);
-    outer.count = inner.count = rows.count, inner.stride = order.stride();
-    int64_t line = quotient(rows.first, group.copies), copy = rows.first - line * group.copies;
-    int64_t curve = quotient(line, polygons.free), point = line - curve * polygons.free, at = place_of(point);
-    for (int lane = 0; lane < V::kWidth; ++lane) {
-      outer.offsets[lane] = line * group.point_size + group.offset + copy * group.cell + part.offset;
-      inner.offsets[lane] = order.at(curve, copy, at);
-      if (lane + 1 >= rows.count || ++copy < group.copies) continue;
-      copy = 0, ++line;
-      if (++point == polygons.free) point = 0, ++curve;
-      at = place_of(point);
-    }
-  }
-
-  // Of an independent point among all. Each joint before it is followed by `continuity` dependent ones.
-  BT_INLINE int64_t place_of(int64_t point) const {
-    const Polygons& polygons = call.polygons;
-    int skipped = polygons.continuity, closed = polygons.is_closed;
-    if (skipped == 0) return point + closed;
-    int64_t shifted = point + closed * (1 + skipped);
-    auto has_started = [&](int64_t segment) {
-      return first_point(polygons, segment) - (segment - 1) * skipped < shifted;
-    };
-    return shifted + skipped * last_that(polygons.segments, has_started);
-  }
 };
 
 // Its rows are (curves, joints, copies), where a row takes all joints in turn if they depend on each other.
 template <class G, class S, bool kAdjoint, int kContinuity>
 struct ContinueJoints {
   using V = typename S::Plain;
-  static constexpr int D = kInnerSize<G>, C = kContinuity, W = V::kWidth;
+  static constexpr int D = kInnerSize<G>, C = kContinuity;
 
   G geometry;
   SplineCall call;
   Controls entered;
-
-  // With continuity 0, a closed spline's first joint is all that is left to do.
-  BT_INLINE int64_t joints() const {
-    return call.polygons.continuity ? call.polygons.segments - !call.polygons.is_closed : 1;
-  }
-  BT_INLINE int64_t rows_each() const { return call.polygons.first_joint < 0 ? joints() : 1; }
 
   BT_INLINE int64_t bytes() const {
     int64_t size = geometry.size, own = 2 * Buffer<S, D>::bytes((2 * C + 1) * size);
@@ -114,28 +77,10 @@ struct ContinueJoints {
   }
 
   BT_DEVICE void run(const Rows& rows, Arena arena) const {
-    const Polygons& polygons = call.polygons;
-    const PolygonOrder order(call, geometry.size);
-    int64_t turns = polygons.first_joint < 0 ? 1 : joints();
+    int64_t turns = joints_per_row(call.polygons);
     for (int64_t turn = 0; turn < turns; ++turn) {
-      Places<V> sources, start;
-      V before = 0, after = 0, stretch = 0, later = 0;
-      for (int lane = 0; lane < W; ++lane) {
-        int64_t row = rows.first + lesser(lane, rows.count - 1), line = quotient(row, order.copies);
-        int64_t copy = row - line * order.copies, curve = quotient(line, rows_each());
-        int64_t segment = line - curve * rows_each() + !polygons.is_closed;
-        if (polygons.first_joint >= 0)
-          segment = (polygons.first_joint + (kAdjoint ? turns - 1 - turn : turn)) % polygons.segments;
-        int64_t previous = (segment > 0 ? segment : polygons.segments) - 1, joint = first_point(polygons, previous + 1);
-        sources.offsets[lane] = order.at(curve, copy, joint - polygons.continuity);
-        start.offsets[lane] = order.at(curve, copy, first_point(polygons, segment));
-        later.set(lane, segment > 0);
-        before.set(lane, degree_of(polygons, previous));
-        after.set(lane, degree_of(polygons, segment));
-        stretch.set(lane, Clock(call.times, polygons, curve).stretch(segment));
-      }
-      sources.count = start.count = rows.count, sources.stride = start.stride = order.stride();
-      join(sources, start, JointRatios<V>::of(before, after, stretch), later < 1, arena);
+      const JointRows<V> at(call, geometry.size, rows, kAdjoint ? turns - 1 - turn : turn);
+      join(at.sources, at.start, at.ratios, at.is_first_segment, arena);
     }
   }
 
@@ -191,11 +136,7 @@ struct AlignChains {
   BT_DEVICE void run(const Rows& rows, Arena arena) const {
     auto size = geometry.size;
     const int64_t count = order.count;
-    Places<V> at{{}, rows.count, order.stride()};
-    for (int lane = 0; lane < V::kWidth; ++lane) {
-      int64_t row = rows.first + lesser(lane, rows.count - 1), curve = kIsGrid ? quotient(row, order.copies) : 0;
-      at.offsets[lane] = order.at(curve, row - curve * order.copies, 0);
-    }
+    const Places<V> at = locate_polygons<V>(order, rows);
     Buffer<S, (kAtOnce + 1) * D> points(arena, (kAtOnce + 1) * size);  // after the one that they are aligned with
     Buffer<V, (kAtOnce + 1) * D> plain(arena, (kAtOnce + 1) * size);
     if constexpr (!kAdjoint) {
@@ -232,7 +173,7 @@ struct AlignChains {
 template <class S, bool kAdjoint, int kContinuity, class G>
 void run_joints(G geometry, const SplineCall& call, const PolygonArrays& arrays, Host& host) {
   ContinueJoints<G, S, kAdjoint, kContinuity> program{geometry, call, arrays.entered};
-  int64_t rows = call.polygons.curves * call.group.copies * program.rows_each();
+  int64_t rows = call.polygons.curves * call.group.copies * joint_rows_per_curve(call.polygons);
   run_rows<typename S::Plain>(program, rows, divide_up(256, arrays.size * kContinuity * kContinuity), host);
 }
 

@@ -1,7 +1,7 @@
 // Euler steps along geodesics of the Sasaki metric, with both derivatives, as row programs.
 #pragma once
 
-#include "geometry/registry.h"
+#include "geometry/flat.h"
 #include "launchers/rows.h"
 #include "math/tape.h"
 
@@ -37,8 +37,8 @@ struct SasakiSteps {
   BT_INLINE void leave(auto state, auto raw) const {
     if constexpr (G::kConverts) {
       geometry.leave(state, raw);
-      repeat<true>(
-          3, [&](int i) BT_INLINE_LAMBDA { geometry.leave_tangent(state, state + at(i + 1), raw + raw_at(i + 1)); });
+      BT_UNROLL
+      for (int i = 0; i < 3; ++i) geometry.leave_tangent(state, state + at(i + 1), raw + raw_at(i + 1));
     } else {
       copy(at(4), state, raw);
     }
@@ -66,14 +66,17 @@ struct SasakiSteps {
     leave(state + 0, raw);
   }
 
+  // With kFixed = 0, these two move the rows by the code that serves any size.
+  template <int kFixed = 2 * kStored>
   BT_INLINE void load(const auto& rows, const void* const* arrays, auto raw) const {
-    rows.load(static_cast<const T*>(arrays[0]), count_of<2 * kStored>(raw_at(2)), raw);
-    rows.load(static_cast<const T*>(arrays[1]), count_of<2 * kStored>(raw_at(2)), raw + raw_at(2));
+    rows.load(static_cast<const T*>(arrays[0]), count_of<kFixed>(raw_at(2)), raw);
+    rows.load(static_cast<const T*>(arrays[1]), count_of<kFixed>(raw_at(2)), raw + raw_at(2));
   }
 
+  template <int kFixed = 2 * kStored>
   BT_INLINE void store(const auto& rows, auto raw) const {
-    rows.store(static_cast<T*>(call.out[0]), count_of<2 * kStored>(raw_at(2)), raw);
-    rows.store(static_cast<T*>(call.out[1]), count_of<2 * kStored>(raw_at(2)), raw + raw_at(2));
+    rows.store(static_cast<T*>(call.out[0]), count_of<kFixed>(raw_at(2)), raw);
+    rows.store(static_cast<T*>(call.out[1]), count_of<kFixed>(raw_at(2)), raw + raw_at(2));
   }
 
   BT_INLINE V load_length(const auto& rows) const {
@@ -154,8 +157,8 @@ struct SasakiPullback : SasakiSteps<G, V> {
     Span<S> in = recorder.in, out = recorder.out;
 
     V length = this->load_length(rows), by_length = 0;
-    this->load(rows, this->call.inputs, raw);
-    this->load(rows, this->call.tangents, gradient);
+    this->template load<0>(rows, this->call.inputs, raw);
+    this->template load<0>(rows, this->call.tangents, gradient);
     this->enter(raw, states);
     for (int i = 0; i < steps; ++i) {
       copy(size, states + i * size, states + (i + 1) * size);
@@ -178,18 +181,9 @@ struct SasakiPullback : SasakiSteps<G, V> {
     }
     pull_back(raw, raw_size, size, [&] { this->enter(in, out); });
 
-    this->store(rows, gradient);
+    this->template store<0>(rows, gradient);
     rows.store(static_cast<typename V::Real*>(this->call.out[2]), Int<1>(), &by_length);
   }
 };
-
-// Calls visit(geometry, a lane).
-void with_sasaki(const SasakiCall& call, auto visit) {
-  with_lanes(call.is_double, [&](auto lane) {
-    with_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
-      if constexpr (G::kHasSasaki) visit(geometry, lane);
-    });
-  });
-}
 
 }  // namespace bezier::BT_TARGET

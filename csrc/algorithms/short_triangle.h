@@ -16,7 +16,8 @@ class ShortTriangle {
 
   template <class Controls>
   BT_INLINE ShortTriangle(const G& geometry, const Blend<S>& blend, Controls controls) : geometry_(geometry) {
-    repeat<true>(K + 1, [&](int i) BT_INLINE_LAMBDA { points_[i] = Point::load(controls + i * D); });
+    BT_UNROLL
+    for (int i = 0; i < K + 1; ++i) points_[i] = Point::load(controls + i * D);
     descend<K>(blend);
   }
 
@@ -24,14 +25,16 @@ class ShortTriangle {
 
   // Turns the gradient in the curve's point, at the front of `gradients`, into those in all control points.
   BT_INLINE void ascend(auto gradients) const {
-    repeat<true>(K, [&](int done) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int done = 0; done < K; ++done) {
       int legs = done + 1;
-      repeat<true>(legs, [&](int from_last) BT_INLINE_LAMBDA {
+      BT_UNROLL
+      for (int from_last = 0; from_last < legs; ++from_last) {
         int i = legs - 1 - from_last, at = start(legs) + i;
         geometry_.mix_adjoint(weights_[at], slopes_[at], points_[at].at, points_[at + 1].at, gradients + i * D,
                               gradients + (i + 1) * D, from_last == 0);
-      });
-    });
+      }
+    }
   }
 
  private:
@@ -46,11 +49,13 @@ class ShortTriangle {
     const Point* level = points_ + start(kLegs);
     Ends<S>* weights = weights_ + start(kLegs);
     S versines[kLegs];
-    repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA { versines[i] = geometry_.versine(level[i].at, level[i + 1].at); });
+    BT_UNROLL
+    for (int i = 0; i < kLegs; ++i) versines[i] = geometry_.versine(level[i].at, level[i + 1].at);
     blend.series.template sum<kLegs, kHasAdjoint>(versines, weights, slopes_ + start(kLegs));
-    repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int i = 0; i < kLegs; ++i)
       points_[start(kLegs - 1) + i] = level[i] * weights[i].p + level[i + 1] * weights[i].q;
-    });
+
     if constexpr (kLegs > 1) descend<kLegs - 1>(blend);
   }
 

@@ -11,13 +11,15 @@ constexpr int kPacked[12] = {0, 1, 2, 9, 3, 4, 5, 10, 6, 7, 8, 11};
 template <class V>
 BT_INLINE void pack(V* cell) {
   auto stored = Vector<V, 12>::load(cell);
-  repeat<true>(12, [&](int i) BT_INLINE_LAMBDA { cell[kPacked[i]] = stored[i]; });
+  BT_UNROLL
+  for (int i = 0; i < 12; ++i) cell[kPacked[i]] = stored[i];
 }
 
 template <class V>
 BT_INLINE void unpack(V* cell, typename V::Real corner) {
   auto packed = Vector<V, 12>::load(cell);
-  repeat<true>(12, [&](int i) BT_INLINE_LAMBDA { cell[i] = packed[kPacked[i]]; });
+  BT_UNROLL
+  for (int i = 0; i < 12; ++i) cell[i] = packed[kPacked[i]];
   cell[12] = cell[13] = cell[14] = 0, cell[15] = corner;
 }
 
@@ -28,7 +30,8 @@ BT_INLINE void load_squares(const T* from, int64_t cell, Lanes<T>* to) {
     int64_t start = lesser(next, cell - W);
     Lanes<T> square[W];
     load_transposed([&](int lane) BT_INLINE_LAMBDA { return from + lane * cell + start; }, square);
-    repeat<true>(W, [&](int i) BT_INLINE_LAMBDA { to[start + i] = square[i]; });
+    BT_UNROLL
+    for (int i = 0; i < W; ++i) to[start + i] = square[i];
   }
 }
 
@@ -38,7 +41,8 @@ BT_INLINE void store_squares(T* to, int64_t cell, const Lanes<T>* from) {
     int64_t start = lesser(next, cell - W);
     auto square = Vector<Lanes<T>, W>::load(from + start);
     transpose(square.at);
-    repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA { store_vector(to + lane * cell + start, square[lane]); });
+    BT_UNROLL
+    for (int lane = 0; lane < W; ++lane) store_vector(to + lane * cell + start, square[lane]);
   }
 }
 
@@ -47,20 +51,23 @@ BT_INLINE void store_squares(T* to, int64_t cell, const Lanes<T>* from) {
 template <class T, int W = Lanes<T>::kWidth>
 BT_INLINE void load_short(const T* from, int cell, Lanes<T>* to) {
   Lanes<T> square[W];
-  repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int lane = 0; lane < W; ++lane)
     square[lane] = lane + 1 < W ? load_vector(from + lane * cell) : load_first(from + lane * cell, cell);
-  });
+
   transpose(square);
-  repeat<true>(W - 1, [&](int i) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int i = 0; i < W - 1; ++i) {
     if (i < cell) to[i] = square[i];
-  });
+  }
 }
 
 template <class T, int W = Lanes<T>::kWidth>
 BT_INLINE void store_short(T* to, int cell, const Lanes<T>* from) {
   auto square = Vector<Lanes<T>, W>::of([&](int i) BT_INLINE_LAMBDA { return from[lesser(i, cell - 1)]; });
   transpose(square.at);
-  repeat<true>(W - 1, [&](int lane) BT_INLINE_LAMBDA { store_vector(to + lane * cell, square[lane]); });
+  BT_UNROLL
+  for (int lane = 0; lane < W - 1; ++lane) store_vector(to + lane * cell, square[lane]);
   store_first(to + (W - 1) * cell, cell, square[W - 1]);
 }
 
@@ -98,11 +105,12 @@ template <class V>
 BT_INLINE void Cells<V>::place(const Batch& batch, int tile, int64_t stride, int64_t* offsets) const {
   int64_t start = group_.offset + batch.copy * group_.cell;
   int last = lanes(batch, tile) - 1;
-  repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int lane = 0; lane < W; ++lane) {
     int own = lesser(lane, last);
     offsets[lane] =
         start + (batch.across ? batch.row(tile) * stride + own * group_.cell : batch.row(tile * W + own) * stride);
-  });
+  }
 }
 
 template <class V>
@@ -161,7 +169,8 @@ void Cells<V>::store(void* array, const Batch& batch, V* from, T corner) const {
     place(batch, tile, group_.point_size, offsets);
     T* rows[W];
     int count = lanes(batch, tile);
-    repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA { rows[lane] = lane < count ? to + offsets[lane] : nullptr; });
+    BT_UNROLL
+    for (int lane = 0; lane < W; ++lane) rows[lane] = lane < count ? to + offsets[lane] : nullptr;
     scatter_rows<false>(rows, cell, own);
   }
 }

@@ -39,7 +39,8 @@ class Cells {
 
   static BT_INLINE Mask<T> is_below(int count) {
     V places = 0;
-    repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA { places.set(lane, T(lane)); });
+    BT_UNROLL
+    for (int lane = 0; lane < W; ++lane) places.set(lane, T(lane));
     return places < count;
   }
 

@@ -3,6 +3,7 @@
 
 #include "algorithms/map_programs.h"
 #include "cpu/cells.h"
+#include "cpu/threads.h"
 
 namespace bezier::BT_TARGET {
 
@@ -20,8 +21,8 @@ struct PartMap {
 
  private:
   template <class Program>
-  static void each(const MapCall& given, const Part& part, Slots<V> slots, int tiles, V weight, const V* seeds,
-                   V* results, Arena arena) {
+  static BT_FLATTEN void each(const MapCall& given, const Part& part, Slots<V> slots, int tiles, V weight,
+                              const V* seeds, V* results, Arena arena) {
     const MapCall& __restrict call = given;
     const Program program{decltype(Program::geometry)(part.size)};
     auto for_each_tile = [&](auto body) BT_INLINE_LAMBDA {

@@ -7,6 +7,18 @@
 
 namespace bezier::BT_TARGET {
 
+// Where a block adds its gradients. That of a curve which an earlier block shares goes aside.
+template <class T>
+struct Destination {
+  T *all, *aside;
+  int64_t owned_from, aside_from;  // control points
+  int size;
+
+  BT_INLINE T* operator()(int64_t point) const {
+    return point < owned_from ? aside + (point - aside_from) * size : all + point * size;
+  }
+};
+
 // The segments in the lanes. Either all tiles share them, or each tile has its own.
 template <class V>
 struct Sheet {
@@ -21,6 +33,12 @@ struct Sheet {
     int64_t bytes = sizeof(V) * call.group.cell * (call.polygons.degree + 1);
     return int(clamped((4 << 10) / bytes / 2 * 2, 1, Cells<V>::kMaxTiles));
   }
+
+  // Reads the segments' control points, of `size` coordinates each, into tiles that lie end to end.
+  void load_controls(const typename V::Real* array, int size, V* to) const;
+
+  // Adds the gradients in those control points to the destination.
+  void add_gradients(const V* sums, const Destination<typename V::Real>& destination) const;
 };
 
 template <class V>
@@ -33,18 +51,6 @@ struct Tiles {
   V weight;
   const V* seeds;
   V* results;  // which it adds to
-};
-
-// Where a block adds its gradients. That of a curve which an earlier block shares goes aside.
-template <class T>
-struct Destination {
-  T *all, *aside;
-  int64_t owned_from, aside_from;  // control points
-  int size;
-
-  BT_INLINE T* operator()(int64_t point) const {
-    return point < owned_from ? aside + (point - aside_from) * size : all + point * size;
-  }
 };
 
 template <class V>
@@ -66,8 +72,14 @@ struct WorkerKind {
   PartWorker<V>* (*make)(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Arena& arena);
 };
 
-// For series of order N. Each order is compiled on its own.
-template <int N, class V>
-WorkerKind<V> worker_kind(const SplineCall& call, const Part& part);
+// This is compiled for each geometry: see launchers/per_geometry/launchers.h. N is the order of the series.
+template <class G, class V, int N>
+struct SampleLauncher {
+  static WorkerKind<V> worker_kind(G geometry, const SplineCall& call);
+};
+
+// Chooses the worker for the part's geometry and the call's order of derivatives.
+template <class V>
+WorkerKind<V> kind_for(const SplineCall& call, const Part& part);
 
 }  // namespace bezier::BT_TARGET

@@ -1,8 +1,10 @@
 // Row programs on the CPU. See launchers/rows.h.
 #pragma once
 
+#include "calls.h"
 #include "cpu/gather.h"
-#include "cpu/threads.h"
+#include "cpu/transpose.h"
+#include "math/storage.h"
 
 namespace bezier::BT_TARGET {
 
@@ -23,16 +25,16 @@ struct Rows {
     if constexpr (kInterleaves<N>) {
       Lanes<T> packed[N];
       if (count == W) {
-        repeat<true>(N, [&](int i) BT_INLINE_LAMBDA { packed[i] = load_vector(array + first * N + i * W); });
+        BT_UNROLL
+        for (int i = 0; i < N; ++i) packed[i] = load_vector(array + first * N + i * W);
         return interleave<N, true>(packed, to);
       }
       Lanes<T> spilled[N];  // keeps `to` out of memory on the usual path
       load(array, N, spilled);
-      repeat<true>(N, [&](int i) BT_INLINE_LAMBDA { to[i] = spilled[i]; });
+      BT_UNROLL
+      for (int i = 0; i < N; ++i) to[i] = spilled[i];
     } else {
-      int64_t offsets[W];
-      for (int lane = 0; lane < W; ++lane) offsets[lane] = (first + lesser(lane, count - 1)) * size;
-      gather_rows(array, offsets, size, to);
+      gather(*this, array, size, to);
     }
   }
 
@@ -42,38 +44,52 @@ struct Rows {
     if constexpr (kInterleaves<N>) {
       Lanes<T> packed[N];
       interleave<N, false>(from, packed);
-      repeat<true>(N, [&](int i) BT_INLINE_LAMBDA {
+      BT_UNROLL
+      for (int i = 0; i < N; ++i) {
         if (count == W) {
           store_vector(array + first * N + i * W, packed[i]);
         } else if (count * N > i * W) {
           store_first(array + first * N + i * W, lesser(count * N - i * W, W), packed[i]);
         }
-      });
+      }
     } else {
-      T* rows[W];
-      for (int lane = 0; lane < W; ++lane) rows[lane] = lane < count ? array + (first + lane) * size : nullptr;
-      scatter_rows<false>(rows, size, from);
+      scatter(*this, array, size, from);
     }
   }
+
+ private:
+  // These two serve rows of any size.
+  template <class T>
+  static void gather(Rows rows, const T* array, int64_t size, Lanes<T>* to);
+  template <class T>
+  static void scatter(Rows rows, T* array, int64_t size, const Lanes<T>* from);
 };
 
 inline void zero(void* memory, int64_t bytes, Host&) { __builtin_memset(memory, 0, bytes); }
 inline const int64_t* upload(const int64_t* table, int64_t, Host&) { return table; }
 
-// A thread that is free takes the next `grain` vectors, which evens out rows of unlike cost.
-template <class V>
-void run_rows(const auto& program, int64_t rows, int64_t grain, Host& host) {
-  constexpr int64_t W = V::kWidth;
-  int64_t stretch = grain * W, taken = 0;
-  auto take = [&] { return __atomic_fetch_add(&taken, stretch, __ATOMIC_RELAXED); };
-  for_each_block(host, divide_up(rows, stretch), program.bytes(), [&](int64_t, Arena arena) {
-    while (__atomic_load_n(&taken, __ATOMIC_RELAXED) < rows) {
-      int64_t start = take();
-      for (int64_t first = start; first < lesser(start + stretch, rows); first += W) {
-        program.run(Rows{first, int(lesser(rows - first, W))}, arena);
-      }
-    }
-  });
+// A row program without its type, so that all programs share the code that hands rows to threads.
+struct RowTask {
+  const void* program;
+  void (*run)(const void* program, int64_t begin, int64_t end, const Arena& arena);
+  int64_t arena_bytes;
+};
+
+// A thread that is free takes the next `rows_each` rows, which evens out rows of unequal cost.
+void run_in_threads(const RowTask& task, int64_t rows, int64_t rows_each, Host& host);
+
+template <class Program, int kWidth>
+BT_FLATTEN void run_row_range(const void* program, int64_t begin, int64_t end, const Arena& arena) {
+  const Program* __restrict own = static_cast<const Program*>(program);
+  for (int64_t first = begin; first < end; first += kWidth) {
+    own->run(Rows{first, int(lesser(end - first, int64_t(kWidth)))}, arena);
+  }
+}
+
+template <class V, class Program>
+void run_rows(const Program& program, int64_t rows, int64_t grain, Host& host) {
+  RowTask task{.program = &program, .run = run_row_range<Program, V::kWidth>, .arena_bytes = program.bytes()};
+  run_in_threads(task, rows, grain * V::kWidth, host);
 }
 
 }  // namespace bezier::BT_TARGET

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "cpu/part_worker.h"
+#include "cpu/threads.h"
 #include "cpu/window.h"
-#include "geometry/registry.h"
 
 namespace bezier::BT_TARGET {
 namespace {
@@ -177,7 +177,10 @@ class Walker {
   }
 
   BT_INLINE void set_times(const Batch& batch, const T* times) {
-    for (int tile = 0; tile < cells_.tiles(batch); ++tile) {
+    const int tiles = cells_.tiles(batch);
+    // Unrolled, this loop would prepare the masks of all tiles, though only the last tile needs one.
+    BT_KEEP_LOOP
+    for (int tile = 0; tile < tiles; ++tile) {
       times_[tile] = batch.across ? V(times[tile]) : load_padded(times + tile * W, batch.count - tile * W);
     }
   }
@@ -251,13 +254,6 @@ int64_t block_size(const SplineCall& call, int64_t copies) {
           unit = !call.times.index && per_curve <= greater(size, int64_t(256)) ? per_curve : 1;
   if (unit < 16 && copies == 1) unit *= 16;
   return divide_up(size, unit) * unit;
-}
-
-template <class V>
-WorkerKind<V> kind_for(const SplineCall& call, const Part& part) {
-  constexpr decltype(&worker_kind<0, V>) kByOrder[] = {worker_kind<0, V>, worker_kind<1, V>, worker_kind<2, V>,
-                                                       worker_kind<3, V>};
-  return kByOrder[Request(call).series_order()](call, part);
 }
 
 template <class V>

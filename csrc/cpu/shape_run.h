@@ -74,9 +74,8 @@ class ShapeRun {
         const T* landmarks = controls_ + control * size_;
         auto seen = Matrix<V, M>::zero();
         for (int64_t i = 0; i < size_; i += M) {
-          repeat<true>(M * M, [&](int entry) BT_INLINE_LAMBDA {
-            seen[entry] += landmarks[i + entry / M] * by_jet[i + entry % M];
-          });
+          BT_UNROLL
+          for (int entry = 0; entry < M * M; ++entry) seen[entry] += landmarks[i + entry / M] * by_jet[i + entry % M];
         }
         for (int i = 0; i < M * M; ++i) term(gram_.by_coefficient(control)[i], N - k) = seen[i] * factorial(k);
       }
@@ -112,7 +111,8 @@ class ShapeRun {
 
   // sum + x a
   static BT_INLINE Row add_times(const auto* x, const auto& a, Row sum) {
-    repeat<true>(M * M, [&](int entry) BT_INLINE_LAMBDA { sum[entry % M] += x[entry / M] * a[entry]; });
+    BT_UNROLL
+    for (int entry = 0; entry < M * M; ++entry) sum[entry % M] += x[entry / M] * a[entry];
     return sum;
   }
 

@@ -118,20 +118,21 @@ class ShortLevels {
     const int terms = terms_;
     Z versines[kLegs];
     auto measure = [&](const Z* points) BT_INLINE_LAMBDA {
-      repeat<true>(
-          kLegs, [&](int i) BT_INLINE_LAMBDA { versines[i] = geometry.versine(points + i * D, points + (i + 1) * D); });
+      BT_UNROLL
+      for (int i = 0; i < kLegs; ++i) versines[i] = geometry.versine(points + i * D, points + (i + 1) * D);
     };
     if constexpr (kIsFirst) measure(from[0]);
     for (int tile = 0; tile < count; ++tile) {
       if (!kIsFirst || (from.stride && tile > 0)) measure(from[tile]);
       Ends<S> weights[kLegs], slopes[kLegs];
       SlerpSeries<S>{coefficients[tile], terms}.template sum<kLegs, kKeeps>(versines, weights, slopes);
-      repeat<true>(kLegs, [&](int i) BT_INLINE_LAMBDA {
+      BT_UNROLL
+      for (int i = 0; i < kLegs; ++i) {
         if constexpr (kKeeps) kept[tile][i] = {weights[i], slopes[i]};
         Point point;
         geometry.mix(weights[i], from[tile] + i * D, from[tile] + (i + 1) * D, point.at);
         point.store(to[tile] + i * D);
-      });
+      }
     }
   }
 
@@ -164,16 +165,18 @@ class ShortLevels {
       const S* gradient = gradients[tile] + leg * D;
       const Leg& own = *kept[tile];
       by_versine += last(dot(D, gradient, p) * own.slopes.p + dot(D, gradient, q) * own.slopes.q);
-      repeat<true>(D, [&](int i) BT_INLINE_LAMBDA {
+      BT_UNROLL
+      for (int i = 0; i < D; ++i) {
         to_p[i] += last(gradient[i] * own.weights.p);
         to_q[i] += last(gradient[i] * own.weights.q);
-      });
+      }
     }
-    repeat<true>(D, [&](int i) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int i = 0; i < D; ++i) {
       V by_product = by_versine * (G::kCurvature * G::sign(i));
       sums[i] = to_p[i] - by_product * q[i];
       sums[D + i] = to_q[i] - by_product * p[i];
-    });
+    }
   }
 
   char* room_;

@@ -194,25 +194,30 @@ BT_INLINE void interleave(const V* in, V* out) {
     constexpr int F = N % 2 == 0 ? 2 : 3, R = N / F;
     V middle[F][R], group[F], part[R];
     if constexpr (kUndo) {
-      repeat<true>(R, [&](int r) BT_INLINE_LAMBDA {
+      BT_UNROLL
+      for (int r = 0; r < R; ++r) {
         weave<F, true>(in + r * F, group);
         for (int f = 0; f < F; ++f) middle[f][r] = group[f];
-      });
+      }
     }
-    repeat<true>(F, [&](int f) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int f = 0; f < F; ++f) {
       if constexpr (kUndo) {
         interleave<R, true>(middle[f], part);
-        repeat<true>(R, [&](int r) BT_INLINE_LAMBDA { out[r * F + f] = part[r]; });
+        BT_UNROLL
+        for (int r = 0; r < R; ++r) out[r * F + f] = part[r];
       } else {
-        repeat<true>(R, [&](int r) BT_INLINE_LAMBDA { part[r] = in[r * F + f]; });
+        BT_UNROLL
+        for (int r = 0; r < R; ++r) part[r] = in[r * F + f];
         interleave<R, false>(part, middle[f]);
       }
-    });
+    }
     if constexpr (!kUndo) {
-      repeat<true>(R, [&](int r) BT_INLINE_LAMBDA {
+      BT_UNROLL
+      for (int r = 0; r < R; ++r) {
         for (int f = 0; f < F; ++f) group[f] = middle[f][r];
         weave<F, false>(group, out + r * F);
-      });
+      }
     }
   }
 }
@@ -230,11 +235,13 @@ template <class V, int kBit = V::kWidth / 2>
 BT_INLINE void transpose(V* square) {
   constexpr int kBlock = V::kSingle ? 4 : 2;
   if constexpr (kBit < kBlock) {
-    repeat<true>(V::kWidth / kBlock, [&](int i) BT_INLINE_LAMBDA { transpose_blocks(square + i * kBlock); });
+    BT_UNROLL
+    for (int i = 0; i < V::kWidth / kBlock; ++i) transpose_blocks(square + i * kBlock);
   } else {
-    repeat<true>(V::kWidth, [&](int i) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int i = 0; i < V::kWidth; ++i) {
       if (!(i & kBit)) exchange<kBit>(square[i], square[i + kBit]);
-    });
+    }
     transpose<V, kBit / 2>(square);
   }
 }
@@ -251,7 +258,8 @@ BT_INLINE void load_transposed(auto row, V* square) {
   });
   transpose<V, W / 4>(square);
 #else
-  repeat<true>(W, [&](int lane) BT_INLINE_LAMBDA { square[lane] = load_vector(row(lane)); });
+  BT_UNROLL
+  for (int lane = 0; lane < W; ++lane) square[lane] = load_vector(row(lane));
   transpose(square);
 #endif
 }
@@ -259,10 +267,11 @@ BT_INLINE void load_transposed(auto row, V* square) {
 // Lane i of the result is the sum of the lanes of vector i. It spoils the vectors.
 template <class V, int kBit = V::kWidth / 2>
 BT_INLINE V sum_each(V* square) {
-  repeat<true>(kBit, [&](int i) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int i = 0; i < kBit; ++i) {
     exchange<kBit>(square[i], square[i + kBit]);
     square[i] += square[i + kBit];
-  });
+  }
   if constexpr (kBit > 1) return sum_each<V, kBit / 2>(square);
   return square[0];
 }

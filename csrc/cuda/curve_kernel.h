@@ -4,8 +4,7 @@
 #include "algorithms/jets.h"
 #include "algorithms/sample.h"
 #include "cuda/fixed_triangle.h"
-#include "cuda/segment_sums.h"
-#include "geometry/registry.h"
+#include "cuda/sample_launchers.h"
 
 namespace bezier::BT_TARGET {
 
@@ -121,8 +120,10 @@ void run_kernel(G geometry, const SplineCall& call, int part, const PolygonArray
   if (is_pullback) add_segments(call, sums, arrays, host);
 }
 
-// For points and their gradients in float32, on small geometries and low degrees. Returns whether it serves the call.
-bool run_in_registers(const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order,
-                      Host& host);
+template <class G, class V, int N>
+void SampleLauncher<G, V, N>::run(G geometry, const SplineCall& call, int part, const PolygonArrays& arrays,
+                                  const SampleOrder& order, Host& host) {
+  run_kernel<G, V, N, 0, false>(geometry, call, part, arrays, order, host);
+}
 
 }  // namespace bezier::BT_TARGET

@@ -1,6 +1,7 @@
 #include "algorithms/exchange.h"
-#include "cuda/segment_sums.h"
+#include "cuda/sample_launchers.h"
 #include "cuda/sort.h"
+#include "launchers/dispatch.h"
 
 namespace bezier::BT_TARGET {
 
@@ -107,11 +108,16 @@ void add_segments(const SplineCall& call, const SegmentSums<double>& sums, const
 }
 
 void run_samples(const SplineCall& call, const PolygonArrays* arrays, Host& host) {
-  constexpr decltype(&run_part<0>) kByOrder[] = {run_part<0>, run_part<1>, run_part<2>, run_part<3>};
   SampleOrder order = order_samples(call, arrays, host);
   for (int i = 0; i < call.group.count; ++i) {
     Scratch scratch(host);
-    kByOrder[Request(call).series_order()](call, i, arrays[i], order, host);
+    with_geometry(call.group.parts[i], [&]<class G>(G geometry) {
+      if (RegisterLauncher<G>::serves(call)) return RegisterLauncher<G>::run(geometry, call, i, arrays[i], order, host);
+      with_lanes(call.is_double, [&]<class V>(V) {
+        with_series_order(
+            call, [&]<int N>(Int<N>) { SampleLauncher<G, V, N>::run(geometry, call, i, arrays[i], order, host); });
+      });
+    });
   }
 }
 

@@ -97,8 +97,4 @@ struct SegmentSums {
 void add_segments(const SplineCall& call, const SegmentSums<float>& sums, const PolygonArrays& arrays, Host& host);
 void add_segments(const SplineCall& call, const SegmentSums<double>& sums, const PolygonArrays& arrays, Host& host);
 
-// For series of order N. Each order is compiled on its own.
-template <int N>
-void run_part(const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order, Host& host);
-
 }  // namespace bezier::BT_TARGET

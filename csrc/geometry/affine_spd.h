@@ -110,7 +110,8 @@ struct AffineSpd : Flat<0> {
   static BT_INLINE auto factored(auto p) { return Cholesky<Element<decltype(p)>>(point_at(p)); }
 
   static BT_INLINE void write(const auto& a, auto matrix) {
-    repeat<true>(M * M, [&](int i) BT_INLINE_LAMBDA { matrix[i] = a[SymmetricIndex<3>::of(i / M, i % M)]; });
+    BT_UNROLL
+    for (int i = 0; i < M * M; ++i) matrix[i] = a[SymmetricIndex<3>::of(i / M, i % M)];
   }
 };
 

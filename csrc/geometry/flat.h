@@ -107,6 +107,31 @@ BT_INLINE auto core_of(const G& geometry) {
 template <class G>
 using Core = decltype(core_of(some<G>()));
 
+// A geometry that has a version for any size says so by specialising this for its other versions.
+template <class G>
+struct AnySize {
+  using Type = G;
+};
+
+template <int D>
+struct AnySize<Flat<D>> {
+  using Type = Flat<0>;
+};
+
+// The version of a geometry that runs on a tape. Memory traffic sets a tape's speed, so on the CPU a fixed size would
+// only lengthen the build.
+template <class G>
+BT_INLINE auto taped_version(const G& geometry) {
+  if constexpr (kIsGrid) {
+    return geometry;
+  } else {
+    return typename AnySize<G>::Type(geometry.stored);
+  }
+}
+
+template <class G>
+inline constexpr bool kHasShooting = G::kHasSasaki && !G::kConverts;
+
 template <class G>
 inline constexpr int kInnerSize = kStatic<decltype(G::size)>;
 

@@ -192,4 +192,9 @@ struct Hyperbolic : Quadric<D, Hyperbolic<D>> {
   }
 };
 
+template <int D>
+struct AnySize<Hyperbolic<D>> {
+  using Type = Hyperbolic<0>;
+};
+
 }  // namespace bezier::BT_TARGET

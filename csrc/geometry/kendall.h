@@ -293,7 +293,8 @@ struct Kendall : Sphere<0> {
   BT_INLINE Element<P> overlap(P a, P b) const {
     auto sums = Vector<Element<P>, M>::zero();
     for (int i = 0; i < size; i += M) {
-      repeat<true>(M, [&](int column) BT_INLINE_LAMBDA { sums[column] += a[i + column] * b[i + column]; });
+      BT_UNROLL
+      for (int column = 0; column < M; ++column) sums[column] += a[i + column] * b[i + column];
     }
     return team.sum(M == 2 ? sums[0] + sums[1] : sums[0] + sums[1] + sums[M - 1]);
   }

@@ -33,19 +33,33 @@ struct Quadric : Flat<D> {
 
   template <class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
-    if (!blend.is_narrow()) return self().wide_geodesic(blend, p, q, out);
-    S apart = self().versine(p, q);
-    Ends<S> weights;
-    blend.series.template sum<1, false>(&apart, &weights, nullptr);
-    mix(weights, p, q, out);
+    if constexpr (Blend<S>::kHasSeries) {
+      if (blend.is_narrow()) return series_geodesic(blend, p, q, out);
+    }
+    self().wide_geodesic(blend, p, q, out);
   }
 
   template <class S>
   BT_INLINE void geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    if (!blend.is_narrow()) return self().wide_adjoint(blend, p, q, gradient, to_q);
-    S apart = self().versine(p, q);
+    if constexpr (Blend<S>::kHasSeries) {
+      if (blend.is_narrow()) return series_adjoint(blend, p, q, gradient, to_q);
+    }
+    self().wide_adjoint(blend, p, q, gradient, to_q);
+  }
+
+  template <class S>
+  BT_INLINE void series_geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
+    S versine = self().versine(p, q);
+    Ends<S> weights;
+    blend.series.template sum<1, false>(&versine, &weights, nullptr);
+    mix(weights, p, q, out);
+  }
+
+  template <class S>
+  BT_INLINE void series_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
+    S versine = self().versine(p, q);
     Ends<S> weights, slopes;
-    blend.series.template sum<1, true>(&apart, &weights, &slopes);
+    blend.series.template sum<1, true>(&versine, &weights, &slopes);
     mix_adjoint(weights, slopes, p, q, gradient, to_q, false);
   }
 

@@ -36,13 +36,17 @@ struct Quaternions : Sphere<4> {
   // The series is used only on aligned control points with short legs, whose triangle needs no further flips.
   template <class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
-    if (blend.is_narrow()) return Sphere<4>::geodesic(blend, p, q, out);
+    if constexpr (Blend<S>::kHasSeries) {
+      if (blend.is_narrow()) return series_geodesic(blend, p, q, out);
+    }
     wide_geodesic<false>(blend, p, aligned(p, q).at, out);
   }
 
   template <class S>
   BT_INLINE void geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    if (blend.is_narrow()) return Sphere<4>::geodesic_adjoint(blend, p, q, gradient, to_q);
+    if constexpr (Blend<S>::kHasSeries) {
+      if (blend.is_narrow()) return series_adjoint(blend, p, q, gradient, to_q);
+    }
     auto sign = side(p, q);
     auto to_near = Quaternion<S>::zero();
     wide_adjoint(blend, p, aligned(p, q).at, gradient, to_near.at);

@@ -23,7 +23,9 @@ struct ShapeLeg {
 
   template <bool kSlopes>
   BT_INLINE void weigh(const Blend<S>& blend) {
-    if (blend.is_narrow()) return blend.series.template sum<1, kSlopes>(&versine, &weights, &slopes);
+    if constexpr (Blend<S>::kHasSeries) {
+      if (blend.is_narrow()) return blend.series.template sum<1, kSlopes>(&versine, &weights, &slopes);
+    }
     if constexpr (kSlopes) {
       Ends<Dual<S>> both = wide(blend, Dual<S>(versine, S(1)));
       weights = {both.p[0], both.q[0]};

@@ -17,6 +17,21 @@ BT_INLINE S inverse_root(const S& square) {
   return 1 / sqrt(square);
 }
 
+// These two give the weights of q + p and of q - p in a geodesic's point and in the logarithm.
+template <class S>
+struct GeodesicWeights {
+  S t;
+
+  BT_INLINE Weights<S> operator()(const S& chord, const S& span) const { return Blend<S>(t).wide(chord, span); }
+};
+
+struct LogWeights {
+  template <class S>
+  BT_INLINE Weights<S> operator()(const S& chord, const S& span) const {
+    return log_weights(chord, span);
+  }
+};
+
 template <int D>
 struct Sphere : Quadric<D, Sphere<D>> {
   using Quadric<D, Sphere>::Quadric;
@@ -72,18 +87,18 @@ struct Sphere : Quadric<D, Sphere<D>> {
 
   template <bool kMayOppose = true>
   BT_INLINE void log(auto p, auto q, auto out) const {
-    using S = Element<decltype(out)>;
-    auto weigh = [](const S& along, const S& across) BT_INLINE_LAMBDA { return log_weights(along, across); };
-    S along = chord(p, q);
-    if (kMayOppose && any(value(along) > 2)) return combine_wide(p, q, out, weigh);
-    combine(weigh(along, span(p, q)), p, q, out);
+    auto along = chord(p, q);
+    if constexpr (kMayOppose) {
+      if (any(value(along) > 2)) return combine_wide(p, q, out, LogWeights());
+    }
+    combine(log_weights(along, span(p, q)), p, q, out);
   }
 
   template <bool kMayOppose = true, class S>
   BT_INLINE void wide_geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     S across = span(p, q);
-    if (kMayOppose && __builtin_expect(any(value(across) < 1e-2), 0)) {
-      return combine_wide(p, q, out, WideWeights<S>{blend.t});
+    if constexpr (kMayOppose) {
+      if (__builtin_expect(any(value(across) < 1e-2), 0)) return combine_wide(p, q, out, GeodesicWeights<S>{blend.t});
     }
     combine(blend.wide(chord(p, q), across), p, q, out);
   }
@@ -119,22 +134,19 @@ struct Sphere : Quadric<D, Sphere<D>> {
     V difference_slope = (blend.s * own.sum - own.difference) * across * inverse;
     weights = {own.sum - own.difference, own.sum + own.difference};
     slopes = {sum_slope - difference_slope, sum_slope + difference_slope};
-    if (kMayOppose && __builtin_expect(any(value(across) < 1e-6), 0))
-      return combine_wide(p, q, out, WideWeights<V>{blend.t});
+    if constexpr (kMayOppose) {
+      if (__builtin_expect(any(value(across) < 1e-6), 0)) return combine_wide(p, q, out, GeodesicWeights<V>{blend.t});
+    }
     combine(own, p, q, out);
   }
 
  private:
+  template <int>
+  friend struct Sphere;
+
   // Points whose span is below this are antipodes up to rounding.
   template <class V>
   static constexpr double kOpposed = 16 * V::Plain::kEpsilon * V::Plain::kEpsilon;
-
-  template <class S>
-  struct WideWeights {
-    S t;
-
-    BT_INLINE Weights<S> operator()(const S& along, const S& across) const { return Blend<S>(t).wide(along, across); }
-  };
 
   template <class S>
   BT_INLINE void combine(const Weights<S>& weights, auto p, auto q, auto out) const {
@@ -153,7 +165,8 @@ struct Sphere : Quadric<D, Sphere<D>> {
   // By value, so that the call pins nothing of the caller's to memory.
   template <class Point>
   static BT_OUTLINE Point combine_copies(Point from, Point to, auto weigh) {
-    Sphere(D).combine_near_antipodes(from.at + 0, to.at + 0, from.at + 0, weigh);
+    // On the CPU all sizes share this long code.
+    Sphere<kIsGrid ? D : 0>(D).combine_near_antipodes(from.at + 0, to.at + 0, from.at + 0, weigh);
     return from;
   }
 
@@ -190,6 +203,11 @@ struct Sphere : Quadric<D, Sphere<D>> {
       out[i] = weights.sum * select(opposed, sideways, sum(i)) + weights.difference * (q[i] - p[i]);
     }
   }
+};
+
+template <int D>
+struct AnySize<Sphere<D>> {
+  using Type = Sphere<0>;
 };
 
 }  // namespace bezier::BT_TARGET

@@ -1,7 +1,7 @@
-#include "algorithms/fit_step.h"
+#include "algorithms/fit_state.h"
 #include "algorithms/fold.h"
-#include "algorithms/normal_equations.h"
-#include "geometry/registry.h"
+#include "launchers/dispatch.h"
+#include "launchers/per_geometry/launchers.h"
 
 namespace bezier::BT_TARGET {
 
@@ -20,21 +20,6 @@ struct ToBlock {
     return state.blocks + (FitPlace(state, block / segments).trial * segments + block % segments) * size;
   }
 };
-
-template <class G>
-void linearize(G geometry, const LinearizeCall& call, const SegmentKind& kind, double* summaries, double* blocks,
-               Host& host) {
-  int64_t samples = divide_up(call.samples, call.curves * call.layout.segments * call.splits);
-  int64_t grain = divide_up(1024, (samples + 4) * (kind.degree + 1) * (kind.degree + 1));
-  auto run = [&]<int K>(DeCasteljau<G, K> algorithm) {
-    NormalEquations<G, K> program{algorithm, call, kind, summaries, blocks};
-    run_rows<Lanes<double>>(program, kind.count * call.splits * call.state.active, grain, host);
-  };
-  if constexpr (kStoredSize<G> > 0) {
-    if (kind.degree == 3) return run(DeCasteljau<G, 3>(geometry, 3));
-  }
-  run(DeCasteljau<G, 0>(geometry, kind.degree));
-}
 
 // Few long segments are cut into pieces, so that there is work for all lanes or threads.
 static int64_t splits_for(const LinearizeCall& call) {
@@ -59,8 +44,8 @@ void launch(const LinearizeCall& given, Host& host) {
   };
   double *summaries = allocate(kSummary), *blocks = call.splits > 1 ? allocate(size) : nullptr;
   with_geometry(layout.geometry, layout.size, [&]<class G>(G geometry) {
-    if constexpr (G::kHasFrames) {
-      for (int64_t i = 0; i < call.kind_count; ++i) linearize(geometry, call, call.kinds[i], summaries, blocks, host);
+    for (int64_t i = 0; i < call.kind_count; ++i) {
+      FitLauncher<G>::linearize(geometry, call, call.kinds[i], summaries, blocks, host);
     }
   });
   fold<double>(summaries, ToSummary{call.state, call.summary}, active, pieces, kSummary, kLongestLeg, host);
@@ -71,11 +56,8 @@ void launch(const LinearizeCall& given, Host& host) {
 
 void launch(const StepCall& given, Host& host) {
   const StepCall call = with_tables(given, host);
-  const FitLayout& layout = call.layout;
-  int64_t grain = divide_up(4096, layout.segments * layout.block_size);
-  with_geometry(layout.geometry, layout.size, [&]<class G>(G geometry) {
-    if constexpr (G::kHasFrames) run_rows<Lanes<double>>(FitStep<G>{geometry, call}, call.state.active, grain, host);
-  });
+  with_geometry(call.layout.geometry, call.layout.size,
+                [&]<class G>(G geometry) { FitLauncher<G>::step(geometry, call, host); });
 }
 
 }  // namespace bezier::BT_TARGET

@@ -1,6 +1,7 @@
 #include "launchers/maps.h"
 
-#include "geometry/registry.h"
+#include "launchers/dispatch.h"
+#include "launchers/per_geometry/launchers.h"
 
 namespace bezier::BT_TARGET {
 
@@ -11,15 +12,8 @@ void launch(const MapCall& given, Host& host) {
   with_lanes(call.is_double, [&]<class V>(V) {
     MapRunner<V> runner(call, host);
     for (int i = 0; i < call.group.count; ++i) {
-      const Part& part = call.group.parts[i];
-      with_geometry(part, [&]<class G>(G geometry) {
-        if constexpr (G::kConverts) {
-          if (call.kind == Map::kDist2) return runner.add(i, ChartDistance<G, V>{geometry});
-        }
-        if (call.pass == Pass::kValue) return runner.add(i, MapValue<G, V>{geometry});
-        if (LossPullback<G, V>::serves(call.kind)) return runner.add(i, LossPullback<G, V>{geometry});
-        add_taped(runner, i, part);
-      });
+      with_geometry(call.group.parts[i],
+                    [&]<class G>(G geometry) { MapLauncher<G, V>::add(geometry, call, i, runner); });
     }
     runner.finish();
   });

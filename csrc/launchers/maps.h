@@ -6,11 +6,3 @@
 #else
 #include "cpu/maps.h"
 #endif
-
-namespace bezier::BT_TARGET {
-
-// In a file of its own, which is compiled with less effort.
-void add_taped(MapRunner<Lanes<float>>& runner, int number, const Part& part);
-void add_taped(MapRunner<Lanes<double>>& runner, int number, const Part& part);
-
-}  // namespace bezier::BT_TARGET

@@ -1,5 +1,4 @@
 #include "algorithms/factorize.h"
-#include "geometry/registry.h"
 
 namespace bezier::BT_TARGET {
 

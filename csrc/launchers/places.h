@@ -28,7 +28,7 @@ struct Places {
   }
 
   template <bool kAdd = false>
-  BT_INLINE void store(void* array, int64_t shift, int64_t size, auto from) const {
+  BT_OUTLINE_ON_CPU void store(void* array, int64_t shift, int64_t size, auto from) const {
     if constexpr (kIsGrid) {
       T* to = static_cast<T*>(array) + offsets[0] + shift * stride;
       for (int64_t i = 0; i < size; ++i) to[i * stride] = kAdd ? to[i * stride] + from[i][0] : from[i][0];

@@ -1,21 +1,19 @@
-#include "algorithms/sasaki_shooting.h"
+#include "launchers/dispatch.h"
+#include "launchers/per_geometry/launchers.h"
 
 namespace bezier::BT_TARGET {
 
-void launch_derivative(const SasakiCall& call, Host& host);
-
 void launch(const SasakiCall& call, Host& host) {
-  if (call.pass != Pass::kValue) return launch_derivative(call, host);
-  int64_t grain = divide_up(768, int64_t(call.size) * (call.steps + 1));
-  with_sasaki(call, [&]<class G, class V>(G geometry, V) {
-    run_rows<V>(SasakiValue<G, V>{{geometry, call}}, call.rows, grain, host);
+  with_lanes(call.is_double, [&]<class V>(V) {
+    with_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
+      if (call.pass == Pass::kValue) return SasakiLauncher<G, V>::run(geometry, call, host);
+      SasakiDerivativeLauncher<G, V>::run(geometry, call, host);
+    });
   });
 }
 
 void launch(const ShootCall& call, Host& host) {
-  with_geometry(call.geometry, call.size, [&]<class G>(G geometry) {
-    if constexpr (kHasShooting<G>) run_rows<Lanes<double>>(SasakiShooting<G>{{geometry, {}}, call}, call.rows, 1, host);
-  });
+  with_geometry(call.geometry, call.size, [&]<class G>(G geometry) { ShootingLauncher<G>::run(geometry, call, host); });
 }
 
 }  // namespace bezier::BT_TARGET

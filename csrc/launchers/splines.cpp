@@ -1,7 +1,8 @@
 #include "launchers/splines.h"
 
-#include "cpu/threads.h"
-#include "geometry/registry.h"
+#include "cpu/task_host.h"
+#include "launchers/dispatch.h"
+#include "launchers/per_geometry/launchers.h"
 
 namespace bezier::BT_TARGET {
 namespace {
@@ -54,6 +55,22 @@ PolygonArrays allocate(const SplineCall& call, const Part& part, Host& host) {
   return arrays;
 }
 
+void make_polygons(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Host& host) {
+  with_lanes(call.is_double, [&]<class V>(V) {
+    with_geometry(part, [&]<class G>(G geometry) {
+      if (call.pass != Pass::kPushforward) return PolygonLauncher<G, V>::make(geometry, call, part, arrays, host);
+      PolygonDerivativeLauncher<G, V>::push_forward(geometry, call, part, arrays, host);
+    });
+  });
+}
+
+void pull_back_polygons(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Host& host) {
+  with_lanes(call.is_double, [&]<class V>(V) {
+    with_geometry(part,
+                  [&]<class G>(G geometry) { PolygonLauncher<G, V>::pull_back(geometry, call, part, arrays, host); });
+  });
+}
+
 void run_stages(SplineCall call, Host& host) {
   const Group& group = call.group;
   Polygons& polygons = call.polygons;
@@ -64,7 +81,7 @@ void run_stages(SplineCall call, Host& host) {
   PolygonArrays arrays[Group::kMaxParts];
   for (int i = 0; i < group.count; ++i) {
     arrays[i] = allocate(call, group.parts[i], host);
-    (call.pass == Pass::kPushforward ? push_polygons : make_polygons)(call, group.parts[i], arrays[i], host);
+    make_polygons(call, group.parts[i], arrays[i], host);
     if (call.pass == Pass::kPullback)
       zero(arrays[i].chained.changes, bytes_of(call, call.polygons.curves, arrays[i].size), host);
   }

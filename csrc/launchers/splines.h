@@ -27,13 +27,14 @@ struct PolygonArrays {
   int size;
 };
 
-// Plain values or, in a pushforward, their tangents too.
-void make_polygons(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Host& host);
-void push_polygons(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Host& host);
-void pull_back_polygons(const SplineCall& call, const Part& part, const PolygonArrays& arrays, Host& host);
-
-// The joints of continuity 2, and their adjoint.
-void continue_twice(const SplineCall& call, const Part& part, const PolygonArrays& arrays, bool is_adjoint, Host& host);
+// Calls visit(Int<N>()) with the order N of the power series that the call needs.
+void with_series_order(const SplineCall& call, auto visit) {
+  int order = Request(call).series_order();
+  if (order == 0) return visit(Int<0>());
+  if (order == 1) return visit(Int<1>());
+  if (order == 2) return visit(Int<2>());
+  visit(Int<3>());
+}
 
 // How many samples, of so many copies each, outweigh starting a CPU thread.
 inline int64_t samples_worth_a_thread(const SplineCall& call, int64_t copies) {

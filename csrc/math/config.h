@@ -21,16 +21,33 @@
 #define BT_KEEP_LOOP _Pragma("GCC unroll 1")
 #endif
 
+// BT_INLINE marks the functions that make up a kernel, and BT_OUTLINE those that stay calls. BT_FLATTEN marks any other
+// function that is the root of a kernel.
+#if defined(BT_QUICK_BUILD)
 // Where speed matters less, keeping loops and leaving inlining to the compiler make the build several times faster.
-#ifdef BT_QUICK_BUILD
 #define BT_UNROLL BT_KEEP_LOOP
 #define BT_INLINE_LAMBDA
+#define BT_FLATTEN
+#elif defined(BT_INSTANTIATE) && !defined(__clang__) && !defined(__CUDACC__)
+// Left to its own heuristics, GCC makes gradients up to 1.8 times as slow. But it optimises an always_inline function
+// again at each level that it is inlined into, so the geometries' kernels are flattened once, at their roots.
+#define BT_UNROLL BT_UNROLL_FULLY
+#define BT_INLINE_LAMBDA
+#define BT_FLATTEN __attribute__((flatten))
 #else
 #define BT_UNROLL BT_UNROLL_FULLY
 #define BT_INLINE_LAMBDA __attribute__((always_inline))
+#define BT_FLATTEN
 #endif
 #define BT_INLINE BT_DEVICE inline BT_INLINE_LAMBDA
-#define BT_OUTLINE BT_DEVICE __attribute__((noinline))
+#define BT_OUTLINE BT_DEVICE BT_FLATTEN __attribute__((noinline))
+
+// This marks code that is long only because it loops over a vector's lanes. The CPU's kernels share one copy of it.
+#ifdef BT_SCALAR
+#define BT_OUTLINE_ON_CPU BT_INLINE
+#else
+#define BT_OUTLINE_ON_CPU BT_OUTLINE
+#endif
 
 namespace bezier::BT_TARGET {
 

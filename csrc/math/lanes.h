@@ -5,8 +5,10 @@
 
 #include "math/config.h"
 
-#if !defined(BT_SCALAR) && defined(__SSE2__)
+#if !defined(BT_SCALAR) && defined(__AVX2__)
 #include <immintrin.h>
+#elif !defined(BT_SCALAR) && defined(__SSE2__)
+#include <emmintrin.h>
 #elif !defined(BT_SCALAR) && defined(__aarch64__)
 #include <arm_neon.h>
 #endif
@@ -117,6 +119,9 @@ struct Lanes {
   friend BT_INLINE Lanes min(Lanes a, Lanes b) { return select(b < a, b, a); }
   friend BT_INLINE Lanes abs(Lanes a) { return max(a, -a); }
 };
+
+// Calls visit(lanes) with a value of the lane type for float64 or for float32.
+void with_lanes(bool is_double, auto visit) { return is_double ? visit(Lanes<double>(0)) : visit(Lanes<float>(0)); }
 
 template <class S>
 inline constexpr bool kIsPlain = std::is_same_v<S, typename S::Plain>;

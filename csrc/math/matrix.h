@@ -16,15 +16,21 @@ struct Vector {
   static BT_INLINE Vector of(Entry entry) {
     Vector result;
     BT_UNROLL
-    for (int i = 0; i < N; ++i) result[i] = entry(i);
+    for (int i = 0; i < N; ++i) result.at[i] = entry(i);
     return result;
   }
   template <class Pointer>
   static BT_INLINE Vector load(Pointer from) {
-    return of([&](int i) BT_INLINE_LAMBDA { return from[i]; });
+    Vector result;
+    BT_UNROLL
+    for (int i = 0; i < N; ++i) result.at[i] = from[i];
+    return result;
   }
   static BT_INLINE Vector zero() {
-    return of([](int) BT_INLINE_LAMBDA { return S(0); });
+    Vector result;
+    BT_UNROLL
+    for (int i = 0; i < N; ++i) result.at[i] = S(0);
+    return result;
   }
   template <class Pointer>
   BT_INLINE void store(Pointer to) const {
@@ -33,14 +39,23 @@ struct Vector {
   }
 
   friend BT_INLINE Vector operator+(const Vector& a, const Vector& b) {
-    return of([&](int i) BT_INLINE_LAMBDA { return a[i] + b[i]; });
+    Vector result;
+    BT_UNROLL
+    for (int i = 0; i < N; ++i) result.at[i] = a.at[i] + b.at[i];
+    return result;
   }
   friend BT_INLINE Vector operator-(const Vector& a, const Vector& b) {
-    return of([&](int i) BT_INLINE_LAMBDA { return a[i] - b[i]; });
+    Vector result;
+    BT_UNROLL
+    for (int i = 0; i < N; ++i) result.at[i] = a.at[i] - b.at[i];
+    return result;
   }
   template <class Factor>
   BT_INLINE Vector operator*(const Factor& factor) const {
-    return of([&](int i) BT_INLINE_LAMBDA { return at[i] * factor; });
+    Vector result;
+    BT_UNROLL
+    for (int i = 0; i < N; ++i) result.at[i] = at[i] * factor;
+    return result;
   }
 };
 
@@ -58,12 +73,15 @@ BT_INLINE Vector<typename S::Plain, N> values(const Vector<S, N>& a) {
 // The M x M matrix whose entry (i, j) is the sum of term(i, j, k) over k.
 template <int M, class Term>
 BT_INLINE auto contract(Term term) {
-  return Matrix<decltype(term(0, 0, 0)), M>::of([&](int entry) BT_INLINE_LAMBDA {
+  Matrix<decltype(term(0, 0, 0)), M> result;
+  BT_UNROLL
+  for (int entry = 0; entry < M * M; ++entry) {
     auto sum = term(entry / M, entry % M, 0);
     BT_UNROLL
     for (int k = 1; k < M; ++k) sum += term(entry / M, entry % M, k);
-    return sum;
-  });
+    result[entry] = sum;
+  }
+  return result;
 }
 
 template <int M, class A, class B>
@@ -82,10 +100,11 @@ template <int M, bool kTransposed = false, class A, class S>
 BT_INLINE void add_product(const A& a, const Matrix<S, M>& b, Matrix<S, M>& to) {
   auto add_row = [&](int i) BT_INLINE_LAMBDA {
     auto row = Vector<S, M>::load(to.at + i * M);
-    repeat<true>(M * M, [&](int entry) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int entry = 0; entry < M * M; ++entry) {
       int k = entry / M;
       row[entry % M] += a[kTransposed ? k * M + i : i * M + k] * b[entry];
-    });
+    }
     row.store(to.at + i * M);
   };
   if constexpr (kIsPlain<S>) {

@@ -57,10 +57,17 @@ BT_INLINE Weights<Z> slerp_weights(const S& s, const HalfAngle<Z>& phi, const Z&
   return {turned.cos * (0.5 * phi.secant), turned.sinc * scaled};
 }
 
+// With derivatives this code is long, so all geometries share one copy of it.
+template <class S, class Z>
+BT_OUTLINE Weights<Z> outlined_slerp_weights(const S s, const Z chord, const Z span) {
+  return slerp_weights(s, half_angle(chord, span), chord);
+}
+
 // Everything that depends on the time alone, which all geodesics of one de Casteljau triangle share.
 template <class S>
 struct Blend {
   static constexpr int kMaxTerms = SlerpSeries<S>::kMaxTerms;
+  static constexpr bool kHasSeries = kMaxTerms > 0;
 
   S t, s;
   SlerpSeries<S> series;  // Without terms, it asks for trigonometry.
@@ -72,25 +79,18 @@ struct Blend {
   BT_INLINE explicit Blend(const S& t) : t(t), s(2 * t - 1), series{nullptr, 0} {}
 
   BT_INLINE Blend(const S& t, int terms, Coefficients& room) : t(t), s(2 * t - 1), series{room.data, terms} {
-    if constexpr (kMaxTerms > 0) series.expand(t);
+    if constexpr (kHasSeries) series.expand(t);
   }
 
-  BT_INLINE bool is_narrow() const { return kMaxTerms > 0 && series.terms > 0; }
+  BT_INLINE bool is_narrow() const { return kHasSeries && series.terms > 0; }
 
   template <class Z>
   BT_INLINE Weights<Z> wide(const Z& chord, const Z& span) const {
     if constexpr (kIsPlain<S>) {
       return slerp_weights(s, half_angle(chord, span), chord);
     } else {
-      return outlined_weights(s, chord, span);
+      return outlined_slerp_weights(s, chord, span);
     }
-  }
-
- private:
-  // All geometries share this long code.
-  template <class Z>
-  static BT_OUTLINE Weights<Z> outlined_weights(const S s, const Z chord, const Z span) {
-    return slerp_weights(s, half_angle(chord, span), chord);
   }
 };
 

@@ -2,7 +2,7 @@
 // in t, which all geodesics of one de Casteljau triangle share. It holds for hyperbolic angles too.
 #pragma once
 
-#include "math/lanes.h"
+#include "math/taylor.h"
 
 namespace bezier::BT_TARGET {
 
@@ -29,8 +29,9 @@ template <class S>
 struct SlerpSeries {
   using V = typename S::Plain;
   using T = typename V::Real;
-  // On CUDA a data-dependent term count would diverge and keep the coefficients out of registers.
-  static constexpr int kMaxTerms = V::kWidth == 1 ? 0 : 24;
+  // Only the CPU's triangles use the series. On CUDA a term count that depends on the data would diverge, and keep the
+  // coefficients out of registers.
+  static constexpr int kMaxTerms = !kIsGrid && kIsSeries<S> ? 24 : 0;
 
   Ends<S>* coefficients;
   int terms;  // after the constant one
@@ -63,15 +64,17 @@ struct SlerpSeries {
     auto horner = [&](int leg, const Ends<S>& sum, const Ends<S>& term) BT_INLINE_LAMBDA {
       return Ends<S>{sum.p * versines[leg] + term.p, sum.q * versines[leg] + term.q};
     };
-    repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int leg = 0; leg < N; ++leg) {
       if constexpr (kSlopes) slopes[leg] = coefficients[terms];
       weights[leg] = horner(leg, coefficients[terms], coefficients[terms - 1]);
-    });
+    }
     for (int i = terms - 2; i >= 0; --i) {
-      repeat<true>(N, [&](int leg) BT_INLINE_LAMBDA {
+      BT_UNROLL
+      for (int leg = 0; leg < N; ++leg) {
         if constexpr (kSlopes) slopes[leg] = horner(leg, slopes[leg], weights[leg]);
         weights[leg] = horner(leg, weights[leg], coefficients[i]);
-      });
+      }
     }
   }
 };

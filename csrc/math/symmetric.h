@@ -49,13 +49,14 @@ BT_INLINE bool is_clearly_definite(const Symmetric<V, M>& given) {
   using Index = SymmetricIndex<M>;
   Symmetric<V, M> a = given;
   V determinant = 1;  // as if the diagonal were all ones
-  repeat<true>(M, [&](int k) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int k = 0; k < M; ++k) {
     determinant *= select(a[k] > 0, a[k] / given[k], V(0));
     for (int i = k + 1; i < M; ++i) {
       V ratio = a[Index::of(k, i)] / a[k];
       for (int j = i; j < M; ++j) a[Index::of(i, j)] -= ratio * a[Index::of(k, j)];
     }
-  });
+  }
   return !any(!(determinant > sqrt(V(V::kEpsilon))));
 }
 
@@ -90,11 +91,13 @@ BT_OUTLINE Symmetric<S, M> symmetric_exponential(const Symmetric<S, M>& given) {
   constexpr int kGroups = V::kSingle ? 4 : 7, kMaxSquarings = 12;
   Symmetric<S, M> a = given;
   V mean = 0, spread = 0, root = 1;
-  repeat<true>(M, [&](int i) BT_INLINE_LAMBDA { mean += value(a[i]) * (1.0 / M); });
-  repeat<true>(M * (M + 1) / 2, [&](int i) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int i = 0; i < M; ++i) mean += value(a[i]) * (1.0 / M);
+  BT_UNROLL
+  for (int i = 0; i < M * (M + 1) / 2; ++i) {
     if (i < M) a[i] -= mean;
     spread += value(a[i]) * value(a[i]) * ((i < M ? 1.0 : 2.0) * (M - 1) / M);
-  });
+  }
   for (int i = 0; i < kMaxSquarings && any(spread > 1); ++i) {
     V factor = select(spread > 1, V(0.5), V(1));
     root *= factor;
@@ -105,14 +108,16 @@ BT_OUTLINE Symmetric<S, M> symmetric_exponential(const Symmetric<S, M>& given) {
   a = a * root;
   Symmetric<S, M> square = commuting_product<M>(a, a), cube = commuting_product<M>(square, a), sum;
   double coefficient = V::kSingle ? 1 / 479001600. : 1 / 51090942171709440000.;
-  repeat<true>(kGroups, [&](int done) BT_INLINE_LAMBDA {
+  BT_UNROLL
+  for (int done = 0; done < kGroups; ++done) {
     int power = 3 * (kGroups - done);
     sum = done == 0 ? cube * coefficient : commuting_product<M>(sum, cube);
     sum = sum + square * (coefficient *= power);
     sum = sum + a * (coefficient *= power - 1);
     coefficient *= power - 2;
-    repeat<true>(M, [&](int i) BT_INLINE_LAMBDA { sum[i] += coefficient; });
-  });
+    BT_UNROLL
+    for (int i = 0; i < M; ++i) sum[i] += coefficient;
+  }
 
   sum = sum * exponential(mean * root);
   for (; any(root < 1); root += root) {
@@ -130,18 +135,21 @@ class Spectrum {
   BT_OUTLINE explicit Spectrum(const Symmetric<V, M>& given) {
     Matrix<V, M> a = in_full<M>(given), axes;
     V poison = 0, largest = 0;  // the former is NaN if any entry is not finite
-    repeat<true>(M * (M + 1) / 2, [&](int i) BT_INLINE_LAMBDA { poison += given[i] * 0; });
+    BT_UNROLL
+    for (int i = 0; i < M * (M + 1) / 2; ++i) poison += given[i] * 0;
     diagonalize(Int<M>(), a.at + 0, axes.at + 0);
     axes_ = axes;
-    repeat<true>(M, [&](int i) BT_INLINE_LAMBDA { largest = max(largest, abs(a[i * (M + 1)])); });
+    BT_UNROLL
+    for (int i = 0; i < M; ++i) largest = max(largest, abs(a[i * (M + 1)]));
     largest = select(largest > 0, largest, V(1e-20)) + poison;
     level_ = logarithm(largest);
-    repeat<true>(M, [&](int i) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int i = 0; i < M; ++i) {
       V own = a[i * (M + 1)] + poison;
       values_[i] = select(own <= 0, largest * sqrt(V(V::kEpsilon)), own);
       raised_[i] = values_[i] - own;
       logs_[i] = logarithm(values_[i] / largest);
-    });
+    }
   }
 
   // What makes the matrix positive definite.
@@ -149,7 +157,8 @@ class Spectrum {
 
   BT_INLINE Symmetric<V, M> log() const {
     Symmetric<V, M> result = with_values(logs_);  // The level's rounding errors stay out of the other entries.
-    repeat<true>(M, [&](int i) BT_INLINE_LAMBDA { result[i] += level_; });
+    BT_UNROLL
+    for (int i = 0; i < M; ++i) result[i] += level_;
     return result;
   }
 
@@ -157,10 +166,11 @@ class Spectrum {
   template <class S>
   BT_OUTLINE Symmetric<S, M> derivative(const Symmetric<S, M>& change, bool is_inverted = false) const {
     Symmetric<S, M> seen = turned(change, axes_);
-    repeat<true>(M * (M + 1) / 2, [&](int entry) BT_INLINE_LAMBDA {
+    BT_UNROLL
+    for (int entry = 0; entry < M * (M + 1) / 2; ++entry) {
       V mean = logarithmic_mean(SymmetricIndex<M>::row(entry), SymmetricIndex<M>::column(entry));
       seen[entry] *= is_inverted ? mean : 1 / mean;
-    });
+    }
     return turned(seen, transposed<M>(axes_));
   }
 

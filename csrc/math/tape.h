@@ -60,20 +60,21 @@ struct Taped {
 
   BT_INLINE V& adjoint(Tape<V, Nodes>& on) const { return on.nodes[node].adjoint; }
 
-  static BT_OUTLINE Taped derived(V result, const Taped& a, V by_a, const Taped& b, V by_b) {
+  static BT_INLINE Taped derived(V result, const Taped& a, V by_a, const Taped& b, V by_b) {
     Taped made(result);
     made.tape = a.tape ? a.tape : b.tape;
     if (made.tape) made.node = made.tape->record(a.node, by_a, b.node, by_b);
     return made;
   }
 
+  // An operation is one call with few arguments, which keeps the code of a taped formula short.
   using In = const Taped&;
-  friend BT_INLINE Taped operator+(In a, In b) { return derived(a.primal + b.primal, a, 1, b, 1); }
-  friend BT_INLINE Taped operator-(In a, In b) { return derived(a.primal - b.primal, a, 1, b, -1); }
-  friend BT_INLINE Taped operator*(In a, In b) { return derived(a.primal * b.primal, a, b.primal, b, a.primal); }
-  friend BT_INLINE Taped operator*(In a, V b) { return derived(a.primal * b, a, b, a, 0); }
+  friend BT_OUTLINE Taped operator+(In a, In b) { return derived(a.primal + b.primal, a, 1, b, 1); }
+  friend BT_OUTLINE Taped operator-(In a, In b) { return derived(a.primal - b.primal, a, 1, b, -1); }
+  friend BT_OUTLINE Taped operator*(In a, In b) { return derived(a.primal * b.primal, a, b.primal, b, a.primal); }
+  friend BT_OUTLINE Taped operator*(In a, V b) { return derived(a.primal * b, a, b, a, 0); }
   friend BT_INLINE Taped operator*(V a, In b) { return b * a; }
-  friend BT_INLINE Taped operator-(In a) { return a * V(-1); }
+  friend BT_OUTLINE Taped operator-(In a) { return a * V(-1); }
   friend BT_INLINE Taped operator+(Taped a, V b) {
     a.primal += b;
     return a;
@@ -81,15 +82,15 @@ struct Taped {
   friend BT_INLINE Taped operator+(V a, In b) { return b + a; }
   friend BT_INLINE Taped operator-(In a, V b) { return a + -b; }
   friend BT_INLINE Taped operator-(V a, In b) { return -b + a; }
-  friend BT_INLINE Taped operator/(V a, In b) {
+  friend BT_OUTLINE Taped operator/(V a, In b) {
     V inverse = 1 / b.primal;
     return derived(a * inverse, b, -a * inverse * inverse, b, 0);
   }
-  friend BT_INLINE Taped sqrt(In a) {
+  friend BT_OUTLINE Taped sqrt(In a) {
     V root = sqrt(a.primal);
     return derived(root, a, 0.5 / root, a, 0);
   }
-  friend BT_INLINE Taped select(Mask<typename V::Real> mask, In a, In b) {
+  friend BT_OUTLINE Taped select(Mask<typename V::Real> mask, In a, In b) {
     V on_a = select(mask, V(1), V(0));
     return derived(select(mask, a.primal, b.primal), a, on_a, b, 1 - on_a);
   }

@@ -119,6 +119,12 @@ using Dual = Taylor<V, 1>;
 template <class V, int N>
 using Series = std::conditional_t<N == 0, V, Taylor<V, N>>;
 
+// Whether S is a plain number or a power series of plain numbers.
+template <class S>
+inline constexpr bool kIsSeries = kIsPlain<S>;
+template <class V, int N>
+inline constexpr bool kIsSeries<Taylor<V, N>> = kIsPlain<V>;
+
 // Of a Series over plain numbers.
 template <class S>
 BT_INLINE auto& term(S& series, int power) {

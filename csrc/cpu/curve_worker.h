@@ -1,4 +1,6 @@
-// The PartWorker of each geometry, for series of the order BT_ORDER.
+// The PartWorker of a geometry G, for series of order N.
+#pragma once
+
 #include <new>
 
 #include "algorithms/jets.h"
@@ -7,9 +9,19 @@
 #include "cpu/part_worker.h"
 #include "cpu/shape_run.h"
 #include "cpu/short_levels.h"
-#include "geometry/registry.h"
 
 namespace bezier::BT_TARGET {
+
+// Returns the longest squared chord in any lane of so many tiles, whose control points lie end to end.
+template <class C, class V>
+BT_OUTLINE typename V::Real longest_chord(const DeCasteljau<C, 0> algorithm, const V* controls, int tiles) {
+  V longest = 0;
+  for (int tile = 0; tile < tiles; ++tile) {
+    longest = max(longest, algorithm.widest(controls + tile * algorithm.controls_size()));
+  }
+  return reduce(longest, [](V a, V b) { return max(a, b); });
+}
+
 namespace {
 
 // Stands for a way through the triangle that a geometry does not have.
@@ -45,7 +57,7 @@ class CurveWorker final : public PartWorker<V> {
     return new (place) CurveWorker(call, G(part.size), arrays.chained, arena);
   }
 
-  void start(const Sheet<V>& sheet) override {
+  BT_FLATTEN void start(const Sheet<V>& sheet) override {
     degree_ = sheet.degree, spacing_ = sheet.count > 1 ? controls_size() : 0, way_ = Way::kJets, lifted_ = -1;
     if (pass() == Pass::kPullback) clear(sheet.count * controls_size(), sums_);
     if constexpr (kHasShapes) {
@@ -63,7 +75,7 @@ class CurveWorker final : public PartWorker<V> {
     }
   }
 
-  void run(const Tiles<V>& tiles) override {
+  BT_FLATTEN void run(const Tiles<V>& tiles) override {
     if constexpr (kIsStraight) {
       if (degree_ <= FlatRun<D, V>::kMaxDegree) return run_straight(tiles);
     }
@@ -73,19 +85,10 @@ class CurveWorker final : public PartWorker<V> {
     run_each(tiles, 0, tiles.count, nullptr);
   }
 
-  void finish(const Sheet<V>& sheet, const Destination<T>& destination) override {
-    if (sheet.lanes == 0) {
-      add_lane_sums(sums_, controls_size(), destination(sheet.firsts[0]));
-      if constexpr (kHasShapes) {
-        if (way_ == Way::kShapes) shapes_.finish(destination(sheet.firsts[0]));
-      }
-      return;
-    }
-    for (int tile = 0; tile < sheet.count; ++tile) {
-      T* rows[W];
-      for (int lane = 0, i = tile * W; lane < W; ++lane, ++i)
-        rows[lane] = i < sheet.lanes ? destination(sheet.firsts[i]) : nullptr;
-      scatter_rows<true>(rows, controls_size(), sums_ + tile * spacing_);
+  BT_FLATTEN void finish(const Sheet<V>& sheet, const Destination<T>& destination) override {
+    sheet.add_gradients(sums_, destination);
+    if constexpr (kHasShapes) {
+      if (way_ == Way::kShapes) shapes_.finish(destination(sheet.firsts[0]));
     }
   }
 
@@ -135,23 +138,14 @@ class CurveWorker final : public PartWorker<V> {
   BT_INLINE int64_t controls_size() const { return int64_t(degree_ + 1) * size(); }
 
   BT_INLINE void read(const Sheet<V>& sheet, const void* array, V* to) const {
-    const T* from = static_cast<const T*>(array);
-    if (sheet.lanes == 0) return copy(controls_size(), from + sheet.firsts[0] * size(), to);
-    for (int tile = 0; tile < sheet.count; ++tile) {
-      int64_t offsets[W];
-      for (int lane = 0; lane < W; ++lane) offsets[lane] = sheet.firsts[tile * W + lane] * size();
-      gather_rows(from, offsets, controls_size(), to + tile * spacing_);
-    }
+    sheet.load_controls(static_cast<const T*>(array), size(), to);
   }
 
-  // Of the series, for so many tiles' control points.
-  BT_INLINE int terms_for(const V* controls, int count) const {
+  // Returns how many terms the slerp series needs for the control points of so many tiles, or 0 if it cannot serve.
+  BT_INLINE int terms_for(const V* controls, int tiles) const {
     if constexpr (G::kHasSeries) {
-      const DeCasteljau<C, 0> algorithm(core_of(exchanger_.geometry), degree_);
-      V widest = algorithm.widest(controls);
-      for (int tile = 1; tile < count; ++tile) widest = max(widest, algorithm.widest(controls + tile * spacing_));
-      return SlerpSeries<V>::terms_for(reduce(widest, [](V a, V b) { return max(a, b); }),
-                                       N + (pass() == Pass::kPullback));
+      T chord = longest_chord(DeCasteljau<C, 0>(core_of(exchanger_.geometry), degree_), controls, tiles);
+      return SlerpSeries<V>::terms_for(chord, N + (pass() == Pass::kPullback));
     }
     return 0;
   }
@@ -222,16 +216,9 @@ class CurveWorker final : public PartWorker<V> {
 
 }  // namespace
 
-template <int N, class V>
-WorkerKind<V> worker_kind(const SplineCall& call, const Part& part) {
-  WorkerKind<V> kind;
-  with_geometry(part, [&]<class G>(G geometry) {
-    kind = {CurveWorker<G, V, N>::bytes(call, geometry), &CurveWorker<G, V, N>::make};
-  });
-  return kind;
+template <class G, class V, int N>
+WorkerKind<V> SampleLauncher<G, V, N>::worker_kind(G geometry, const SplineCall& call) {
+  return {CurveWorker<G, V, N>::bytes(call, geometry), &CurveWorker<G, V, N>::make};
 }
-
-template WorkerKind<Lanes<float>> worker_kind<BT_ORDER>(const SplineCall&, const Part&);
-template WorkerKind<Lanes<double>> worker_kind<BT_ORDER>(const SplineCall&, const Part&);
 
 }  // namespace bezier::BT_TARGET
