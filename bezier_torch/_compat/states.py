@@ -52,11 +52,18 @@ def _layer(_: SplineModule, state: State) -> State:
 
 def _population(old: Any) -> State:
     return {
-        **_picked(old, "manifold point_shape dtype slope unit mean mean_covariance axes counts"),
+        **_picked(old, "manifold point_shape dtype mean mean_covariance axes"),
+        "loss_slope": old.slope,
+        "weight_unit": old.unit,
+        "dimensions": old.counts,
         "loss": old.huber_scale,
         "layout": _layout(old.layout),
         "clock": None if old.clock is None else _picked(old.clock, "knots origin is_even is_dated"),
-        "variances": old.variances._asdict(),
+        "variances": {
+            "point_covariance": old.variances.shape,
+            "direction_scales": old.variances.sizes,
+            "residual_variance": old.variances.noise,
+        },
     }
 
 
@@ -88,7 +95,7 @@ def _uncertainty(old: Any) -> State | None:
         return None
     if not hasattr(old, "population"):
         return _posterior(vars(old))
-    fields = _picked(old, "root weights effects freedom")
+    fields = {"design": old.root, "weights": old.weights, "effects": old.effects, "residual_dof": old.freedom}
     return {"kind": "conditional", "population": _population(old.population), **fields}
 
 

@@ -1,1 +1,1 @@
-"""Hypothesis tests, whose p-values come from resampling."""
+"""Tests hypotheses about points on a manifold, with p-values from resampling."""

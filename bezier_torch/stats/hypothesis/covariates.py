@@ -1,4 +1,4 @@
-"""From columns of numbers and labels to a design matrix."""
+"""Builds a design matrix from columns of numbers and labels."""
 
 import datetime
 import numbers
@@ -15,7 +15,7 @@ from ..._support.pickling import State
 from ..._support.reporting import some_of, warn
 from ...splines.clock import as_date
 
-_COLLINEAR = 1e-7  # the least singular value of a design whose columns have unit length
+_COLLINEAR = 1e-7  # Columns of unit length are collinear if they have a singular value below this.
 _KINDS = {"f": "numbers", "i": "numbers", "u": "numbers", "M": "dates", "m": "durations"}
 # The year comes first or last, and a time of day may follow.
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3})\3\d{4})([T ]\s*\d\d?:\d\d.*)?")
@@ -33,13 +33,21 @@ def _is_number(entry: Any) -> bool:
 
 
 class Column(NamedTuple):
-    values: np.ndarray  # numbers (N,) or (N, k), or labels (N,) as objects
-    kind: str  # "numbers", "dates", "durations" or "labels"
-    rounding: float  # relative, of the type in which they came
+    """Holds one covariate's checked values.
+
+    Attributes:
+        values: Numbers `(N,)` or `(N, k)`, or labels `(N,)` as objects. Dates and durations are in seconds.
+        kind: `"numbers"`, `"dates"`, `"durations"` or `"labels"`.
+        rounding: The machine epsilon of the dtype in which the values were given.
+    """
+
+    values: np.ndarray
+    kind: str
+    rounding: float
 
     @staticmethod
     def of(given: Any, title: str, is_kept: np.ndarray | None = None) -> "Column":
-        """With `is_kept`, it has an entry for each sample, and is only read where that is true."""
+        """Reads a column that messages call `title`. If a mask `is_kept` is given, only those rows are read."""
         is_categorical = _is_categorical(given)
         if isinstance(given, Tensor):
             given = (given.float() if given.dtype == torch.bfloat16 else given).numpy(force=True)
@@ -55,9 +63,9 @@ class Column(NamedTuple):
             is_missing = array != array
         is_missing = is_missing if mask is None else is_missing | np.atleast_1d(mask)[rows]
         if is_missing.any():
-            lacking = rows[np.unique(is_missing.nonzero()[0])]
-            raise ValueError(f"{title} has missing values, in row {some_of(lacking[:5].tolist(), len(lacking))}.")
-        array = array.astype(object) if is_categorical else _typed(array, title)
+            absent = rows[np.unique(is_missing.nonzero()[0])]
+            raise ValueError(f"{title} has missing values, in row {some_of(absent[:5].tolist(), len(absent))}.")
+        array = array.astype(object) if is_categorical else _with_numpy_dtype(array, title)
         kind = _KINDS.get(array.dtype.kind, "labels")
         if array.dtype.kind in "Mm":
             array = (array - np.zeros((), array.dtype)) / np.timedelta64(1, "s")
@@ -66,13 +74,15 @@ class Column(NamedTuple):
             raise ValueError(f"{title} has the shape {values.shape}, but must be (N,), or (N, k) if it holds numbers.")
         if values.dtype != object and not np.isfinite(values).all():
             raise ValueError(f"{title} is infinite in row {rows[np.isinf(values).nonzero()[0][0]]}.")
-        return Column(values, kind, float(np.finfo(array.dtype if array.dtype.kind == "f" else float).eps))
+        given_dtype = array.dtype if array.dtype.kind == "f" else float
+        return Column(values, kind, rounding=float(np.finfo(given_dtype).eps))
 
     def levels(self) -> list[Any]:
+        """Returns the distinct values, in the order in which they first appear."""
         return list(dict.fromkeys(self.values.tolist()))
 
     def codes(self, levels: list[Any]) -> np.ndarray:
-        """Each entry's place among the levels, or -1."""
+        """Returns each entry's index among the levels, or -1 if it is none of them."""
         places = {level: place for place, level in enumerate(levels)}
         return np.array([places.get(each, -1) for each in self.values.tolist()], np.int64)
 
@@ -94,8 +104,8 @@ def _warn_of_dates_as_labels(column: Column, title: str) -> None:
         )
 
 
-def _typed(array: np.ndarray, title: str) -> np.ndarray:
-    """Objects that are all numbers or times get their NumPy type."""
+def _with_numpy_dtype(array: np.ndarray, title: str) -> np.ndarray:
+    """Converts an array of objects to a NumPy dtype, if they are all numbers, all dates or all durations."""
     if array.dtype == object and array.size:
         if all(isinstance(each, datetime.date | np.datetime64) for each in array.flat):
             array = np.array([as_date(each) for each in array.flat]).reshape(array.shape)
@@ -112,7 +122,10 @@ def _typed(array: np.ndarray, title: str) -> np.ndarray:
 
 
 class _Coding(NamedTuple):
-    """Of one term, whose columns get the mean 0 and the length 1."""
+    """Turns one covariate into columns of the design matrix, which in the fit have the mean 0 and the length 1.
+
+    A factor gets an indicator column for each level but the first. `levels` is None for any other covariate.
+    """
 
     kind: str
     levels: list[Any] | None
@@ -121,16 +134,17 @@ class _Coding(NamedTuple):
 
     @staticmethod
     def of(column: Column, title: str) -> "_Coding":
-        raw = _Coding(
-            column.kind, column.levels() if column.values.dtype == object else None, np.zeros(()), np.ones(())
-        )
+        levels = column.levels() if column.values.dtype == object else None
+        raw = _Coding(column.kind, levels, center=np.zeros(()), scale=np.ones(()))
         columns = raw.columns(column, title)
         if columns.shape[1] == 0 or (spans := np.ptp(columns, axis=0)).min() == 0:
             raise ValueError(f"{title} is the same for all samples, so it is collinear with the mean. Leave it out.")
         center = columns.mean(0)
-        return _Coding(raw.kind, raw.levels, center, spans * np.linalg.norm((columns - center) / spans, axis=0))
+        lengths = spans * np.linalg.norm((columns - center) / spans, axis=0)  # Dividing first avoids an overflow.
+        return raw._replace(center=center, scale=lengths)
 
     def columns(self, column: Column, title: str) -> np.ndarray:
+        """Returns the design matrix's columns for these values, or raises if they do not fit the coding."""
         if self.levels is None:
             width = int(np.prod(column.values.shape[1:]))
             if column.kind != self.kind or (self.center.ndim and width != len(self.center)):
@@ -159,8 +173,25 @@ def _names(covariates: Any) -> list[Any]:
     return names
 
 
+def _check_not_collinear(columns: dict[Any, Column], codings: dict[Any, _Coding], terms: dict[Any, np.ndarray]) -> None:
+    """Raises if the terms' columns are linearly dependent to within their rounding, and names those involved."""
+    _, values, vectors = np.linalg.svd(np.hstack(list(terms.values())), full_matrices=False)
+    rounding_errors = [
+        column.rounding * np.linalg.norm(column.values / codings[name].scale)
+        for name, column in columns.items()
+        if column.kind != "labels"
+    ]
+    least = min(max(_COLLINEAR, 2 * sum(rounding_errors)), 1e-3)
+    is_involved = np.linalg.norm(vectors[values < least], axis=0) > 100 * least**0.75
+    if is_involved.any():
+        owners = [name for name, own in terms.items() for _ in range(own.shape[1])]
+        involved = dict.fromkeys(name for name, flag in zip(owners, is_involved) if flag)
+        listed = ", ".join(map(repr, involved))
+        raise ValueError(f"The covariates {listed} are collinear, so their effects cannot be told apart. Drop one.")
+
+
 class Design(NamedTuple):
-    """Without the intercept, to which all columns are orthogonal."""
+    """Holds the coding of each term. The intercept is not among them, and is orthogonal to all their columns."""
 
     codings: dict[Any, _Coding]
 
@@ -185,18 +216,7 @@ class Design(NamedTuple):
             )
         codings = {name: _Coding.of(each, _title(name)) for name, each in columns.items()}
         terms = {name: codings[name].columns(each, _title(name)) for name, each in columns.items()}
-        _, values, vectors = np.linalg.svd(np.hstack(list(terms.values())), full_matrices=False)
-        blurs = [
-            each.rounding * np.linalg.norm(each.values / codings[name].scale)
-            for name, each in columns.items()
-            if each.kind != "labels"
-        ]
-        least = min(max(_COLLINEAR, 2 * sum(blurs)), 1e-3)  # Columns that differ by their rounding are the same.
-        is_involved = np.linalg.norm(vectors[values < least], axis=0) > 100 * least**0.75
-        if is_involved.any():
-            owners = [name for name, width in widths.items() for _ in range(width)]
-            listed = ", ".join(map(repr, dict.fromkeys(name for name, flag in zip(owners, is_involved) if flag)))
-            raise ValueError(f"The covariates {listed} are collinear, so their effects cannot be told apart. Drop one.")
+        _check_not_collinear(columns, codings, terms)
         return Design(codings), terms
 
     def to_state(self) -> State:
@@ -205,13 +225,13 @@ class Design(NamedTuple):
 
     @staticmethod
     def from_state(state: State) -> "Design":
-        """Undoes `to_state`."""
+        """Rebuilds a design from the values that `to_state` returned."""
         return Design({name: _Coding(**fields) for name, fields in state.items()})
 
     def matrix(self, covariates: Any) -> np.ndarray:
-        """For new covariates. A column with one entry holds for all rows."""
-        if lacking := [name for name in self.codings if name not in _names(covariates)]:
-            raise ValueError(f"covariates lacks {', '.join(map(repr, lacking))}, which the model has.")
+        """Returns the design matrix for new covariates. A column with one entry holds for all rows."""
+        if absent := [name for name in self.codings if name not in _names(covariates)]:
+            raise ValueError(f"covariates lacks {', '.join(map(repr, absent))}, which the model has.")
         terms = {
             name: coding.columns(Column.of(covariates[name], _title(name)), _title(name))
             for name, coding in self.codings.items()

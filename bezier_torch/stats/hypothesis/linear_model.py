@@ -1,4 +1,4 @@
-"""Linear models of points, with permutation tests."""
+"""Regresses points on covariates, and tests each covariate by permutation."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,13 +22,13 @@ from .resampling import Resampling
 
 @dataclass(frozen=True, eq=False)
 class Term(Versioned):
-    """One covariate of a linear model, given all the others.
+    """Holds the test of one covariate of a linear model, given all the others.
 
     Attributes:
-        df: Its number of parameters for each direction.
-        ss: By how much the residual sum of squares rises when it alone is dropped.
-        r2: That, over the total sum of squares.
-        statistic: (ss / df) / (rss / df_residual).
+        df: The covariate's number of parameters for each direction.
+        ss: By how much the residual sum of squares rises if this covariate alone is dropped.
+        r2: `ss` as a share of the total sum of squares.
+        statistic: The F ratio (ss / df) / (rss / df_residual).
         pvalue: (1 + the number of permutations with a statistic at least as large) / (1 + permutations).
     """
 
@@ -41,13 +41,13 @@ class Term(Versioned):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearModelResult(Versioned):
-    """What `linear_model` returns. It prints as a table.
+    """Holds the fit and the tests that `linear_model` returns. It prints as a table.
 
     Attributes:
         terms: A `Term` for each covariate's name.
         mean: The Fréchet mean, in whose tangent space the model is linear.
         rss: The residual sum of squares there.
-        df_residual: The number of samples less that of the parameters.
+        df_residual: The number of samples minus the number of parameters.
         r2: The share of the total sum of squares that all terms together explain.
     """
 
@@ -77,32 +77,52 @@ class LinearModelResult(Versioned):
 
     @torch.compiler.disable
     def predict(self, covariates: Any) -> Tensor:
-        """The points `(M, *P)` for columns of M entries. A single value holds for all rows."""
+        """Returns the points that the model expects for new values of the covariates.
+
+        Args:
+            covariates: A dict or DataFrame with a column of M entries for each of the model's terms. A single value
+                holds for all rows.
+
+        Returns:
+            The points `(M, *P)`, without a gradient.
+
+        Raises:
+            ValueError: If a column is absent, has missing values, differs in length from the others, holds another kind
+                of value than in the fit, or has a level that the model has not seen.
+            TypeError: If `covariates` is neither a dict nor a DataFrame.
+        """
         design = torch.from_numpy(self._design.matrix(covariates)).to(self._coefficients.device)
-        return self._modes.inverse_transform(self._coefficients[0] + design @ self._coefficients[1:]).to(
-            self.mean.dtype
-        )
+        scores = self._coefficients[0] + design @ self._coefficients[1:]
+        return self._modes.inverse_transform(scores).to(self.mean.dtype)
 
 
-class _Test:
-    """Of one term, by Freedman and Lane: the residuals of the model without it are permuted."""
+class _FreedmanLaneTest:
+    """Tests one term by permuting the residuals of the reduced model, which has all the other terms."""
 
     def __init__(self, terms: dict[Any, Tensor], name: Any, scores: Tensor) -> None:
-        others = [torch.ones_like(terms[name][:, :1]), *(columns for other, columns in terms.items() if other != name)]
-        self._axes, self.df = torch.linalg.qr(torch.cat([*others, terms[name]], 1)).Q, terms[name].shape[1]
-        reduced = self._axes[:, : -self.df]
-        self._residuals, self._least = scores - reduced @ (reduced.T @ scores), 1e-24 * scores.square().sum()
-        self._total, self._freedom = self._residuals.square().sum(), len(scores) - self._axes.shape[1]
+        tested = terms[name]
+        intercept = torch.ones_like(tested[:, :1])
+        others = [columns for other, columns in terms.items() if other != name]
+        self.df = tested.shape[1]
+        # The tested term comes last, so the last columns of this basis span what it adds to the others.
+        self._basis = torch.linalg.qr(torch.cat([intercept, *others, tested], 1)).Q
+        self._df_residual = len(scores) - self._basis.shape[1]
+        reduced = self._basis[:, : -self.df]
+        self._residuals = scores - reduced @ (reduced.T @ scores)
+        self._reduced_rss = self._residuals.square().sum()
+        self._rounding = 1e-24 * scores.square().sum()
 
-    def statistics(self, orders: Tensor) -> tuple[Tensor, Tensor]:
-        """And the sums of squares."""
-        explained = (self._axes[orders].mT @ self._residuals).square().sum(2)
-        ss, rss = explained[:, -self.df :].sum(1), self._total - explained.sum(1)
-        ss = ss.where(ss > self._least, 0)  # Where the other terms explain everything, only rounding is left.
-        return (ss / self.df) / (torch.maximum(rss, 1e-15 * self._total + self._least) / self._freedom), ss
+    def statistics(self, permutations: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the F ratio and the term's sum of squares for each of the permutations `(count, N)`."""
+        explained = (self._basis[permutations].mT @ self._residuals).square().sum(2)
+        ss = explained[:, -self.df :].sum(1)
+        ss = ss.where(ss > self._rounding, 0)  # Where the other terms explain everything, only rounding is left.
+        rss = torch.maximum(self._reduced_rss - explained.sum(1), 1e-15 * self._reduced_rss + self._rounding)
+        return (ss / self.df) / (rss / self._df_residual), ss
 
 
-def _blocks(given: Any, is_kept: np.ndarray, terms: dict[Any, np.ndarray]) -> np.ndarray:
+def _block_codes(given: Any, is_kept: np.ndarray, terms: dict[Any, np.ndarray]) -> np.ndarray:
+    """Returns the number of each kept sample's block, and warns of terms that are constant within every block."""
     if given is None:
         return np.zeros(is_kept.sum(), np.int64)
     column = Column.of(given, "blocks", is_kept)
@@ -133,48 +153,80 @@ def linear_model(
 ) -> LinearModelResult:
     """Regresses points on covariates in the tangent space at their mean, and tests each covariate given the others.
 
-    The result has no gradient.
+    For the Fréchet mean μ and the rows X[i] of the design matrix, the intercept a and the coefficients B minimise
+
+        rss = Σᵢ |logmap(μ, x[i]) - a - X[i] B|²
+
+    If dropping a term of df parameters raises this by ss, the term's statistic is
+
+        F = (ss / df) / (rss / df_residual)
+
+    Its p-value comes from permuting the residuals of the model without that term (Freedman and Lane).
 
     Args:
         manifold: One of ours, a Bézierfold included, or any geoopt manifold with `expmap` and `logmap`.
         x: Samples `(N, *P)`. Those that NumPy masks are left out, with their covariates.
-        covariates: A dict or DataFrame of columns `(N,)`. Strings, booleans and categories are factors. Numbers
-            `(N, k)` are one term with k parameters.
-        permutations: How many random ones to compare with.
-        blocks: Labels `(N,)`, such as the subjects of repeated measurements. Samples change places only within them.
+        covariates: A dict or DataFrame of columns `(N,)`. Strings, booleans and categories are factors. Numbers `(N,
+            k)` are one term with k parameters.
+        permutations: How many random permutations to compare with.
+        blocks: Labels `(N,)`, such as the subjects of repeated measurements. Samples change places only within a block.
         generator: The source of the permutations.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar. By default one appears on a terminal if the tests take long.
+
+    Returns:
+        The test of each covariate, and the fitted model, without a gradient.
+
+    Raises:
+        ValueError: If `x` has the wrong shape, is not finite, is off the manifold or does not vary; if a covariate or
+            `blocks` has the wrong shape or missing values; if there are no covariates, or they are constant or
+            collinear; if the samples do not outnumber the parameters; or if `permutations` is negative.
+        TypeError: If `manifold` is no manifold, `covariates` is neither a dict nor a DataFrame, an array is complex, or
+            `permutations` is not an integer.
 
     >>> x = torch.tensor([[1.0], [2.0], [3.0], [5.0], [6.0], [7.0]])
     >>> bt.linear_model(bt.Euclidean(), x, {"sex": list("fffmmm")}).terms["sex"].statistic
     tensor(24.)
     """
-    resampling, ndim = Resampling(permutations, generator, progress), geometry_of(manifold).ndim
-    given, mask = as_real(present(x, ndim), "x").detach(), split_mask(x, ndim)[1]
+    resampling = Resampling(permutations, generator, progress)
+    ndim = geometry_of(manifold).ndim
+    given = as_real(present(x, ndim), "x").detach()
+    _, mask = split_mask(x, ndim)
     checks_of(manifold).shape(given, "x", "N")
     if given.ndim != ndim + 1:
         raise ValueError(f"x has the shape {tuple(given.shape)}, but must be (N, *point).")
     is_kept = np.ones(len(given), bool) if mask is None else ~mask
     design, columns = Design.of(covariates, is_kept)
-    codes = torch.from_numpy(_blocks(blocks, is_kept, columns)).to(given.device)
+    codes = torch.from_numpy(_block_codes(blocks, is_kept, columns)).to(given.device)
     modes = pga_about(manifold, frechet_mean(manifold, given.double()), given.double(), None, Ranks())
     if (scores := modes.scores).numel() == 0:
         raise ValueError("All samples in x are the same point, so there is nothing to explain.")
 
     terms = {name: torch.from_numpy(each).to(given.device) for name, each in columns.items()}
-    tests = [_Test(terms, name, scores) for name in terms]
+    tests = [_FreedmanLaneTest(terms, name, scores) for name in terms]
     as_given = torch.arange(len(given), device=given.device).unsqueeze(0)
     statistics, sums = (torch.cat(each) for each in zip(*(test.statistics(as_given) for test in tests)))
 
     def permuted(count: int) -> Tensor:
-        orders = resampling.orders_within(count, codes)
+        orders = resampling.permutations_within(count, codes)
         return torch.stack([test.statistics(orders)[0] for test in tests], 1)
 
     matrix = torch.cat([torch.ones_like(scores[:, :1]), *terms.values()], 1)
     pvalues = resampling.pvalues(statistics, permuted, matrix.numel())
     coefficients = torch.linalg.lstsq(matrix, scores, driver="gels").solution
-    rss, total = (scores - matrix @ coefficients).square().sum(), (scores - scores.mean(0)).square().sum()
-    figures = torch.stack([sums, sums / total, statistics, pvalues], 1).to(given.dtype)
-    table = {name: Term(test.df, *own) for name, test, own in zip(terms, tests, figures)}
-    mean, rss, r2 = (each.to(given.dtype) for each in (modes.mean, rss, 1 - rss / total))
-    return LinearModelResult(table, mean, rss, len(matrix) - matrix.shape[1], r2, design, modes, coefficients)
+    rss = (scores - matrix @ coefficients).square().sum()
+    total = (scores - scores.mean(0)).square().sum()
+    rows = torch.stack([sums, sums / total, statistics, pvalues], 1).to(given.dtype)
+    table = {
+        name: Term(df=test.df, ss=ss, r2=r2, statistic=statistic, pvalue=pvalue)
+        for name, test, (ss, r2, statistic, pvalue) in zip(terms, tests, rows)
+    }
+    return LinearModelResult(
+        terms=table,
+        mean=modes.mean.to(given.dtype),
+        rss=rss.to(given.dtype),
+        df_residual=len(matrix) - matrix.shape[1],
+        r2=(1 - rss / total).to(given.dtype),
+        _design=design,
+        _modes=modes,
+        _coefficients=coefficients,
+    )

@@ -1,4 +1,4 @@
-"""Fits a mixed-effects model: from the checked samples to the subjects' splines and their population."""
+"""Fits a mixed-effects model to checked samples, and reports the subjects' splines and their population."""
 
 import warnings
 
@@ -23,14 +23,15 @@ from ...splines.clock import Clock
 from ...splines.layout import Layout
 from ...splines.parts import SplineParts
 from ...splines.spline import spline_of
-from .conditional import Conditional
-from .iteration import Iteration
+from .conditional_modes import MAX_ITERATIONS
+from .conditional_variance import ConditionalVariance
+from .lindstrom_bates import Estimate, LindstromBates
+from .linearisation import LongitudinalData, place_samples
 from .population import Population
-from .subject_steps import ROUNDS
-from .visits import Visits, placed
 
 # Each step takes several decompositions of the control points' covariance, whose time is cubic in their number.
-_ALWAYS_ALLOWED, _MOST_POINTS = 100, 2000
+_ALWAYS_ALLOWED = 100
+_MOST_POINTS = 2000
 
 
 def _check_size(layout: Layout, samples: int) -> None:
@@ -42,95 +43,151 @@ def _check_size(layout: Layout, samples: int) -> None:
         )
 
 
-def _pooled(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> SplineFitResult:
-    """One fit to all samples."""
-    (smoothing, loss), layout = plan.objective, plan.layout
-    return fit(
-        *(plan.manifold, times, chunk.y, layout.degrees),
-        weights=chunk.weights,
-        closed=layout.closed,
-        continuity=layout.continuity,
-        domain=(0, layout.segments),
-        smoothing="auto" if smoothing is None else smoothing,
-        loss="huber" if loss.is_robust else "squared",
-        loss_scale=loss.scale if loss.is_robust else None,
-        process_group=ranks.group,
-        progress=False,
-    )
+def _pooled_fit(plan: Plan, chunk: Chunk, times: Tensor, ranks: Ranks) -> SplineFitResult:
+    """Fits one spline to the samples of all subjects, as the starting value of the mean."""
+    smoothing, loss = plan.objective
+    layout = plan.layout
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # A starting value need not have converged.
+        return fit(
+            plan.manifold,
+            times,
+            chunk.y,
+            layout.degrees,
+            weights=chunk.weights,
+            closed=layout.closed,
+            continuity=layout.continuity,
+            domain=(0, layout.segments),
+            smoothing="auto" if smoothing is None else smoothing,
+            loss="huber" if loss.is_robust else "squared",
+            loss_scale=loss.scale if loss.is_robust else None,
+            process_group=ranks.group,
+            progress=False,
+        )
 
 
 def _summary(
-    data: Observations, chunk: Chunk, times: Tensor, layout: Layout, points: Tensor, converged: Tensor, rounds: int
+    data: Observations, chunk: Chunk, times: Tensor, layout: Layout, points: Tensor, converged: Tensor, iterations: int
 ) -> Summary:
+    """Measures how well the subjects' control points fit their samples, as `fit` would report it."""
     if data.curves == 0:
         return empty_summary(data, layout)
-    never, iterations = torch.zeros_like(converged), torch.full_like(converged, rounds, dtype=torch.int64)
-    failure = SolverStatus.ITERATION_LIMIT if rounds == ROUNDS else SolverStatus.NO_PROGRESS
+    failure = SolverStatus.ITERATION_LIMIT if iterations == MAX_ITERATIONS else SolverStatus.NO_PROGRESS
     status = torch.where(converged, SolverStatus.CONVERGED.value, failure.value)
-    pairs = zip(build_problems(data, chunk, layout, times, None, Ranks()), leaf_points(data.space, points))
-    leaves = [
-        Solution(problem, of_leaf(own).contiguous(), status, iterations, never).measured() for problem, own in pairs
+    problems = build_problems(data, chunk, layout, times, None, Ranks())
+    solutions = [
+        Solution(
+            problem=problem,
+            points=of_leaf(own).contiguous(),
+            status=status,
+            iterations=torch.full_like(converged, iterations, dtype=torch.int64),
+            is_deficient=torch.zeros_like(converged),
+        ).measured()
+        for problem, own in zip(problems, leaf_points(data.space, points))
     ]
-    return summarise(data, leaves, 1.0)
+    return summarise(data, solutions, 1.0)
+
+
+def _warn_of_failure(data: Observations, summary: Summary, converged: Tensor, advice: str) -> None:
+    """Warns of the subjects that the summary flags. `converged` says which of them the iteration itself settled."""
+    if summary.converged.all():
+        return
+    if converged.any() and not converged.all():
+        advice += " The others are estimated without them."
+    warn(
+        f"The mixed model did not converge for {data.listed(~summary.converged)}. See `subjects.converged`. {advice}",
+        ConvergenceWarning,
+    )
+
+
+def _advice(layout: Layout, samples: int, is_underdetermined: bool) -> str:
+    """Returns what a user should try if the model does not converge."""
+    if is_underdetermined or 2 * layout.count > samples:
+        return f"{samples} samples say too little of {layout.count} control points: use fewer segments or `smoothing`."
+    return "They may be too far from their mean, or need more segments."
+
+
+def _conditional_variance(
+    population: Population, estimate: Estimate, index: Tensor, ranks: Ranks
+) -> ConditionalVariance:
+    """Returns the uncertainty of the subjects' splines. `index` gives each sample's subject."""
+    design, weights = estimate.decorrelated.design, estimate.decorrelated.weights
+    dimensions = population.dimensions
+    is_used = design.flatten(1).any(1)  # The design of an abandoned subject is 0.
+    samples = ranks.sum(is_used[index].sum())
+    fitted_dof = ranks.sum((1 - weights).sum((0, 1)) @ dimensions / dimensions.sum())
+    return ConditionalVariance(population, design, weights, estimate.effects, residual_dof=samples - fitted_dof)
 
 
 @torch.no_grad()
 def fit_mixed(
     data: Observations, plan: Plan, ranks: Ranks, progress: bool | None
 ) -> tuple[SplineFitResult, Population]:
-    layout, (smoothing, loss) = plan.layout, plan.objective
+    """Returns the fits of this rank's subjects at their conditional modes, and the parameters of the population."""
+    layout = plan.layout
+    smoothing, loss = plan.objective
     with ranks.failing_together():
         if isinstance(smoothing, Tensor):
             raise ValueError("With random_effects, smoothing is the mean's, so it must be one number or 'auto'.")
-        chunk, times, clock = placed(data, layout, plan.clock)
-    count, samples, weight = ranks.sum(times.new_tensor([data.curves, len(times), chunk.weights.sum()])).tolist()
-    if count < 2:
+        chunk, times, clock = place_samples(data, layout, plan.clock)
+    totals = ranks.sum(times.new_tensor([data.curves, len(times), chunk.weights.sum()]))
+    subject_count, sample_count, total_weight = totals.tolist()
+    if subject_count < 2:
         raise ValueError("random_effects needs two subjects or more, to see how they differ.")
-    _check_size(layout, int(samples))
-    if samples == count:
+    _check_size(layout, int(sample_count))
+    if sample_count == subject_count:
         warn(
             "With one sample of each subject, noise cannot be told from differences between subjects.",
             UnderdeterminedWarning,
         )
 
-    rows, unit = LeafRows(data.space, data.point_shape, data.device), weight / samples
-    visits = Visits(rows, layout, data.curves, chunk.index, times, chunk.weights / unit, rows.of(chunk.y), loss)
-    with warnings.catch_warnings():  # The pooled fit is only a starting value, which need not have converged.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        pooled = _pooled(plan, chunk, times, ranks)
-    start = rows.of(pooled.spline.control_points)
-    iteration = Iteration(visits, start, smoothing and smoothing / unit, int(count), ranks)
-    with progress_bar(None, "rounds", progress) as bar:
-        estimate, converged = iteration.run(bar.update)
-
-    shared = plan.clock if plan.clock is None or not plan.clock.batch() else Clock()
-    population = Population(
-        *(plan.manifold, data.point_shape, data.y.dtype, layout, shared, loss, estimate.slope, unit),
-        *(estimate.frames.points, estimate.mean_covariance, estimate.directions.axes, estimate.directions.counts),
-        estimate.variances,
+    rows = LeafRows(data.space, data.point_shape, data.device)
+    weight_unit = total_weight / sample_count
+    samples = LongitudinalData(
+        rows=rows,
+        layout=layout,
+        subjects=data.curves,
+        index=chunk.index,
+        times=times,
+        weights=chunk.weights / weight_unit,
+        y=rows.of(chunk.y),
+        loss=loss,
     )
-    points = rows.points(estimate.frames.moved(estimate.effects))
-    summary = _summary(data, chunk, times, layout, points, converged, iteration.rounds)
+    pooled = _pooled_fit(plan, chunk, times, ranks)
+    solver = LindstromBates(
+        data=samples,
+        mean=rows.of(pooled.spline.control_points),
+        smoothing=None if smoothing is None else smoothing / weight_unit,
+        subjects=int(subject_count),
+        ranks=ranks,
+    )
+    with progress_bar(None, "rounds", progress) as bar:
+        estimate, converged = solver.run(bar.update)
+
+    population = Population(
+        manifold=plan.manifold,
+        point_shape=data.point_shape,
+        dtype=data.y.dtype,
+        layout=layout,
+        clock=plan.clock if plan.clock is None or not plan.clock.batch() else Clock(),
+        loss=loss,
+        loss_slope=estimate.loss_slope,
+        weight_unit=weight_unit,
+        mean=estimate.frames.points,
+        mean_covariance=estimate.mean_covariance,
+        axes=estimate.directions.axes,
+        dimensions=estimate.directions.dimensions,
+        variances=estimate.variances,
+    )
+    points = rows.points(estimate.frames.retract(estimate.effects))
+    summary = _summary(data, chunk, times, layout, points, converged, solver.iterations)
     summary = summary._replace(underdetermined=summary.underdetermined | pooled.underdetermined)
     summary = as_rounded(plan.manifold, layout, clock.merged(data.batch), chunk, summary, data.is_dated, Ranks())
     warn_of_rounding(data, summary.is_too_coarse)
-    if not summary.converged.all():
-        has_too_many_points = bool(pooled.underdetermined) or 2 * layout.count > samples
-        advice = (
-            f"{samples:.0f} samples say too little of {layout.count} control points: use fewer segments or `smoothing`."
-            if has_too_many_points
-            else "They may be too far from their mean, or need more segments."
-        )
-        warn(
-            f"The mixed model did not converge for {data.listed(~summary.converged)}. See `subjects.converged`. "
-            + advice
-            + (" The others are estimated without them." if converged.any() and not converged.all() else ""),
-            ConvergenceWarning,
-        )
-    counts, weights = population.counts, estimate.subjects.weights
-    is_used = estimate.subjects.root.flatten(1).any(1)
-    freedom = ranks.sum(is_used[chunk.index].sum()) - ranks.sum((1 - weights).sum((0, 1)) @ counts / counts.sum())
-    uncertainty = Conditional(population, estimate.subjects.root, weights, estimate.effects, freedom)
+    _warn_of_failure(data, summary, converged, _advice(layout, int(sample_count), bool(pooled.underdetermined)))
+
+    uncertainty = _conditional_variance(population, estimate, chunk.index, ranks)
     spline = spline_of(SplineParts(plan.manifold, summary.points, layout, clock))
-    used = unit * estimate.slope * float(estimate.smoothing) if smoothing is None else smoothing
-    return result_of(data, spline, summary, times.new_full((data.curves,), used), uncertainty), population
+    if smoothing is None:
+        smoothing = weight_unit * estimate.loss_slope * float(estimate.smoothing)
+    return result_of(data, spline, summary, times.new_full((data.curves,), smoothing), uncertainty), population
