@@ -62,8 +62,8 @@ def _passes(device: str) -> bool:
 
 def has_kernels(tensor: Tensor) -> bool:
     """Whether the tensor's device has kernels that work."""
-    device = tensor.device
-    return device.type in _TRUSTED or (device.type in _SELF_TESTED and _passes(str(device)))
+    kind = "cpu" if tensor.is_cpu else tensor.device.type  # A device's type is slow to look up.
+    return kind in _TRUSTED or (kind in _SELF_TESTED and _passes(str(tensor.device)))
 
 
 def is_native(tensor: Tensor) -> bool:

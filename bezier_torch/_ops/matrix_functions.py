@@ -8,7 +8,7 @@ depend on the ratios of the eigenvalues alone, and hold at any scale.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -101,27 +101,40 @@ def _taylor_series(x: Tensor, logs: Tensor, axes: Tensor, directions: Tensor, is
     return total
 
 
-class _Function(Operator):
-    """<g, f⁽ᵏ⁾[u₁, ..., uₖ]> is symmetric in g and the u, so each derivative is this operator again."""
+class _Call(NamedTuple):
+    """The arguments of the operator `matrix_function`."""
 
-    def _with(self, arguments: Arguments, place: int, direction: Tensor) -> Tensor:
-        """With a direction replaced or, at the place k, added."""
-        *base, directions, is_logarithm = arguments
-        changed = [directions[:, :place], direction.unsqueeze(1), directions[:, place + 1 :]]
-        return self.run(*base, torch.cat(changed, 1), is_logarithm)
+    x: Tensor  # (rows, n, n)
+    logs: Tensor  # (rows, n): the eigenvalues of whichever is the logarithm, x or the function's value
+    axes: Tensor  # (rows, n, n): the eigenvectors, as columns
+    directions: Tensor  # (rows, k, n, n) for the k-th derivative
+    is_logarithm: bool
+
+
+class _Function(Operator):
+    """Takes each derivative from this operator again, since <g, f⁽ᵏ⁾[u₁, ..., uₖ]> is symmetric in g and all the u."""
+
+    def _with_direction(self, call: _Call, place: int, direction: Tensor) -> Tensor:
+        """Runs the operator with one direction replaced or, if the place is k, with one more."""
+        changed = [call.directions[:, :place], direction.unsqueeze(1), call.directions[:, place + 1 :]]
+        return self.run(call._replace(directions=torch.cat(changed, 1)))
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        order, by_x, by_directions = arguments[3].shape[1], None, None
-        if needs[0]:
-            by_x = self._with(arguments, order, cotangents[0])
-        if needs[3] and order > 0:
-            by_directions = torch.stack([self._with(arguments, place, cotangents[0]) for place in range(order)], 1)
-        return [by_x, None, None, by_directions, None]
+        call, needed, (cotangent,) = _Call(*arguments), _Call(*needs), cotangents
+        order, gradients = call.directions.shape[1], {}
+        if needed.x:
+            gradients["x"] = self._with_direction(call, order, cotangent)
+        if needed.directions and order > 0:
+            each = [self._with_direction(call, place, cotangent) for place in range(order)]
+            gradients["directions"] = torch.stack(each, 1)
+        return [gradients.get(name) for name in _Call._fields]
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Tensor:
-        moved = [] if tangents[3] is None else list(enumerate(tangents[3].unbind(1)))
-        moved += [] if tangents[0] is None else [(arguments[3].shape[1], tangents[0])]
-        return sum((self._with(arguments, *each) for each in moved), torch.zeros_like(arguments[2]))
+        call, changes = _Call(*arguments), _Call(*tangents)
+        moves = [] if changes.directions is None else list(enumerate(changes.directions.unbind(1)))
+        if changes.x is not None:
+            moves.append((call.directions.shape[1], changes.x))
+        return sum((self._with_direction(call, place, move) for place, move in moves), torch.zeros_like(call.axes))
 
 
 define("matrix_function(Tensor x, Tensor logs, Tensor axes, Tensor directions, bool is_logarithm) -> Tensor", _compute)
@@ -130,7 +143,7 @@ _function = _Function("matrix_function", _taylor_series, lambda x, *_: x.new_emp
 
 @torch.compiler.allow_in_graph
 def _traced_function(*arguments: Any) -> Tensor:
-    return _function.run(*arguments)
+    return _function.run(arguments)
 
 
 _plain = register("symmetric_function", lambda rows, _: rows.new_empty(rows.shape))

@@ -54,11 +54,16 @@ def takes_operators(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() or extension.is_native(tensor)
 
 
+def batch_in_front(value: Any, dim: Any, size: int) -> Any:
+    """Moves vmap's dimension to the front of a tensor, repeating a tensor that lacks it. Other values pass through."""
+    if not isinstance(value, Tensor):
+        return value
+    return value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
+
+
 def fold_batch(tensor: Any, dim: int | None, size: int) -> Any:
     """Merges vmap's dimension into the first one of a tensor, repeating a tensor that lacks it."""
-    if not isinstance(tensor, Tensor):
-        return tensor
-    return (tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)).flatten(0, 1)
+    return batch_in_front(tensor, dim, size).flatten(0, 1) if isinstance(tensor, Tensor) else tensor
 
 
 def unfold_batch(tensor: Tensor, size: int) -> Tensor:
@@ -124,16 +129,16 @@ class _Twin:
         # A Function's output must not be a view, or it could not be modified in place.
         return result.clone() if isinstance(result, Tensor) else tuple(part.clone() for part in result)
 
-    def run(self, *arguments: Any) -> Any:
+    def run(self, arguments: Arguments) -> Any:
         if not is_tracked(*arguments):
             return self.compute(*arguments)
         count = len(arguments)
         while not isinstance(arguments[count - 1], Tensor):
             count -= 1
-        call = _Call(self, arguments[count:])
+        call, tensors = BoundOperator(self, arguments[count:]), arguments[:count]
         if not is_transformed():
-            return _Eager.apply(call, *arguments[:count])
-        return self.reference(*arguments) if refuses_functions() else _Transformable.apply(call, *arguments[:count])
+            return EagerFunction.apply(call, *tensors)
+        return self.reference(*arguments) if refuses_functions() else _TransformableFunction.apply(call, *tensors)
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
         """The gradients of the leading arguments. Those that it leaves out are None."""
@@ -161,26 +166,44 @@ class Operator(_Twin):
 
     def __call__(self, *arguments: Any) -> Any:
         tensor = _first_tensor(arguments)
-        return (self if extension.is_native(tensor) and not is_batched_gradient(tensor) else self._twin).run(*arguments)
+        has_kernel = extension.is_native(tensor) and not is_batched_gradient(tensor)
+        return (self if has_kernel else self._twin).run(arguments)
 
     def _as_exported(self, *arguments: Any) -> Any:
         """Exported programs call the operator directly."""
         has_kernel = self._name in _composite or extension.has_kernels(_first_tensor(arguments))
-        return (self if has_kernel else self._twin).run(*arguments)
+        return (self if has_kernel else self._twin).run(arguments)
 
 
 def _first_tensor(arguments: Arguments) -> Tensor:
     return arguments[0] if arguments[0] is not None else next(each for each in arguments if each is not None)
 
 
-class _Call:
-    """An operator and the arguments after its last tensor. Transforms would look into them, if they were inputs."""
+class BoundOperator:
+    """An operator with its settings, which are the arguments after its last tensor.
+
+    An `autograd.Function` gets both in this one object, because transforms would look into lists among its inputs.
+    """
 
     def __init__(self, operator: _Twin, settings: Arguments) -> None:
         self.operator, self.settings = operator, settings
 
+    def _arguments(self, saved: Arguments) -> list[Any]:
+        tensors = [each if each is None else without_dead_wrappers(each) for each in saved]
+        return [*tensors, *self.settings]
 
-def _remember(ctx: Any, call: _Call, tensors: Arguments) -> None:
+    def pull_back(self, saved: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
+        """Returns the gradient in each of the saved tensors, or None where none is needed."""
+        all_needs = (*needs, *[False] * len(self.settings))
+        gradients = self.operator.pull_back(self._arguments(saved), cotangents, all_needs)
+        return [*gradients, *[None] * len(needs)][: len(needs)]
+
+    def push_forward(self, saved: Arguments, tangents: Arguments) -> Any:
+        """Returns the tangents of the results, given those of the saved tensors."""
+        return self.operator.push_forward(self._arguments(saved), (*tangents, *[None] * len(self.settings)))
+
+
+def _remember(ctx: Any, call: BoundOperator, tensors: Arguments) -> None:
     ctx.call = call
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors)
@@ -188,36 +211,27 @@ def _remember(ctx: Any, call: _Call, tensors: Arguments) -> None:
         ctx.save_for_forward(*tensors)
 
 
-def _arguments(ctx: Any) -> list[Any]:
-    return [
-        *(tensor if tensor is None else without_dead_wrappers(tensor) for tensor in ctx.saved_tensors),
-        *ctx.call.settings,
-    ]
-
-
-class _Eager(torch.autograd.Function):
-    """Without `setup_context`, which transforms need, but which costs more than a small kernel."""
+class EagerFunction(torch.autograd.Function):
+    """Runs an operator under autograd. It lacks `setup_context`, which costs more than a small kernel."""
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, *tensors: Any) -> Any:
+    def forward(ctx: Any, call: BoundOperator, *tensors: Any) -> Any:
+        # Autograd refuses to save a tensor that was made in inference mode.
         _remember(ctx, call, [each.clone() if each is not None and each.is_inference() else each for each in tensors])
         return call.operator.compute(*tensors, *call.settings)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Any, ...]:
-        needs, gradients = ctx.needs_input_grad[1:], []
-        if any(each is not None for each in cotangents):
-            gradients = ctx.call.operator.pull_back(
-                _arguments(ctx), cotangents, (*needs, *[False] * len(ctx.call.settings))
-            )
-        return None, *(*gradients, *[None] * len(needs))[: len(needs)]
+        if all(each is None for each in cotangents):  # The saved tensors may have changed, and must not be read.
+            return (None,) * len(ctx.needs_input_grad)
+        return None, *ctx.call.pull_back(ctx.saved_tensors, cotangents, ctx.needs_input_grad[1:])
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Any:
-        return ctx.call.operator.push_forward(_arguments(ctx), (*tangents, *[None] * len(ctx.call.settings)))
+        return ctx.call.push_forward(ctx.saved_tensors, tangents)
 
 
-class _Transformable(_Eager):
+class _TransformableFunction(EagerFunction):
     generate_vmap_rule = True
 
     @staticmethod
@@ -230,4 +244,4 @@ class _Transformable(_Eager):
 
 
 # Function.apply inspects this signature on every call, unless it is cached.
-_Transformable.forward.__signature__ = inspect.signature(_Transformable.forward)  # type: ignore[attr-defined]
+_TransformableFunction.forward.__signature__ = inspect.signature(_TransformableFunction.forward)  # type: ignore[attr-defined]

@@ -1,6 +1,6 @@
 """Sasaki Euler steps: the kernel, its derivatives and its definition in plain torch."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,38 +24,60 @@ def reference_euler(space: Any, x: Tensor, velocity: Tensor, lengths: Tensor, st
     return torch.stack(state[:2], 1), torch.stack(state[2:], 1)
 
 
-def _reference(x: Tensor, u: Tensor, lengths: Tensor, geometry: int, steps: int) -> tuple[Tensor, ...]:
-    results = reference_euler(twin_of(geometry), as_points(x, geometry), as_points(u, geometry), lengths, steps)
-    return tuple(result.flatten(2) for result in results)
+class _EulerCall(NamedTuple):
+    """The arguments of `sasaki`. Those of its pushforward and pullback follow three tangents or two cotangents."""
+
+    positions: Tensor  # (rows, 2, coordinates)
+    velocities: Tensor
+    lengths: Tensor  # (rows,): the length of each row's steps
+    geometry: int  # the kernel's number in the native registry
+    steps: int
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.positions, self.velocities, self.lengths
 
 
-def _reference_pushforward(*arguments: Any) -> tuple[Tensor, ...]:
-    return push_forward(_reference, arguments[3:], arguments[:3])
+def _call_in(arguments: Arguments) -> _EulerCall:
+    """Returns the arguments of `sasaki` itself, with which those of all three operators end."""
+    return _EulerCall(*arguments[-len(_EulerCall._fields) :])
 
 
-def _reference_pullback(*arguments: Any) -> tuple[Tensor, ...]:
-    return tuple(pull_back(_reference, arguments[2:], arguments[:2], (True, True, True))[:3])
+def _twin(positions: Tensor, velocities: Tensor, lengths: Tensor, geometry: int, steps: int) -> tuple[Tensor, ...]:
+    x, velocity = as_points(positions, geometry), as_points(velocities, geometry)
+    return tuple(result.flatten(2) for result in reference_euler(twin_of(geometry), x, velocity, lengths, steps))
 
 
-def _like_state(*arguments: Any) -> tuple[Tensor, ...]:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in arguments[-5:-3])
+def _pushforward_twin(positions: Tensor, velocities: Tensor, lengths: Tensor, *call: Any) -> tuple[Tensor, ...]:
+    return push_forward(_twin, call, tangents=(positions, velocities, lengths))
 
 
-def _like_inputs(*arguments: Any) -> tuple[Tensor, ...]:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in arguments[-5:-2])
+def _pullback_twin(by_positions: Tensor, by_velocities: Tensor, *call: Any) -> tuple[Tensor, ...]:
+    gradients = pull_back(_twin, call, (by_positions, by_velocities), needs=(True, True, True))
+    return _EulerCall(*gradients).tensors()
+
+
+def _fake_state(*arguments: Any) -> tuple[Tensor, ...]:
+    call = _call_in(arguments)
+    return tuple(tensor.new_empty(tensor.shape) for tensor in (call.positions, call.velocities))
+
+
+def _fake_gradients(*arguments: Any) -> tuple[Tensor, ...]:
+    return tuple(tensor.new_empty(tensor.shape) for tensor in _call_in(arguments).tensors())
 
 
 class _Sasaki(Operator):
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        return list(_pullback(*filled(cotangents, arguments), *arguments))
+        call = _EulerCall(*arguments)
+        return list(_pullback(*filled(cotangents, (call.positions, call.velocities)), *call))
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> tuple[Tensor, ...]:
-        return _pushforward(*filled(tangents, arguments[:3]), *arguments)
+        call = _EulerCall(*arguments)
+        return _pushforward(*filled(tangents, call.tensors()), *call)
 
 
-_value = _Sasaki("sasaki", _reference, _like_state, by_rows("sasaki"))
-_pushforward = Operator("sasaki_pushforward", _reference_pushforward, _like_state, by_rows("sasaki_pushforward"))
-_pullback = Operator("sasaki_pullback", _reference_pullback, _like_inputs, by_rows("sasaki_pullback"))
+_value = _Sasaki("sasaki", _twin, _fake_state, by_rows("sasaki"))
+_pushforward = Operator("sasaki_pushforward", _pushforward_twin, _fake_state, by_rows("sasaki_pushforward"))
+_pullback = Operator("sasaki_pullback", _pullback_twin, _fake_gradients, by_rows("sasaki_pullback"))
 
 native_shoot = register("sasaki_shoot", lambda x, *_: (x.new_empty(x.shape), x.new_empty(x.shape[0])))
 

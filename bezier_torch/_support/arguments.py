@@ -12,6 +12,7 @@ from .masks import split_mask
 from .pypose import plain_coordinates
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
+WORKING_DTYPES = (torch.float32, torch.float64)
 
 
 def holds_gradient(value: object) -> bool:

@@ -1,5 +1,7 @@
 """Keeps gradients from being lost or spoilt without a word."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
@@ -39,6 +41,18 @@ def _copy(tensor: Tensor) -> Tensor:
     return compact.clone().expand(tensor.shape)
 
 
+def copies_of(tensors: Sequence[Tensor | None]) -> list:
+    """Returns a copy of each tensor. One that is given twice is copied once, so that it stays one tensor."""
+    copies: dict[int, Tensor] = {}
+    results = []
+    for tensor in tensors:
+        if tensor is not None:
+            key = id(tensor)
+            tensor = copies[key] = copies[key] if key in copies else _copy(tensor)
+        results.append(tensor)
+    return results
+
+
 def snapshots(*tensors: Tensor | None) -> list:
     """Returns copies of a call's arguments if a backward pass will read them, and otherwise the arguments themselves.
 
@@ -47,8 +61,4 @@ def snapshots(*tensors: Tensor | None) -> list:
     """
     if not needs_gradient(*tensors) or torch.compiler.is_compiling():
         return list(tensors)
-    copies: dict[int, Tensor | None] = {}
-    for tensor in tensors:
-        if id(tensor) not in copies:
-            copies[id(tensor)] = None if tensor is None else _copy(tensor)
-    return [copies[id(tensor)] for tensor in tensors]
+    return copies_of(tensors)

@@ -17,6 +17,8 @@ _HALVES = (torch.float16, torch.bfloat16)
 def in_full_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
     """Calls `function` without autocast, in the tensors' common dtype but at least float32, and casts back."""
     dtype = tensors[0].dtype
+    if len(tensors) == 1 and dtype not in _HALVES and not is_autocasting():
+        return function(*tensors)
     for tensor in tensors[1:]:
         if tensor.dtype != dtype:
             dtype = torch.promote_types(dtype, tensor.dtype)

@@ -42,6 +42,8 @@ def merge_batch(tensor: Tensor, batch: tuple[int, ...], trailing: int) -> Tensor
 
 def pad(tensor: Tensor, dimensions: int) -> Tensor:
     """Appends dimensions of size 1."""
+    if dimensions == 1:  # This takes half the time of a reshape.
+        return tensor.unsqueeze(-1)
     return tensor.reshape(tuple(tensor.shape) + (1,) * dimensions)
 
 

@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_FAKE = torch._C._TorchDispatchModeKey.FAKE
 below_autograd = torch._C._AutoDispatchBelowAutograd
 
 
@@ -27,7 +28,19 @@ def is_traced() -> bool:
 
 
 def _is_faked() -> bool:
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return torch._C._get_dispatch_mode(_FAKE) is not None
+
+
+def is_eager() -> bool:
+    """Says whether tensors are ordinary ones, because no compiler, fake mode or `torch.func` transform is at work."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return torch._C._get_dispatch_mode(_FAKE) is None
+
+
+def is_ordinary_call() -> bool:
+    """Says whether `is_eager` holds, and neither forward mode nor autocast is on."""
+    return is_eager() and forward_ad._current_level < 0 and not torch._C._is_any_autocast_enabled()
 
 
 def is_capturing() -> bool:
@@ -86,6 +99,11 @@ def without_dead_wrappers(tensor: Tensor) -> Tensor:
 def is_last_backward() -> bool:
     """Says whether the running backward pass frees the graph, so that a node may overwrite what it has saved."""
     return not (torch.is_grad_enabled() or torch._C._autograd._get_current_graph_task_keep_graph())
+
+
+def untransformed_apply(function: Any) -> Callable[..., Any]:
+    """Returns an `autograd.Function`'s `apply` without the wrapper that prepares each call for `torch.func`."""
+    return super(torch.autograd.Function, function).apply
 
 
 def is_autocasting() -> bool:

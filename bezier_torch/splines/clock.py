@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arguments import as_tensor, first_true, holds_gradient, name_entry
+from .._support.arguments import WORKING_DTYPES, as_tensor, first_true, holds_gradient, name_entry
 from .._support.masks import split_mask
-from .._support.tensors import broadcast_batches, merge_batch
+from .._support.tensors import broadcast_batches, merge_batch, scaled
 from .._support.tracing import is_capturing, is_traced
 
 _SECOND = 1e9
@@ -22,6 +22,8 @@ def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool =
 
     Masked numbers become NaN. A date that is missing raises or, with `has_holes`, becomes `NOT_A_TIME`.
     """
+    if type(value) is Tensor and value.dtype in WORKING_DTYPES and value.device == device:
+        return value, False
     is_dated = False
     if isinstance(value, float | int):
         times = torch.full((), value, dtype=torch.float64 if isinstance(value, float) else torch.int64, device=device)
@@ -35,7 +37,7 @@ def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool =
             raise ValueError(f"{name_entry(name, bad, times.shape)} {NOT_A_TIME_ADVICE}.")
     else:
         times = as_tensor(array, name)
-    if times.dtype not in (torch.float32, torch.float64):
+    if times.dtype not in WORKING_DTYPES:
         times = times.float() if times.is_floating_point() else times.long()
     return (times if times.device == device else times.to(device)), is_dated
 
@@ -190,6 +192,15 @@ class Clock(NamedTuple):
         return self.absolute(
             torch.lerp(self.knots.gather(1, segment), self.knots.gather(1, segment + 1), own - segment)
         )
+
+
+def in_user_time(jet: tuple[Tensor, ...], own_times: Tensor, lengths: Tensor | float) -> tuple[Tensor, ...]:
+    """Rescales a curve's derivatives from its own time to the user's, given the two results of `Clock.locate`."""
+    rescaled = [jet[0]]
+    for order in range(1, len(jet)):
+        factors = torch.ones_like(own_times) / lengths**order
+        rescaled.append(scaled(factors.to(jet[order].dtype), jet[order]))
+    return tuple(rescaled)
 
 
 def _search(knots: Tensor, times: Tensor, index: Tensor | None) -> Tensor:

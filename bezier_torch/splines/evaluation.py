@@ -19,6 +19,7 @@ from ..manifolds.products.product_geometry import ProductGeometry
 from . import reference
 from .clock import Clock
 from .kernels import operators
+from .kernels.arguments import Curves, pack_expanded_layout, pack_layout
 from .layout import Layout, Samples
 
 
@@ -45,10 +46,10 @@ def _by_factors(space: ProductGeometry, at: Samples, jet: Jet, evaluate: Callabl
     return space.join(results)
 
 
-def _curves(native: NativeSpace, points: Tensor, at: Samples) -> operators.Curves:
-    return operators.Curves(
-        points, at.times, at.index, None, None, native.space, operators.expanded_numbers(at.layout.counts)
-    )
+def _curves(native: NativeSpace, points: Tensor, at: Samples) -> Curves:
+    """Returns the operators' arguments for all control points of some curves."""
+    layout = pack_expanded_layout(at.layout.segments, at.layout.compact_degrees)
+    return Curves(points, at.times, at.index, None, None, native.space, layout)
 
 
 def motion(space: Geometry, points: Tensor, at: Samples, order: int, *, differenced: bool = False) -> Jet:
@@ -58,8 +59,7 @@ def motion(space: Geometry, points: Tensor, at: Samples, order: int, *, differen
     """
     native = native_space(space, points)
     if native is not None:
-        operator = operators.differenced_spline if differenced else operators.spline
-        return operator(*_curves(native, points, at), (2 << order) - 1)
+        return operators.spline(_curves(native, points, at), (0, 1, 2)[: order + 1], differenced=differenced)
     if not isinstance(space, ProductGeometry):
         return reference.motion(space, points, at, order)
     return _by_factors(
@@ -77,7 +77,8 @@ def curve_jvp(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None
         return motion(space, points, at, 0, differenced=differenced)
     native = native_space(space, points)
     if native is not None:
-        x, change = curve(space, points, at), operators.spline_pushforward(moves, None, *_curves(native, points, at))
+        x = curve(space, points, at)
+        change = operators.spline_pushforward(_curves(native, points, at), moves)
         return x, maps.tangent(space, x, change)
     if not isinstance(space, ProductGeometry):
         return reference.curve_jvp(space, points, at, moves)
@@ -99,12 +100,11 @@ def spline_kernel(space: Geometry, layout: Layout, points: Tensor) -> NativeSpac
     return None if native is None or (is_taped and native.largest > LARGEST_TAPED) else native
 
 
-def _on_even_knots(native: NativeSpace, points: Tensor, at: Samples) -> operators.Curves:
-    numbers = operators.layout_numbers(at.layout, Clock())
-    return operators.Curves(points, at.times, at.index, None, None, native.space, numbers)
+def _on_even_knots(native: NativeSpace, points: Tensor, at: Samples) -> Curves:
+    return Curves(points, at.times, at.index, None, None, native.space, pack_layout(at.layout, Clock()))
 
 
-def _splines(space: Geometry, points: Tensor, at: Samples) -> operators.Curves | None:
+def _splines(space: Geometry, points: Tensor, at: Samples) -> Curves | None:
     native = spline_kernel(space, at.layout, points)
     return None if native is None else _on_even_knots(native, points, at)
 
@@ -124,7 +124,7 @@ def spline_jet(
     """
     splines = _splines(space, points, at) if lengths is None else None
     if splines is not None:
-        return (operators.differenced_spline if differenced else operators.spline)(*splines, 1 | 1 << order)
+        return operators.spline(splines, (0, order) if order > 0 else (0,), differenced=differenced)
     expanded = expand(space, at.layout, points, lengths, differenced=differenced)
     jet = motion(space, expanded, at, order, differenced=differenced)
     return (jet[0], jet[order]) if order > 0 else jet
@@ -139,18 +139,18 @@ def spline_dist2(space: Geometry, points: Tensor, at: Samples, targets: Tensor) 
     """From `spline`, on even knots, to a target for each sample."""
     if (native := spline_kernel(space, at.layout, points)) is None:
         return maps.dist2(space, spline(space, points, at), targets)
-    return operators.spline_dist2(targets, native.weights, *_on_even_knots(native, points, at), native.scales)
+    return operators.spline_dist2(_on_even_knots(native, points, at), targets, native)
 
 
 def spline_change(space: Geometry, points: Tensor, at: Samples, moves: Tensor) -> Tensor:
     """Of the coordinates of `spline`, on even knots."""
     if (splines := _splines(space, points, at)) is not None:
-        return operators.spline_pushforward(moves, None, *splines)
+        return operators.spline_pushforward(splines, moves)
     return torch.func.jvp(lambda own: spline(space, own, at), (points.contiguous(),), (moves.contiguous(),))[1]
 
 
 def spline_gradient(space: Geometry, points: Tensor, at: Samples, cotangents: Tensor) -> Tensor:
     """The adjoint of `spline_change`."""
     if (splines := _splines(space, points, at)) is not None:
-        return operators.spline_pullback(cotangents, None, None, *splines, False)
+        return operators.spline_pullback(splines, cotangents)
     return vjp(lambda own: spline(space, own, at), points)[1](cotangents)[0]

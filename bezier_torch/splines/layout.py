@@ -93,8 +93,8 @@ class Layout:
         for degree in degrees:
             self.starts.append(self.starts[-1] + degree)
         self._starts, self._is_mixed = _Table(self.starts), min(degrees) < self.degree
-        # For the operators, which need only one degree if all are alike.
-        self.counts = [self.segments, *(degrees if self._is_mixed else degrees[:1])]
+        # The operators need only one degree if all are alike.
+        self.compact_degrees = degrees if self._is_mixed else degrees[:1]
         self._abscissae = _Table([segment + point / max(degrees[segment], 1) for segment, point in self.nodes])
         self._plan()
 

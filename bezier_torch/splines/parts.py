@@ -1,11 +1,14 @@
 """What a batch of splines is made of, and how times reach its control points."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import geoopt
+import torch
 from torch import Tensor
 
+from .._ops.direct import DirectCall, is_direct
 from .._support.arguments import ArrayLike, as_real
 from .._support.gradients import snapshots
 from .._support.numerics import in_full_precision
@@ -15,11 +18,12 @@ from ..manifolds.adapters.adapter import geometry_of
 from ..manifolds.core.geometry import Geometry, Jet
 from ..manifolds.core.manifold import Manifold
 from ..manifolds.kernels import maps
-from ..manifolds.kernels.native import NativeSpace
+from ..manifolds.kernels.native import NativeSpace, may_have_kernels
+from ..manifolds.kernels.space_argument import point_ndim
 from . import evaluation
-from .clock import Clock, read_times
+from .clock import Clock, in_user_time, read_times
 from .kernels import operators
-from .kernels.batching import sample_shape
+from .kernels.arguments import Curves, pack_layout
 from .layout import Layout
 from .query import Query, checked_index
 
@@ -43,63 +47,82 @@ class SplineParts(NamedTuple):
             return expanded
         return merge_batch(expanded.reshape(own + expanded.shape[1:]), batch, space.ndim + 1)
 
-    def _snapshots(self, *others: Tensor | None) -> tuple["SplineParts", list]:
-        """Returns these parts and a call's other tensors, as copies if a backward pass will read them."""
-        clock = self.clock
-        points, knots, *copies = snapshots(self.points, clock.knots, *others)
+    def _snapshots(self, times: Tensor, index: ArrayLike | None) -> tuple["SplineParts", Tensor, Tensor | None]:
+        """Returns these parts, the times and the checked index, as copies if a backward pass will read them."""
+        clock, rows = self.clock, None if index is None else checked_index(times, index)
+        points, knots, times, rows = snapshots(self.points, clock.knots, times, rows)
         if points is self.points:
-            return self, copies
-        clock = Clock(knots, clock.origin, clock.is_even, clock.is_dated)
-        return SplineParts(self.manifold, points, self.layout, clock), copies
+            return self, times, rows
+        if knots is not None:
+            clock = Clock(knots, clock.origin, clock.is_even, clock.is_dated)
+        return SplineParts(self.manifold, points, self.layout, clock), times, rows
 
     def motion(self, t: Any, index: ArrayLike | None, orders: tuple[int, ...]) -> Jet:
-        """For each order, the points, velocities or accelerations."""
-        return self.motion_at(*read_times(t, "t", self.points.device), index, orders)
+        """Returns the points (order 0), velocities (1) or accelerations (2) at the user's times, for each order."""
+        times, is_dated = read_times(t, "t", self.points.device)
+        return self.motion_at(times, is_dated, index, orders)
 
     def motion_at(self, times: Tensor, is_dated: bool, index: ArrayLike | None, orders: tuple[int, ...]) -> Jet:
-        """The same, from what `read_times` gives."""
-        parts, (times, rows) = self._snapshots(times, None if index is None else checked_index(times, index))
+        """Computes `motion` at times that `read_times` has already converted."""
+        call = self._direct_call(times, orders) if index is None else None
+        if call is not None:
+            return call(self.points, times, None, self.clock.knots, self.clock.origin)
+        parts, times, rows = self._snapshots(times, index)
         return parts.evaluate(times, is_dated, rows, orders)
 
+    def _direct_call(self, times: Tensor, orders: tuple[int, ...]) -> DirectCall | None:
+        """Returns the short way to the operator, if the points and the times need no conversion or broadcasting."""
+        manifold, points, layout, clock = self
+        if not is_direct(points) or type(times) is not Tensor or not times.is_floating_point():
+            return None
+        space = geometry_of(manifold)
+        if not may_have_kernels(space) or (times.ndim > 1 and times.shape[:-1] != points.shape[: -space.ndim - 1]):
+            return None
+        if clock.knots is not None and (clock.knots.ndim > 1 or clock.knots.requires_grad):
+            return None
+        shape = points.shape[-space.ndim :]
+        return _direct_spline(space, layout, shape, points.device, clock.is_even, clock.is_dated, orders)
+
     def evaluate(self, times: Tensor, is_dated: bool, index: Tensor | None, orders: tuple[int, ...]) -> Jet:
-        """The same, for tensors that will not change before the backward pass."""
+        """Computes `motion_at` without copying anything, so no tensor may change before the backward pass."""
         space = geometry_of(self.manifold)
         native = self._native(space)
-        if native is None:
-            return in_full_precision(lambda x: self._in_steps(space, x, times, is_dated, index, orders), self.points)
-        wanted = sum([1 << order for order in orders])
-        return in_full_precision(
-            lambda x: operators.spline(*self._curves(native, x, times, is_dated, index), wanted), self.points
-        )
+
+        def compute(points: Tensor) -> Jet:
+            if native is None:
+                return self._in_steps(space, points, times, is_dated, index, orders)
+            return operators.spline(self._curves(native, points, times, is_dated, index), orders)
+
+        return in_full_precision(compute, self.points)
 
     def dist2(self, t: Any, y: ArrayLike, index: ArrayLike | None) -> Tensor:
         """Returns the squared distances from the points at the user's times to the targets y."""
-        (times, is_dated), targets = read_times(t, "t", self.points.device), self.like_points(y, "y")
-        if isinstance(self.manifold, Manifold) and type(self.manifold).dist2 is not Manifold.dist2:  # a user's own
-            return self.manifold.dist2(self.motion(t, index, (0,))[0], targets)
+        times, is_dated = read_times(t, "t", self.points.device)
+        targets = self.like_points(y, "y")
+        if isinstance(self.manifold, Manifold) and type(self.manifold).dist2 is not Manifold.dist2:
+            return self.manifold.dist2(self.motion(t, index, (0,))[0], targets)  # A user's subclass has its own.
         # A copy of the targets would cost the very memory that this call is there to save.
-        parts, (times, rows) = self._snapshots(times, None if index is None else checked_index(times, index))
+        parts, times, rows = self._snapshots(times, index)
         return parts.squared_distances(times, is_dated, targets, rows)
 
     def squared_distances(self, times: Tensor, is_dated: bool, y: Tensor, index: Tensor | None) -> Tensor:
-        """The same, for tensors that will not change before the backward pass."""
+        """Computes `dist2` without copying anything, so no tensor may change before the backward pass."""
         space = geometry_of(self.manifold)
         native = self._native(space)
 
         def compute(points: Tensor, targets: Tensor) -> Tensor:
+            leading, shape = split_shape(targets, space.ndim)
             if native is None:
                 (x,) = self._in_steps(space, points, times, is_dated, index, (0,))
-                broadcast_batches("spline(t) and y", *(split_shape(each, space.ndim)[0] for each in (x, targets)))
+                broadcast_batches("spline(t) and y", split_shape(x, space.ndim)[0], leading)
                 return maps.dist2(space, x, targets)
-            curves, (leading, shape) = (
-                self._curves(native, points, times, is_dated, index),
-                split_shape(targets, space.ndim),
-            )
-            samples = sample_shape(curves.points, curves.times, curves.index, native.space)
+            curves = self._curves(native, points, times, is_dated, index)
+            samples = curves.sample_shape()
             if not is_same_shape(broadcast_batches("spline(t) and y", samples, leading), samples):
-                return maps.dist2(space, operators.spline(*curves, 1)[0], targets)  # Each point serves several targets.
+                (x,) = operators.spline(curves, (0,))  # Each point serves several targets.
+                return maps.dist2(space, x, targets)
             targets = targets if is_same_shape(leading, samples) else targets.expand(samples + shape)
-            return operators.spline_dist2(targets, native.weights, *curves, native.scales)
+            return operators.spline_dist2(curves, targets, native)
 
         return in_full_precision(compute, self.points, y)
 
@@ -122,30 +145,32 @@ class SplineParts(NamedTuple):
             query.times, is_dated, query.index, layout.segments, layout.closed
         )
         jet = evaluation.motion(space, self.expanded(points, query.batch), layout.samples(own, query.index), orders[-1])
-        jet = operators.per_unit(jet, own, lengths)
+        jet = in_user_time(jet, own, lengths)
         return tuple([query.shaped(jet[order]) for order in orders])
 
     def _curves(
         self, native: NativeSpace, points: Tensor, times: Tensor, is_dated: bool, rows: Tensor | None
-    ) -> operators.Curves:
-        """Broadcasts only what the operators cannot, since each view costs as much as a small kernel."""
-        clock, (own, shape) = self.clock, split_shape(points, native.space[0] + 1)
+    ) -> Curves:
+        """Returns the operators' arguments, in which only what they cannot broadcast themselves is expanded."""
+        clock = self.clock
         clock.check_kind(is_dated)
         if clock.is_dated and not is_dated and not times.is_floating_point():
-            times = times.double()  # seconds, where the operators would take integers for nanoseconds
-        batch = self.batch() if clock.batch() else own
-        if rows is None and batch and times.ndim > 1 and not is_same_shape(times.shape[:-1], batch):
-            batch = broadcast_batches("the curves and t", batch, times.shape[:-1])
-            times = times.expand(*batch, times.shape[-1])
-        if not is_same_shape(own, batch):
-            points = points.expand(batch + shape)
-        if clock.batch() and not is_same_shape(clock.batch(), batch):
-            clock = clock.map(lambda tensor, trailing: tensor.expand(batch + split_shape(tensor, trailing)[1]))
-        if rows is not None and points.is_cpu and not is_traced() and math.prod(batch) > 4 * len(rows) + 1024:
-            points, clock, rows = _used_curves(merge_batch(points, batch, len(shape)), clock, batch, rows)
-        return operators.Curves(
-            points, times, rows, clock.knots, clock.origin, native.space, operators.layout_numbers(self.layout, clock)
-        )
+            times = times.double()  # These are seconds, but the operators would take integers for nanoseconds.
+        clock_batch = clock.batch()
+        if clock_batch or rows is not None or times.ndim > 1:
+            own, shape = split_shape(points, point_ndim(native.space) + 1)
+            batch = self.batch() if clock_batch else own
+            # Each view costs as much as a small kernel, so none is made that would change nothing.
+            if rows is None and batch and times.ndim > 1 and not is_same_shape(times.shape[:-1], batch):
+                batch = broadcast_batches("the curves and t", batch, times.shape[:-1])
+                times = times.expand(*batch, times.shape[-1])
+            if not is_same_shape(own, batch):
+                points = points.expand(batch + shape)
+            if clock_batch and not is_same_shape(clock_batch, batch):
+                clock = clock.map(lambda tensor, trailing: tensor.expand(batch + split_shape(tensor, trailing)[1]))
+            if rows is not None and points.is_cpu and not is_traced() and math.prod(batch) > 4 * len(rows) + 1024:
+                points, clock, rows = _used_curves(merge_batch(points, batch, len(shape)), clock, batch, rows)
+        return Curves(points, times, rows, clock.knots, clock.origin, native.space, pack_layout(self.layout, clock))
 
     def like_points(self, value: ArrayLike, name: str) -> Tensor:
         tensor, ndim = as_real(value, name), self.manifold.ndim
@@ -156,6 +181,23 @@ class SplineParts(NamedTuple):
                 f"{name} has the shape {tuple(tensor.shape)}, but the spline's points have the shape {shape}."
             )
         return tensor
+
+
+@functools.lru_cache(maxsize=128)
+def _direct_spline(
+    space: Geometry,
+    layout: Layout,
+    shape: torch.Size,
+    device: torch.device,
+    is_even: bool,
+    is_dated: bool,
+    orders: tuple[int, ...],
+) -> DirectCall | None:
+    """Returns a direct call for splines whose points have this shape, or None unless one operator does all the work."""
+    native = evaluation.spline_kernel(space, layout, torch.empty(shape, device=device))
+    if native is None:
+        return None
+    return operators.DirectSpline(native.space, pack_layout(layout, Clock(None, None, is_even, is_dated)), orders)
 
 
 def _used_curves(points: Tensor, clock: Clock, batch: tuple[int, ...], index: Tensor) -> tuple[Tensor, Clock, Tensor]:

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 from zoo import BASES, CURVED, FOREIGN, MATRICES, MESHES, POSES, ROTATIONS, SPATIAL, SPHERE, close, over
 
 import bezier_torch as bt
-from bezier_torch.manifolds.kernels.maps import KIND_OF
+from bezier_torch.manifolds.kernels.map_operator import KIND_OF
 
 
 def state(case, rows):

@@ -5,7 +5,7 @@ import random
 import pytest
 import torch
 
-from bezier_torch.manifolds.kernels.maps import KIND_OF, KINDS
+from bezier_torch.manifolds.kernels.map_operator import KIND_OF, KINDS
 from bezier_torch.splines.layout import layout_of
 from bezier_torch.splines.sparsity import sparsity_of
 

@@ -70,7 +70,7 @@ def test_large_distances_come_with_their_gradients(case, tracked, backend, monke
         return squares, *first, *second, *even, *torch.autograd.grad(squares, leaves, weights)
 
     expected = derivatives(reuses=False)
-    monkeypatch.setattr(distances, "_MOST_COPIED", 0)
+    monkeypatch.setattr(distances, "MOST_COPIED", 0)
     for ours, theirs in zip(derivatives(reuses=True), expected, strict=True):
         close(ours, theirs, 1e-10 * (1 + float(theirs.detach().abs().max())))
 

@@ -92,6 +92,7 @@ class Geometry:
     reach: int | None = None  # how far a layer's control points may lie from its anchor
     precision = 1e-14  # of the maps, in float64
     has_connection = True  # `covariant` is right, and the maps can be differentiated twice
+    needs_float64_time_gradient = False
     needs_float64 = False  # for the many maps in a row that a curve takes
 
     @property

@@ -8,15 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._ops.direct import DirectCall, are_like, is_direct
 from ..._ops.registry import enter_twin
 from ..._support.arguments import ArrayLike, as_real
-from ..._support.gradients import snapshots
+from ..._support.gradients import needs_gradient, snapshots
 from ..._support.numerics import in_full_precision
 from ..._support.pickling import State, Versioned
 from ..._support.reporting import warn_of_no_effect
 from ..._support.smooth import root
 from ..._support.tensors import broadcast_batches, is_same_shape, pad, split_shape
 from ..kernels import distances, maps
+from ..kernels.map_operator import JET_METHODS, direct_map
 from .checks import Checks, explain_projection, projection_defect
 from .geometry import Geometry
 
@@ -115,84 +117,96 @@ class Manifold(Versioned, geoopt.Manifold):
             broadcast_batches(" and ".join(names), *(split_shape(each, self.ndim)[0] for each in tensors))
         return tensors
 
+    def _direct_map(self, method: str, x: Any, *others: Any) -> DirectCall | None:
+        """Returns the short way to a method's kernel, if the arguments are small, alike and of a valid shape."""
+        if not is_direct(x) or x.numel() > distances.MOST_COPIED or not are_like(x, others):
+            return None
+        space = self.geometry
+        shape = x.shape[-space.ndim :]
+        if len(shape) != space.ndim or self._shape_fault(shape) is not None:
+            return None
+        return direct_map(space, method, 1 + len(others), shape, x.device)
+
     def _run(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
+        """Checks the values, and calls `function(*tensors)` in full precision. `names` has a letter for each value."""
         return in_full_precision(function, *self._tensors(names, values))
 
-    def _map(self, function: Callable[..., Any], names: str, *values: ArrayLike) -> Any:
-        """For a function of the geometry and the tensors."""
+    def _map(self, method: str, names: str, *values: Any) -> Any:
+        """Calls a method of the geometry in its kernel, on copies of the values if a backward pass will read them."""
+        call = self._direct_map(method, *values)
+        if call is not None:
+            results = call(*values)
+            return results if method in JET_METHODS else results[0]
         space, tensors = self.geometry, self._tensors(names, values)
-        return in_full_precision(
-            lambda *own: function(space, *own), *(tensors if space.is_flat else snapshots(*tensors))
-        )
+        if not space.is_flat:
+            tensors = snapshots(*tensors)
+        return in_full_precision(lambda *own: maps.run(method, space, *own), *tensors)
 
-    def _dist2(self, x: Tensor, y: Tensor, finish: Callable[[Tensor], Tensor]) -> Tensor:
-        return in_full_precision(
-            lambda *own: finish(distances.dist2(self.geometry, *own)), *self._tensors("xy", (x, y))
-        )
+    def _measure(self, function: Callable[..., Tensor], names: str, *values: ArrayLike) -> Tensor:
+        """Calls one of the functions in `distances`, which make their own copies."""
+        return self._run(lambda *own: function(self.geometry, *own), names, *values)
 
-    def _inner(self, names: str, values: Sequence[Tensor], finish: Callable[[Tensor], Tensor]) -> Tensor:
-        space, (x, u, *other) = self.geometry, self._tensors(names, values)
-        v = other[0] if other else u
-        if u is v and space.has_plain_metric and x.dtype == u.dtype and is_same_shape(x.shape, u.shape):
-            x = u.detach()  # The square of u is all that the backward pass reads, so nothing needs a copy.
-        elif not space.is_flat:
-            x, u, v = snapshots(x, u, v)
-        return in_full_precision(lambda *own: finish(maps.inner(space, *own)), x, u, v)
-
-    def _kept(self, values: Tensor, keepdim: bool) -> Tensor:
-        return pad(values, self.ndim) if keepdim else values
+    def _kept(self, numbers: Tensor, keepdim: bool) -> Tensor:
+        return pad(numbers, self.ndim) if keepdim else numbers
 
     def projx(self, x: ArrayLike) -> Tensor:
         """The point of the manifold that x stands for: the nearest one, unless the class says otherwise."""
-        return self._map(maps.project, "x", x)
+        return self._map("project", "x", x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The tangent part of u."""
-        return self._map(maps.tangent, "xu", x, u)
+        return self._map("tangent", "xu", x, u)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian gradient, from the gradient u in the coordinates."""
-        return self._map(maps.gradient, "xu", x, u)
+        return self._map("gradient", "xu", x, u)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
         """The inner product of u and v, or of u with itself."""
-        return self._kept(self._inner("xuv", (x, u, u if v is None else v), lambda products: products), keepdim)
+        v = u if v is None else v
+        call = None if needs_gradient(x, u, v) else self._direct_map("inner", x, u, v)
+        products = self._measure(distances.inner, "xuv", x, u, v) if call is None else call(x, u, v)[0]
+        return self._kept(products, keepdim)
 
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The length of u."""
-        return self._kept(self._inner("xu", (x, u), root), keepdim)
+        return self._kept(self._measure(distances.norm, "xu", x, u), keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The geodesic distance. Its gradient at coincident points is 0."""
-        return self._kept(self._dist2(x, y, root), keepdim)
+        call = self._direct_map("dist2", x, y)
+        lengths = self._measure(distances.dist, "xy", x, y) if call is None else root(call(x, y)[0])
+        return self._kept(lengths, keepdim)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The squared distance, which is smooth at coincident points."""
-        return self._kept(self._dist2(x, y, lambda squares: squares), keepdim)
+        call = self._direct_map("dist2", x, y)
+        squares = self._measure(distances.dist2, "xy", x, y) if call is None else call(x, y)[0]
+        return self._kept(squares, keepdim)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves x with velocity u."""
-        return self._map(maps.exp, "xu", x, u)
+        return self._map("advance", "xu", x, u)[0]
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """The initial velocity of the shortest geodesic from x to y."""
-        return self._map(maps.log, "xy", x, y)
+        return self._map("log", "xy", x, y)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Carries v in parallel along the shortest geodesic from x to y."""
-        return self._map(maps.transport, "xyv", x, y, v)
+        return self._map("transport", "xyv", x, y, v)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`expmap(x, u)`, and v carried there along that geodesic."""
-        return self._map(maps.advance, "xuv", x, u, v)
+        return self._map("advance", "xuv", x, u, v)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """An optimizer's step. It agrees with `expmap` to first order at least, and does not drift."""
-        return self._map(maps.retract, "xu", x, u)[0]
+        return self._map("retract", "xu", x, u)[0]
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """`retr(x, u)`, and the tangent part of v carried there."""
-        return self._map(maps.retract, "xuv", x, u, v)
+        return self._map("retract", "xuv", x, u, v)
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         """R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v."""

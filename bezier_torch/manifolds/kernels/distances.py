@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._support.gradients import needs_gradient, snapshots
-from ..._support.tensors import pad, scaled, split_shape
+from ..._support.smooth import root
+from ..._support.tensors import is_same_shape, pad, scaled, split_shape
 from ..._support.tracing import (
     is_batched_gradient,
     is_forward_mode,
@@ -21,9 +22,10 @@ from ..._support.tracing import (
 )
 from ..core.geometry import Geometry
 from . import maps
-from .native import native_space
+from .map_operator import DIST2, MapCall, Wanted, map_gradients
+from .native import NativeSpace, native_space
 
-_MOST_COPIED = 1 << 15  # coordinates
+MOST_COPIED = 1 << 15  # coordinates
 
 
 def _scaled(gradients: Tensor, factors: Tensor) -> Tensor:
@@ -51,22 +53,46 @@ class _WithGradients(torch.autograd.Function):
         return None, by_x, by_y, None, None
 
 
+def _fused_space(space: Geometry, x: Tensor, y: Tensor) -> NativeSpace | None:
+    """Returns the operators' description of the geometry if the gradients should be found in the forward pass."""
+    if torch.compiler.is_compiling() or max(x.numel(), y.numel()) <= MOST_COPIED:
+        return None
+    if min(x.numel(), y.numel()) == 0 or is_forward_mode() or is_transformed() or is_recording():
+        return None
+    native = native_space(space, x)
+    return None if native is None or native.largest > maps.LARGEST else native
+
+
 def dist2(space: Geometry, x: Tensor, y: Tensor) -> Tensor:
     """Returns `space.dist2(x, y)`, for tensors that may be changed in place before the backward pass."""
     if space.is_flat or not needs_gradient(x, y):
         return maps.dist2(space, x, y)
-    is_large = not torch.compiler.is_compiling() and max(x.numel(), y.numel()) > _MOST_COPIED
-    is_plain = (
-        is_large and min(x.numel(), y.numel()) > 0 and not (is_forward_mode() or is_transformed() or is_recording())
-    )
-    native = native_space(space, x) if is_plain else None
-    if native is None or native.largest > maps.LARGEST:
+    native = _fused_space(space, x, y)
+    if native is None:
         return maps.dist2(space, *snapshots(x, y))
     if x.shape != y.shape:
         x, y = (each.expand(torch.broadcast_shapes(x.shape, y.shape)) for each in (x, y))
-    ones = x.new_ones(split_shape(x, space.ndim)[0])
-    wanted = x.requires_grad + 2 * y.requires_grad + maps.WITH_DISTANCES
-    settings = native.weights, native.space, native.scales, maps.KIND_OF["dist2", 2], wanted
-    *gradients, squares = maps.map_pullback(ones, None, x, y, None, *settings)
-    by_x, by_y = gradients[0] if x.requires_grad else None, gradients[-1] if y.requires_grad else None
-    return _WithGradients.apply(squares.detach(), x, y, by_x, by_y)
+    call = MapCall(x, y, None, native.weights, native.space, native.scales, DIST2)
+    wanted = Wanted(by_x=x.requires_grad, by_second=y.requires_grad, distances=True)
+    found = map_gradients(call, wanted, x.new_ones(split_shape(x, space.ndim)[0]))
+    return _WithGradients.apply(found.distances.detach(), x, y, found.by_x, found.by_second)
+
+
+def dist(space: Geometry, x: Tensor, y: Tensor) -> Tensor:
+    """Returns `space.dist(x, y)`, for tensors that may be changed in place before the backward pass."""
+    return root(dist2(space, x, y))
+
+
+def inner(space: Geometry, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+    """Returns `space.inner(x, u, v)`, for a point x that may be changed in place before the backward pass."""
+    if space.is_flat or not needs_gradient(x, u, v):
+        return maps.inner(space, x, u, v)
+    if u is v and space.has_plain_metric and is_same_shape(x.shape, u.shape):
+        # The backward pass reads only u, as that of torch's own `square` does, so nothing needs a copy.
+        return maps.inner(space, u.detach(), u, u)
+    return maps.inner(space, *snapshots(x, u, v))
+
+
+def norm(space: Geometry, x: Tensor, u: Tensor) -> Tensor:
+    """Returns the length of the tangent vector u, for a point x that may be changed before the backward pass."""
+    return root(inner(space, x, u, u))

@@ -116,16 +116,18 @@ def _reference_quaternion(matrices: Tensor) -> Tensor:
 
 class _Nearest(Operator):
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Tensor]:
-        q = self(*arguments)
+        (matrices,), (cotangent,) = arguments, cotangents
+        q = self(matrices)
         rotation = to_matrix(q)
-        solver = symmetric_inverse(inertia(product(rotation.mT, arguments[0])))
-        return [turn(rotation, apply(solver, pure_part(q, cotangents[0])) / 2)]
+        solver = symmetric_inverse(inertia(product(rotation.mT, matrices)))
+        return [turn(rotation, apply(solver, pure_part(q, cotangent)) / 2)]
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Tensor:
-        q = self(*arguments)
+        (matrices,), (tangent,) = arguments, tangents
+        q = self(matrices)
         inverse = to_matrix(q).mT
-        solver = symmetric_inverse(inertia(product(inverse, arguments[0])))
-        return times_pure(q, apply(solver, spin_of(product(inverse, tangents[0]))) / 2)
+        solver = symmetric_inverse(inertia(product(inverse, matrices)))
+        return times_pure(q, apply(solver, spin_of(product(inverse, tangent))) / 2)
 
 
 _nearest = _Nearest(

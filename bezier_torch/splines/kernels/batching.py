@@ -1,4 +1,4 @@
-"""The shapes of the spline operators' samples, and their rule for `vmap`."""
+"""The spline operators' rule for `vmap`, which folds vmap's dimension into the batch of curves."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,78 +7,92 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._ops.operator import batch_in_front
+from ...manifolds.kernels.space_argument import point_ndim
+from .arguments import Curves, pack, unpack
 
-def sample_shape(points: Tensor, times: Tensor, index: Tensor | None, space: Sequence[int]) -> tuple[int, ...]:
-    batch = tuple(points.shape[: points.ndim - space[0] - 1])
-    return batch + tuple(times.shape[-1:]) if batch and index is None else tuple(times.shape)
+
+class _Folding:
+    """Turns the curves of all members of vmap's batch into one flat batch, and the samples' results back.
+
+    The tensors that its methods take have vmap's dimension in front.
+
+    Attributes:
+        curves: The arguments of the one call that serves all members.
+        points_shape: The shape that a gradient in the control points must get back.
+    """
+
+    def __init__(self, given: Curves, dims: Curves, size: int) -> None:
+        own = Curves(*[batch_in_front(each, dim, size) for each, dim in zip(given, dims)])
+        self._size, self._ndim = size, point_ndim(own.space)
+        self._batch = own.batch()[1:]
+        self._samples = tuple(own.times.shape[1:])  # the shape of one member's samples
+        count, times, index = math.prod(self._batch), own.times, own.index
+        if index is not None:
+            self._flat: tuple[int, ...] = (size * self._samples[0],)
+            shifted = index + count * torch.arange(size, device=index.device).unsqueeze(1)
+            # An index that is out of range must stay so, and not reach the next member's curves.
+            index = torch.where((index >= 0) & (index < count), shifted, -1).flatten()
+        else:
+            self._flat = (size * count, math.prod(self._samples[-1:] if self._batch else self._samples))
+            if self._batch and len(self._samples) < 2:  # A member's curves share their times.
+                times = times.reshape(size, *[1] * len(self._batch), *self._samples)
+                self._samples = self._batch + self._samples
+                times = times.expand(size, *self._samples)
+        self.points_shape = own.points.shape
+        self.curves = own._replace(
+            points=self.fold_points(own.points),
+            times=times.reshape(self._flat),
+            index=index,
+            knots=self._fold_curves(own.knots, 1),
+            origin=self._fold_curves(own.origin, 0),
+        )
+
+    def _fold_curves(self, tensor: Any, trailing: int) -> Any:
+        """Gives a tensor one row for each curve, also where a member's curves share it."""
+        if tensor is None:
+            return None
+        rest = tensor.shape[tensor.ndim - trailing :]
+        if tensor.ndim == trailing + 1:
+            tensor = tensor.reshape(self._size, *[1] * len(self._batch), *rest)
+        return tensor.expand(self._size, *self._batch, *rest).reshape(self._size * math.prod(self._batch), *rest)
+
+    def fold_points(self, tensor: Tensor) -> Tensor:
+        return self._fold_curves(tensor, self._ndim + 1)
+
+    def fold_samples(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(*self._flat, *tensor.shape[1 + len(self._samples) :])
+
+    def unfold_samples(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(self._size, *self._samples, *tensor.shape[len(self._flat) :])
 
 
-def by_curves(name: str, leading: str) -> Callable[..., Any]:
-    """Each member of vmap's batch brings its own curves.
+def batching_rule(
+    name: str, record: Any, *, per_sample: Sequence[str] = (), like_points: Sequence[str] = ()
+) -> Callable[..., Any]:
+    """Returns an operator's rule for `vmap`.
 
-    `leading` has a letter for each argument before the points: "s" if it starts with the samples' shape, "p" if it is
-    like the points, and "-" if it has no batch.
+    Args:
+        name: The operator's name.
+        record: The class that names its arguments.
+        per_sample: The fields whose shape starts with that of the samples.
+        like_points: The fields that have the shape of the control points.
     """
 
     def rule(info: Any, dims: Sequence[Any], *arguments: Any) -> tuple[Any, Any]:
-        size, first = info.batch_size, len(leading)
+        call, batch_dims = unpack(record, arguments), unpack(record, dims)
+        folding = _Folding(call.curves, batch_dims.curves, info.batch_size)
+        folded: dict[str, Any] = {"curves": folding.curves}
+        for field in (*per_sample, *like_points):
+            tensor = batch_in_front(getattr(call, field), getattr(batch_dims, field), info.batch_size)
+            if tensor is not None:
+                folded[field] = folding.fold_samples(tensor) if field in per_sample else folding.fold_points(tensor)
 
-        def in_front(tensor: Any, dim: int | None) -> Any:
-            return (
-                tensor
-                if tensor is None
-                else tensor.expand(size, *tensor.shape)
-                if dim is None
-                else tensor.movedim(dim, 0)
-            )
-
-        points, times, index, knots, origin = map(in_front, arguments[first : first + 5], dims[first:])
-        space = arguments[first + 5]
-        batch = tuple(points.shape[1 : points.ndim - space[0] - 1])
-        samples, curves = tuple(times.shape[1:]), size * math.prod(batch)
-        if index is not None:
-            flat: tuple[int, ...] = (size * samples[0],)
-            shifted = index + math.prod(batch) * torch.arange(size, device=index.device).unsqueeze(1)
-            index = torch.where((index >= 0) & (index < math.prod(batch)), shifted, -1).flatten()
-        else:
-            flat = (curves, math.prod(samples[-1:] if batch else samples))
-            if batch and len(samples) < 2:
-                times = times.reshape(size, *[1] * len(batch), *samples).expand(size, *batch, *samples)
-                samples = batch + samples
-
-        def for_each_curve(tensor: Tensor | None, trailing: int) -> Tensor | None:
-            if tensor is None:
-                return None
-            rest = tensor.shape[tensor.ndim - trailing :]
-            own = tensor.reshape(size, *[1] * len(batch), *rest) if tensor.ndim == trailing + 1 else tensor
-            return own.expand(size, *batch, *rest).reshape(curves, *rest)
-
-        def folded(kind: str, tensor: Any, dim: int | None) -> Any:
-            if tensor is None or kind == "-":
-                return tensor
-            tensor = in_front(tensor, dim)
-            return (
-                for_each_curve(tensor, space[0] + 1)
-                if kind == "p"
-                else tensor.reshape(*flat, *tensor.shape[1 + len(samples) :])
-            )
-
-        own = (
-            for_each_curve(points, space[0] + 1),
-            times.reshape(flat),
-            index,
-            for_each_curve(knots, 1),
-            for_each_curve(origin, 0),
-        )
-        result = getattr(torch.ops.bezier_torch, name).default(
-            *map(folded, leading, arguments, dims), *own, *arguments[first + 5 :]
-        )
-        if name.endswith("pullback") and not arguments[-1]:
-            return result.reshape(points.shape), 0
-
-        def unfolded(tensor: Tensor) -> Tensor:
-            return tensor.reshape(size, *samples, *tensor.shape[len(flat) :])
-
-        return (unfolded(result), 0) if isinstance(result, Tensor) else ([*map(unfolded, result)], [0] * len(result))
+        result = getattr(torch.ops.bezier_torch, name).default(*pack(call._replace(**folded)))
+        if "in_time" in call._fields and not call.in_time:  # a gradient in the control points
+            return result.reshape(folding.points_shape), 0
+        if isinstance(result, Tensor):
+            return folding.unfold_samples(result), 0
+        return [folding.unfold_samples(each) for each in result], [0] * len(result)
 
     return rule

@@ -1,223 +1,227 @@
-"""The spline operators: their twins, shapes and derivatives. csrc/operators/spline_arguments.h has their arguments."""
+"""Registers the spline operators with their derivatives and shapes, and offers them as functions of `Curves`."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._ops.operator import Arguments, Operator, pull_back, push_forward
-from ..._support.tensors import flatten_last, merge_batch, scaled
+from ..._ops.direct import DirectCall
+from ..._ops.operator import Arguments, Operator
+from ..._support.tensors import flatten_last, scaled
 from ...manifolds.core.geometry import Jet
-from ...manifolds.kernels.maps import KIND_OF, map_pullback
-from ...manifolds.kernels.native import has_part, twin_space
-from .. import reference
-from ..clock import Clock
-from ..layout import Layout, layout_of
-from ..query import Query
-from .batching import by_curves, sample_shape
+from ...manifolds.kernels.map_operator import DIST2, MapCall, Wanted, map_gradients
+from ...manifolds.kernels.native import NativeSpace
+from ...manifolds.kernels.space_argument import part_geometries, point_ndim
+from ...manifolds.kernels.twin_geometry import TwinGeometry
+from . import twins
+from .arguments import (
+    Curves,
+    Dist2Call,
+    Dist2PullbackCall,
+    PullbackCall,
+    PushforwardCall,
+    SplineCall,
+    by_position,
+    pack,
+    pack_orders,
+    unpack,
+    unpack_orders,
+)
+from .batching import batching_rule
 
 
-class Curves(NamedTuple):
-    """The arguments that all these operators share."""
-
-    points: Tensor
-    times: Tensor
-    index: Tensor | None  # type: ignore[assignment]
-    knots: Tensor | None
-    origin: Tensor | None
-    space: list[int]
-    layout: list[int]
-
-
-def layout_numbers(layout: Layout, clock: Clock) -> list[int]:
-    return [layout.continuity, int(layout.closed), 0, int(clock.is_even), int(clock.is_dated), *layout.counts]
-
-
-def expanded_numbers(counts: Sequence[int]) -> list[int]:
-    """For all control points, aligned as `Layout.expand` leaves them, and the splines' own times."""
-    return [0, 0, 1, 1, 0, *counts]
-
-
-def _reference(*arguments: Any) -> Jet:
-    points, times, index, knots, origin, numbers, settings, wanted = arguments
-    continuity, closed, is_chained, is_even, is_dated, segments, *degrees = settings
-    space, batch = twin_space(numbers), tuple(points.shape[: points.ndim - numbers[0] - 1])
-    layout = layout_of(degrees * segments if len(degrees) == 1 else degrees, bool(closed), continuity)
-    query, clock = Query.of(batch, times, index), Clock(knots, origin, bool(is_even), bool(is_dated)).merged(batch)
-    own, lengths = clock.locate(
-        query.times, bool(is_dated) and not times.is_floating_point(), index, segments, layout.closed
-    )
-    flat = merge_batch(flatten_last(points, numbers[0]), batch, 2)
-    flat = flat if is_chained else layout.expand(reference.curve_jvp, space, flat, clock.lengths())
-    jet = reference.motion(space, flat, layout.samples(own, index), 2 if wanted >= 4 else wanted // 2)
-    shape = query.shape + tuple(points.shape[len(batch) + 1 :])
-    return tuple(each.reshape(shape) for order, each in enumerate(per_unit(jet, own, lengths)) if wanted >> order & 1)
-
-
-def per_unit(jet: Jet, own: Tensor, lengths: Tensor | float) -> Jet:
-    """From derivatives in the splines' own times to those in the user's."""
-    return jet[0], *(
-        scaled((torch.ones_like(own) / lengths**order).to(each.dtype), each) for order, each in enumerate(jet[1:], 1)
-    )
-
-
-def _for_each_sample(curves: Arguments) -> Curves:
-    """With a time of its own for each sample."""
-    own = Curves(*curves)
-    return Curves(own.points, own.times.expand(sample_shape(*own[:3], own.space)), *own[2:])
-
-
-def _reference_pushforward(point_tangents: Tensor | None, time_tangents: Tensor | None, *curves: Any) -> Tensor:
-    return push_forward(_reference, (*_for_each_sample(curves), 1), (point_tangents, time_tangents))
-
-
-def _gradient(function: Any, arguments: Arguments, cotangents: Arguments, place: int, in_time: bool) -> Tensor:
-    """In the points, which are at this place, or in the times behind them."""
-    needs = [i == place + in_time for i in range(len(arguments))]
-    return pull_back(function, arguments, cotangents, needs)[place + in_time].to(arguments[place].dtype)
-
-
-def _reference_pullback(*arguments: Any) -> Tensor:
-    cotangents = [each for each in arguments[:3] if each is not None]
-    wanted = sum([1 << order for order in range(3) if arguments[order] is not None])
-    return _gradient(_reference, (*_for_each_sample(arguments[3:10]), wanted), cotangents, 0, arguments[10])
-
-
-def _reference_dist2(targets: Tensor, weights: Tensor | None, *arguments: Any) -> Tensor:
-    numbers, (x,) = arguments[5], _reference(*arguments[:7], 1)
-    return twin_space(numbers, arguments[7], weights).dist2(*(flatten_last(each, numbers[0]) for each in (x, targets)))
-
-
-def _reference_dist2_pullback(cotangents: Tensor, *arguments: Any) -> Tensor:
-    own = (*arguments[:2], *_for_each_sample(arguments[2:9]), arguments[9])
-    return _gradient(_reference_dist2, own, (cotangents,), 2, arguments[10])
-
-
-def _like_numbers(points: Tensor, times: Tensor, index: Any, _: Any, __: Any, space: list[int], *___: Any) -> Tensor:
-    return points.new_empty(sample_shape(points, times, index, space))
-
-
-def _like_field(*curves: Any) -> Tensor:
-    points, times, index, _, _, space = curves[:6]
-    return points.new_empty((*sample_shape(points, times, index, space), *points.shape[points.ndim - space[0] :]))
-
-
-def _like_gradient(*curves: Any) -> Tensor:
-    return _like_numbers(*curves) if curves[-1] else curves[0].new_empty(curves[0].shape)
-
-
-def _both_gradients(pullback: Any, arguments: Arguments, curves: Curves, needs: Arguments) -> list[Any]:
-    """In the points and in the times."""
-    by_points = pullback(*arguments, False) if needs[0] else None
-    if not needs[1]:
-        return [by_points, None]
-    return [by_points, pullback(*arguments, True).to(curves.times.dtype).sum_to_size(curves.times.shape)]
+def _like_times(gradient: Tensor, curves: Curves) -> Tensor:
+    """Turns a gradient in each sample's time into one in the given times, which the curves may share."""
+    return gradient.to(curves.times.dtype).sum_to_size(curves.times.shape)
 
 
 class _Spline(Operator):
+    """Takes the derivatives in the points and the times from the kernels, and leaves those in the knots to the twin."""
+
     pullback: Operator
 
-    def _gradient(self, *arguments: Any) -> Tensor:
-        """The matrix exponential magnifies the rounding of the control points' logarithms. That in a time's gradient
-        adds up over all entries while the gradient itself may cancel, so it is found in float64.
-        """
-        if arguments[-1] and has_part(Curves(*arguments[3:-1]).space, "log_euclidean"):
-            arguments = (*(None if each is None else each.double() for each in arguments[:4]), *arguments[4:])
-        return self.pullback(*arguments)
+    def _time_gradient(self, cotangents: list[Any], curves: Curves) -> Tensor:
+        if any(part.needs_float64_time_gradient for part in part_geometries(curves.space)):
+            cotangents = [None if each is None else each.double() for each in cotangents]
+            curves = curves._replace(points=curves.points.double())
+        return _like_times(self.pullback(*cotangents, *curves, True), curves)
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        if needs[3]:
+        call, needed = unpack(SplineCall, arguments), unpack(SplineCall, needs).curves
+        if needed.knots:
             return super().pull_back(arguments, cotangents, needs)
-        curves, given = Curves(*arguments[:7]), iter(cotangents)
-        placed = [next(given) if arguments[7] >> order & 1 else None for order in range(3)]
-        return _both_gradients(self._gradient, (*placed, *curves), curves, needs)
+        by_order: list[Any] = [None, None, None]
+        for order, cotangent in zip(unpack_orders(call.wanted), cotangents):
+            by_order[order] = cotangent
+        by_points = self.pullback(*by_order, *call.curves, False) if needed.points else None
+        by_times = self._time_gradient(by_order, call.curves) if needed.times else None
+        return by_position(SplineCall, points=by_points, times=by_times)
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Any:
-        if arguments[7] != 1 or tangents[3] is not None:
+        call, changes = unpack(SplineCall, arguments), unpack(SplineCall, tangents).curves
+        if unpack_orders(call.wanted) != [0] or changes.knots is not None:
             return super().push_forward(arguments, tangents)
-        curves, rates = Curves(*arguments[:7]), tangents[1]
-        if rates is not None:
-            rates = rates.to(curves.points.dtype).expand(sample_shape(*curves[:3], curves.space))
-        return _pushforward(tangents[0], rates, *curves)
+        curves, time_tangents = call.curves, changes.times
+        if time_tangents is not None:
+            time_tangents = time_tangents.to(curves.points.dtype).expand(curves.sample_shape())
+        return spline_pushforward(curves, changes.points, time_tangents)
 
 
 class _Dist2(Operator):
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        if needs[5]:
+        call, needed = unpack(Dist2Call, arguments), unpack(Dist2Call, needs)
+        if needed.curves.knots:
             return super().pull_back(arguments, cotangents, needs)
-        (targets, weights), curves, by_targets = arguments[:2], Curves(*arguments[2:9]), None
-        if needs[0]:  # This gradient is as large as the points anyway.
-            pair = (*_spline(*curves, 1), targets, None, weights, curves.space, arguments[9])
-            (by_targets,) = map_pullback(cotangents[0], None, *pair, KIND_OF["dist2", 2], 2)
-        return [by_targets, None, *_both_gradients(_dist2_pullback, (cotangents[0], *arguments), curves, needs[2:])]
+        curves, (cotangent,) = call.curves, cotangents
+        gradients = {}
+        if needed.targets:  # This gradient is as large as the curves' points, so computing those costs little more.
+            (x,) = spline(curves, (0,))
+            distance = MapCall(x, call.targets, None, call.weights, curves.space, call.scales, DIST2)
+            gradients["targets"] = map_gradients(distance, Wanted(by_x=False, by_second=True), cotangent).by_second
+        if needed.curves.points:
+            gradients["points"] = _dist2_pullback(cotangent, *arguments, False)
+        if needed.curves.times:
+            gradients["times"] = _like_times(_dist2_pullback(cotangent, *arguments, True), curves)
+        return by_position(Dist2Call, **gradients)
+
+
+def _difference_step(curves: Curves, moves: Tensor) -> Tensor:
+    """Returns, for each curve, the multiple of its control points' moves over which to take central differences."""
+    sizes = moves.abs()
+    if any(part.needs_centring for part in part_geometries(curves.space)):  # Only the metric says what is small there.
+        points, vectors = (flatten_last(each, point_ndim(curves.space)) for each in (curves.points, moves))
+        sizes = TwinGeometry(curves.space).inner(points, vectors, vectors).sqrt()
+    return 1e-5 / sizes.flatten(1).amax(1).clamp_min(1e-150)
 
 
 class _DifferencedPullback(Operator):
-    """Takes the curves' own second derivatives in their points from differences of the kernel's first ones.
+    """Takes the curves' second derivatives in their control points from differences of the kernel's first ones.
 
-    In float64 that is right to about 1e-10 of that one term, and many times as fast as the reference.
+    In float64 that is right to about 1e-10 of that one term, and many times as fast as the twin.
     """
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        if needs[4]:
+        call, needed = unpack(PullbackCall, arguments), unpack(PullbackCall, needs)
+        if needed.curves.times:
             return super().pull_back(arguments, cotangents, needs)
-        seeds, points, where, (moves,) = arguments[:3], arguments[3], arguments[4:], cotangents
-        sizes, space = moves.abs(), Curves(*arguments[3:-1]).space
-        if has_part(space, "affine_spd"):  # Its coordinates may be in any units, but its lengths have none.
-            rows = [flatten_last(each, space[0]) for each in (points, moves, moves)]
-            sizes = twin_space(space).inner(*rows).sqrt()
-        step = 1e-5 / sizes.flatten(1).amax(1).clamp_min(1e-150)
-        moved = [points + scaled(sign * step, moves) for sign in (1, -1)]
-        ahead, behind = (self(*seeds, own, *where) for own in moved)
-        gradients = [None, None, None, scaled(0.5 / step, ahead - behind)]
-        if needs[0]:
-            gradients[0] = _pushforward(moves, None, points, *where[:-1])
-        for order in (1, 2):
-            if needs[order]:
-                (ahead,), (behind,) = (_spline(own, *where[:-1], 1 << order) for own in moved)
-                index = Curves(*arguments[3:-1]).index
-                gradients[order] = scaled(0.5 / (step if index is None else step[index]), ahead - behind)
-        return gradients
+        curves, (moves,) = call.curves, cotangents
+        step = _difference_step(curves, moves)
+        shifted = [curves._replace(points=curves.points + scaled(sign * step, moves)) for sign in (1, -1)]
+
+        def change_of_derivative(order: int) -> Tensor:
+            (ahead,), (behind,) = (spline(each, (order,)) for each in shifted)
+            return scaled(0.5 / (step if curves.index is None else step[curves.index]), ahead - behind)
+
+        ahead, behind = (self(*pack(call._replace(curves=each))) for each in shifted)
+        return by_position(
+            PullbackCall,
+            points=scaled(0.5 / step, ahead - behind),
+            by_points=spline_pushforward(curves, moves) if needed.by_points else None,
+            by_velocities=change_of_derivative(1) if needed.by_velocities else None,
+            by_accelerations=change_of_derivative(2) if needed.by_accelerations else None,
+        )
 
 
-_spline = _Spline(
-    "spline",
-    _reference,
-    lambda *own: [_like_field(*own) for order in range(3) if own[7] >> order & 1],
-    by_curves("spline", ""),
+def _empty_points(call: SplineCall | PushforwardCall) -> Tensor:
+    return call.curves.points.new_empty(call.curves.sample_shape() + call.curves.point_shape())
+
+
+def _empty_jet(call: SplineCall) -> list[Tensor]:
+    return [_empty_points(call) for _ in unpack_orders(call.wanted)]
+
+
+def _empty_distances(call: Dist2Call) -> Tensor:
+    return call.curves.points.new_empty(call.curves.sample_shape())
+
+
+def _empty_gradient(call: PullbackCall | Dist2PullbackCall) -> Tensor:
+    return call.curves.points.new_empty(call.curves.sample_shape() if call.in_time else call.curves.points.shape)
+
+
+def _register(kind: type[Operator], name: str, record: Any, fake: Callable[..., Any], **batched: Sequence[str]) -> Any:
+    """Makes the operator of this name. `fake` gives its empty results, and `batched` goes to `batching_rule`."""
+    rule = batching_rule(name, record, **batched)
+    return kind(name, getattr(twins, name), lambda *arguments: fake(unpack(record, arguments)), rule)
+
+
+_spline = _register(_Spline, "spline", SplineCall, _empty_jet)
+_spline.pullback = _register(
+    Operator,
+    "spline_pullback",
+    PullbackCall,
+    _empty_gradient,
+    per_sample=("by_points", "by_velocities", "by_accelerations"),
 )
-_spline.pullback = spline_pullback = Operator(
-    "spline_pullback", _reference_pullback, lambda *own: _like_gradient(*own[3:]), by_curves("spline_pullback", "sss")
-)
-_pushforward = Operator(
+_pushforward = _register(
+    Operator,
     "spline_pushforward",
-    _reference_pushforward,
-    lambda *own: _like_field(*own[2:]),
-    by_curves("spline_pushforward", "ps"),
+    PushforwardCall,
+    _empty_points,
+    per_sample=("time_tangents",),
+    like_points=("point_tangents",),
 )
-_dist2 = _Dist2("spline_dist2", _reference_dist2, lambda *own: _like_numbers(*own[2:]), by_curves("spline_dist2", "s-"))
-_dist2_pullback = Operator(
-    "spline_dist2_pullback",
-    _reference_dist2_pullback,
-    lambda *own: _like_gradient(*own[3:]),
-    by_curves("spline_dist2_pullback", "ss-"),
+_dist2 = _register(_Dist2, "spline_dist2", Dist2Call, _empty_distances, per_sample=("targets",))
+_dist2_pullback = _register(
+    Operator, "spline_dist2_pullback", Dist2PullbackCall, _empty_gradient, per_sample=("cotangents", "targets")
 )
-differenced_spline = _Spline("spline", _reference)
-differenced_spline.pullback = _DifferencedPullback("spline_pullback", _reference_pullback)
+_differenced_spline = _Spline("spline", twins.spline)
+_differenced_spline.pullback = _DifferencedPullback("spline_pullback", twins.spline_pullback)
 
 
-# Dynamo refuses a Function that has a `jvp`. These it leaves to AOTAutograd, which traces through them.
+# Dynamo refuses a Function that has a `jvp`. It leaves these three to AOTAutograd, which traces through them.
 @torch.compiler.allow_in_graph
-def spline(*arguments: Any) -> Jet:
+def _traced_spline(*arguments: Any) -> Jet:
     return _spline(*arguments)
 
 
 @torch.compiler.allow_in_graph
-def spline_pushforward(*arguments: Any) -> Tensor:
+def _traced_pushforward(*arguments: Any) -> Tensor:
     return _pushforward(*arguments)
 
 
 @torch.compiler.allow_in_graph
-def spline_dist2(*arguments: Any) -> Tensor:
+def _traced_dist2(*arguments: Any) -> Tensor:
     return _dist2(*arguments)
+
+
+def spline(curves: Curves, orders: Sequence[int], *, differenced: bool = False) -> Jet:
+    """Returns the splines' points (order 0), velocities (1) or covariant accelerations (2), for increasing orders.
+
+    With `differenced`, second derivatives in the control points come from differences of the kernel's first ones.
+    """
+    if differenced:
+        return _differenced_spline(*curves, pack_orders(orders))
+    return _traced_spline(*curves, pack_orders(orders))
+
+
+def spline_pushforward(curves: Curves, point_tangents: Tensor | None, time_tangents: Tensor | None = None) -> Tensor:
+    """Returns how the coordinates of the splines' points change with their control points and their times."""
+    return _traced_pushforward(point_tangents, time_tangents, *curves)
+
+
+def spline_pullback(curves: Curves, cotangents: Tensor) -> Tensor:
+    """Returns the gradient in the control points, given that in the splines' points."""
+    return _spline.pullback(cotangents, None, None, *curves, False)
+
+
+def spline_dist2(curves: Curves, targets: Tensor, native: NativeSpace) -> Tensor:
+    """Returns the squared distance from each of the splines' points to its target, without storing the points."""
+    return _traced_dist2(targets, native.weights, *curves, native.scales)
+
+
+class DirectSpline(DirectCall):
+    """Evaluates splines by the short way. It is called with the five tensors of `Curves`."""
+
+    def __init__(self, space: list[int], layout: list[int], orders: Sequence[int]) -> None:
+        super().__init__(_spline, (space, layout, pack_orders(orders)))
+        self._space, self._layout, self._orders = space, layout, orders
+
+    def gradients(self, tensors: Arguments, cotangent: Tensor, needs: Arguments) -> list[Any] | None:
+        _, *others_need = needs
+        if any(others_need):  # Only the gradient in the control points comes straight from one kernel.
+            return None
+        by_order: list[Any] = [None, None, None]
+        by_order[self._orders[0]] = cotangent
+        by_points = _spline.pullback.compute(*by_order, *tensors, self._space, self._layout, False)
+        return [by_points, *[None] * len(others_need)]

@@ -35,7 +35,10 @@ def exponential(log: Tensor, *vectors: Tensor) -> Jet:
 class LogEuclideanGeometry(ProductGeometry):
     ndim, kernel = 2, "log_euclidean"
     factors = (Factor(EuclideanGeometry(has_units=False), 1.0),)
-    reach = 6  # which keeps the smallest eigenvalue well above float32's rounding errors
+    reach = 6  # This keeps the smallest eigenvalue well above float32's rounding errors.
+    # The matrix exponential magnifies the rounding of the control points' logarithms. In a time's gradient those errors
+    # add up over all entries, while the gradient itself may cancel.
+    needs_float64_time_gradient = True
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
         return [tuple(each.flatten(-2).unsqueeze(-2) for each in logarithm(x, *vectors))]
