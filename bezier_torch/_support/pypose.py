@@ -1,7 +1,8 @@
-"""PyPose's rotations and poses as plain tensors, with gradients that PyPose understands.
+"""Converts PyPose's rotations and poses to plain tensors, with gradients that PyPose understands.
 
-Its operators take the gradient of a `LieTensor` X for that in a small motion δ, where X becomes Exp(δ) X, padded with a
-zero. Given a gradient in the coordinates, they pass on a wrong one. PyPose itself is never imported here.
+PyPose's operators expect the gradient of a `LieTensor` X with respect to a left perturbation δ, under which X becomes
+Exp(δ) X, padded with a zero. If they get a gradient with respect to the coordinates, they pass on a wrong one. PyPose
+itself is never imported here.
 """
 
 import re
@@ -12,7 +13,7 @@ from torch import Tensor
 
 _GROUPS = ("SO3Type", "SE3Type", "Sim3Type", "RxSO3Type")
 _GROUP_OPERATION = re.compile(r"(so3|se3|sim3|rxso3)_Exp|(SO3|SE3|Sim3|RxSO3)_(Mul|Inv)")
-# Torch's own operations that only move numbers about, and so pass on either kind of gradient.
+# These operations of torch only move numbers about, and so pass on either kind of gradient.
 _REARRANGEMENT = re.compile(
     "Alias|AsStrided|Cat|Clone|Copy|Expand|Gather|Index|MaskedSelect|Permute|Repeat|Reshape|Scatter|Select|Slice|Split|"
     "Squeeze|Stack|Take|ToCopy|Transpose|Unbind|UnsafeView|Unsqueeze|View|Where"
@@ -23,8 +24,8 @@ def _is_group_element(tensor: Tensor) -> bool:
     return type(getattr(tensor, "ltype", None)).__name__ in _GROUPS
 
 
-def _expects_motions(tensor: Tensor) -> set[bool]:
-    """Says, for the sources of a tensor's numbers, whether they expect gradients in small motions.
+def _sources_expect_perturbations(tensor: Tensor) -> set[bool]:
+    """Says, for each source of a tensor's numbers, whether it expects gradients with respect to a perturbation.
 
     A plain tensor that was only wrapped, as by `pp.SE3(x)`, expects its gradient in the coordinates.
     """
@@ -45,7 +46,7 @@ def _expects_motions(tensor: Tensor) -> set[bool]:
 
 
 class _Coordinates(torch.autograd.Function):
-    """Shares the memory of quaternions (xyzw) or poses, and turns gradients into those in small motions."""
+    """Views quaternions (xyzw) or poses as a plain tensor, and converts its gradient to one in a left perturbation."""
 
     @staticmethod
     def forward(elements: Tensor) -> Tensor:
@@ -68,8 +69,10 @@ class _Coordinates(torch.autograd.Function):
 
 @torch.compiler.disable
 def plain_coordinates(tensor: Tensor, name: str) -> Tensor:
-    """Returns a `LieTensor` as a tensor whose gradient in the coordinates reaches its sources rightly."""
-    if not (tensor.requires_grad and _is_group_element(tensor)) or (answers := _expects_motions(tensor)) == {False}:
+    """Returns a `LieTensor` as a plain tensor, whose gradient reaches its sources in the form that they expect."""
+    is_differentiable_element = tensor.requires_grad and _is_group_element(tensor)
+    answers = _sources_expect_perturbations(tensor) if is_differentiable_element else {False}
+    if answers == {False}:
         # PyPose warns of every operation that changes the last dimension of a LieTensor.
         with torch.enable_grad():
             return tensor.as_subclass(Tensor)

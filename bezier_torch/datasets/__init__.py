@@ -1,4 +1,4 @@
-"""Small data sets that come with the package."""
+"""Loads the small data sets that come with the package."""
 
 from .._support.pickling import publish as _publish
 from .storms import hurricanes

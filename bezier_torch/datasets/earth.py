@@ -1,4 +1,4 @@
-"""The embedded coastlines, from Natural Earth."""
+"""Loads the embedded coastlines, which are from Natural Earth."""
 
 import functools
 import importlib.resources
@@ -10,8 +10,9 @@ from ..io.tracks import from_latlon
 
 @functools.cache
 def coastlines() -> np.ndarray:
-    """Unit vectors (points, 3), with a row of NaN between lines."""
+    """Returns the coastlines as unit vectors `(points, 3)`, with a row of NaN between one line and the next."""
     with importlib.resources.files(__package__).joinpath("_data/coastlines.npz").open("rb") as file:
         stored = np.load(file)
-        degrees = np.insert(stored["steps"].cumsum(0) / stored["per_degree"], stored["counts"].cumsum(), np.nan, 0)
+        degrees = stored["steps"].cumsum(0) / stored["per_degree"]  # Integer differences compress well.
+        degrees = np.insert(degrees, stored["counts"].cumsum(), np.nan, axis=0)
     return from_latlon(degrees[:, 1], degrees[:, 0]).numpy()

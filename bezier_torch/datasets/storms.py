@@ -1,4 +1,4 @@
-"""The embedded storm tracks."""
+"""Loads the embedded storm tracks."""
 
 import csv
 import gzip
@@ -8,10 +8,13 @@ from ..io.tracks import Tracks, tracks_of
 
 
 def hurricanes() -> Tracks:
-    """The 220 North Atlantic storms of 2010 to 2021, with 6,487 fixes. The source has no names for them.
+    """Loads the tracks of the 220 North Atlantic storms of 2010 to 2021, which have 6,487 fixes.
 
-    From NOAA's International Best Track Archive for Climate Stewardship (IBTrACS; Knapp, Kruk, Levinson, Diamond
-    and Neumann 2010), which is in the public domain.
+    They are from NOAA's International Best Track Archive for Climate Stewardship (IBTrACS; Knapp, Kruk, Levinson,
+    Diamond and Neumann 2010), which is in the public domain.
+
+    Returns:
+        The fixes of all storms, one storm after another. The names are empty, since the source has none.
 
     >>> bt.datasets.hurricanes()
     Tracks(storms=220, fixes=6487)

@@ -1,4 +1,4 @@
-"""Where the points of each manifold of rigid motions keep their rotations and positions."""
+"""Reads rotations and positions from the points of any manifold of rigid motions."""
 
 from typing import NamedTuple
 
@@ -14,35 +14,46 @@ from ..manifolds.spaces.se3 import SE3
 from ..manifolds.spaces.so3 import SO3
 
 
-class Body(NamedTuple):
-    """Its methods take points, and tangent vectors likewise."""
+class RigidBodyFormat(NamedTuple):
+    """Says how a manifold's arrays hold a rigid body's rotation and position.
+
+    Attributes:
+        has_matrices: Whether rotations are matrices rather than quaternions.
+        has_position: Whether there is a position beside the rotation.
+        scalar_first: Whether quaternions are wxyz rather than xyzw.
+    """
 
     has_matrices: bool
     has_position: bool
     scalar_first: bool
 
     def _quaternions(self, x: Tensor) -> Tensor:
+        """Returns the quaternion part of points or tangent vectors as wxyz."""
         return x[..., -4:] if self.scalar_first else x[..., -4:].roll(1, -1)
 
     def rotation(self, x: Tensor) -> Tensor:
+        """Returns the rotation matrices `(..., 3, 3)` of points, or the same block of tangent matrices."""
         return x[..., :3, :3] if self.has_matrices else to_matrix(self._quaternions(x))
 
     def position(self, x: Tensor) -> Tensor:
-        """0 for a mere rotation."""
+        """Returns the position part `(..., 3)` of points or tangent vectors, which is 0 for pure rotations."""
         own = x[..., :3, -1] if self.has_matrices else x[..., :3]
         return own if self.has_position else own.new_zeros(own.shape)
 
-    def spin(self, x: Tensor, vector: Tensor, *, in_world: bool) -> Tensor:
-        """The axis, times the rate, of the turn that a tangent vector is."""
+    def angular_rate(self, x: Tensor, vector: Tensor, *, in_world: bool) -> Tensor:
+        """Returns the rotation axis times the rate of a tangent vector at x, in the body's or the world's frame."""
         if self.has_matrices:
             rotation, rate = self.rotation(x), self.rotation(vector)
             return (cross(rotation.mT, rate.mT) if in_world else cross(rate, rotation)).sum(-2) / 2
         q, rate = self._quaternions(x), self._quaternions(vector)
-        own = pure_part(q, rate)
-        return 2 * (own + 2 * cross(q[..., 1:], rate[..., 1:]) if in_world else own)
+        half_rate = pure_part(q, rate)
+        if in_world:
+            half_rate = half_rate + 2 * cross(q[..., 1:], rate[..., 1:])
+        return 2 * half_rate
 
 
-def body_of(manifold: geoopt.Manifold, scalar_first: bool | None) -> Body:
+def format_of(manifold: geoopt.Manifold, scalar_first: bool | None) -> RigidBodyFormat:
+    """Returns the format of a manifold's points, or raises if they are no rigid motions or their order is unknown."""
     base = manifold
     while isinstance(base, Power):
         base = base.base
@@ -55,4 +66,4 @@ def body_of(manifold: geoopt.Manifold, scalar_first: bool | None) -> Body:
         warn_of_no_effect("scalar_first", "the spline holds no quaternions")
     if not has_matrices and scalar_first not in (True, False):
         raise ValueError("Quaternions need scalar_first: True if they are wxyz, or False for xyzw, as in TUM files.")
-    return Body(has_matrices, isinstance(base, (SE3, Poses)), bool(scalar_first))
+    return RigidBodyFormat(has_matrices, has_position=isinstance(base, (SE3, Poses)), scalar_first=bool(scalar_first))

@@ -1,4 +1,4 @@
-"""Spline layers. Their outputs lie on the manifold whatever the optimizer does to their parameters."""
+"""Provides spline layers, whose outputs lie on the manifold whatever an optimizer does to their parameters."""
 
 from .._support.pickling import publish as _publish
 from .learnable_spline import LearnableSpline

@@ -1,4 +1,4 @@
-"""The points from which a head's splines depart: the order of their quaternions, and the precision that they need."""
+"""Handles the points from which a head's splines depart: the order of their quaternions, and their rounding."""
 
 import geoopt
 import torch
@@ -18,11 +18,12 @@ _MOST_ROUNDING = 1 / 16  # This caps the limit in half precision. In bfloat16, c
 
 
 def has_quaternions(manifold: geoopt.Manifold) -> bool:
+    """Says whether any part of a point of the manifold is a quaternion."""
     return any(isinstance(each, UnitQuaternions | Poses) for each in manifold.modules())
 
 
 def scalar_last(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
-    """Returns a point whose quaternions are wxyz with those as xyzw."""
+    """Reorders every quaternion in a point from wxyz to xyzw."""
     if isinstance(manifold, UnitQuaternions | Poses):
         return torch.cat([x[..., :-4], x[..., -4:].roll(-1, -1)], -1)
     if isinstance(manifold, Product | geoopt.ProductManifold):
@@ -34,15 +35,15 @@ def scalar_last(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
 
 
 def _has_units(space: Geometry) -> bool:
+    """Says whether any coordinates are in a unit that the user chose, so that they can be far from the origin."""
     if isinstance(space, ProductGeometry):
         return any([_has_units(factor.space) for factor in space.factors])  # noqa: C419  Dynamo needs the list.
     return space.has_units
 
 
 def _advice(dtype: torch.dtype) -> str:
-    return (
-        f"Give the head the dtype {'float64' if dtype == torch.float32 else 'float32 or float64'}, or move the origin."
-    )
+    wider = "float64" if dtype == torch.float32 else "float32 or float64"
+    return f"Give the head the dtype {wider}, or move the origin."
 
 
 def warn_if_rounded(space: Geometry, x: Tensor, dtype: torch.dtype, name: str) -> None:
@@ -52,13 +53,16 @@ def warn_if_rounded(space: Geometry, x: Tensor, dtype: torch.dtype, name: str) -
     limit = min(_MOST_ROUNDING_ERRORS * torch.finfo(dtype).eps, _MOST_ROUNDING)
     x = x.detach().double()
     rounded = x.to(dtype).double()
-    if (x - rounded).abs().max() > limit and (distance := float(maps.dist2(space, x, rounded).max().sqrt())) > limit:
+    if not (x - rounded).abs().max() > limit:  # This quick test settles most calls.
+        return
+    distance = float(maps.dist2(space, x, rounded).max().sqrt())
+    if distance > limit:
         warn(f"In {dtype}, {name} is {distance:.2g} away from where it was given. {_advice(dtype)}", UserWarning)
 
 
 @torch.compiler.assume_constant_result
 def _warn_of_unchecked_rounding(given: torch.dtype, dtype: torch.dtype) -> bool:
-    """Dynamo runs this while it traces, since it cannot put a warning into a graph."""
+    """Warns that a start may be rounded. Dynamo runs this while it traces, since a graph cannot hold a warning."""
     warn(
         f"start is {given}, and the head rounds it to {dtype}, which moves points that are far from the origin. That "
         f"cannot be checked here. {_advice(dtype)} If the rounding is harmless, cast start yourself.",
@@ -67,11 +71,11 @@ def _warn_of_unchecked_rounding(given: torch.dtype, dtype: torch.dtype) -> bool:
     return True
 
 
-def warn_of_rounding(space: Geometry, start: Tensor, dtype: torch.dtype, *, can_look: bool) -> None:
-    """Warns if a start has more digits than its head, and needs them or, where values are out of reach, may do so."""
+def warn_if_start_is_rounded(space: Geometry, start: Tensor, dtype: torch.dtype, *, can_read_values: bool) -> None:
+    """Warns if the head's dtype would move a start or, where its values cannot be read, if it might."""
     if torch.finfo(start.dtype).eps >= torch.finfo(dtype).eps:
         return
-    if can_look:
+    if can_read_values:
         warn_if_rounded(space, start, dtype, "the point of start")
     elif start.dtype == torch.float64 and _has_units(space):
         _warn_of_unchecked_rounding(start.dtype, dtype)

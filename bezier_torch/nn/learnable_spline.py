@@ -1,4 +1,4 @@
-"""A spline whose control points are parameters."""
+"""Defines a layer that holds a spline whose control points are parameters."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,13 @@ from .spline_module import SplineModule
 
 
 class LearnableSpline(SplineModule):
-    """A copy of a spline with its `control_points` as a `geoopt.ManifoldParameter`.
+    """Holds a copy of a spline, whose `control_points` are a `geoopt.ManifoldParameter` that an optimizer can train.
+
+    Args:
+        spline: The spline, or batch of splines, to start from. Its knots become buffers, and are not trained.
+
+    Raises:
+        TypeError: If `spline` is not a `BezierSpline`.
 
     >>> layer = bt.nn.LearnableSpline(bt.BezierSpline(bt.Sphere(), torch.eye(3), 2))
     >>> optimizer = geoopt.optim.RiemannianAdam(layer.parameters())
@@ -30,15 +36,30 @@ class LearnableSpline(SplineModule):
 
     @property
     def spline(self) -> BezierSpline:
-        """The spline on the current parameters."""
+        """The spline with the current control points. Gradients of its results reach the parameter."""
         return self._spline(self.control_points)
 
     def forward(self, t: Any, index: ArrayLike | None = None) -> Tensor:
-        """As `BezierSpline.__call__`."""
+        """Evaluates the spline at the given times.
+
+        Args:
+            t: Times `(..., N)`, whose batch broadcasts with the spline's, or one time. With `index` they are `(T,)`.
+            index: For ragged times, the curve `(T,)` to which each time belongs.
+
+        Returns:
+            The points `(..., N, *P)`, without the axis N for one time. With `index` they are `(T, *P)`.
+
+        Raises:
+            ValueError: If the shapes or the devices of `t`, `index` and the spline do not agree.
+            TypeError: If `t` holds dates, but the knots are plain numbers.
+        """
         return self.spline(t, index=index)
 
     def _restore_manifold(self) -> None:
-        """Torch replaces a parameter with a plain one where it cannot update it in place, as from the meta device."""
+        """Makes the control points a `ManifoldParameter` again.
+
+        Torch puts a plain parameter in their place where it cannot update them in place, as on leaving the meta device.
+        """
         points = self.control_points
         if type(points) is torch.nn.Parameter and type(points.data) is Tensor:
             self.control_points = geoopt.ManifoldParameter(points.data, self.manifold, points.requires_grad)

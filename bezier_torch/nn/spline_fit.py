@@ -1,4 +1,4 @@
-"""A layer that fits splines."""
+"""Defines a layer that fits splines to its input."""
 
 import inspect
 from typing import Any
@@ -17,10 +17,21 @@ from ..splines.layout import Degrees, layout_of
 class SplineFit(Versioned, torch.nn.Module):
     """Turns trajectories of any length into control points of a fixed size. Gradients flow back to the data.
 
+    For each trajectory, the layer returns the control points of the spline c that minimises the objective of `fit`:
+
+        Σᵢ weights[i] · loss(dist(c(t[i]), y[i])) + smoothing · ∫ |c″(s)|² ds
+
+    It has no parameters of its own.
+
     Args:
-        manifold: Where the trajectories lie.
-        degrees: One degree for a single segment, or one for each.
-        options: Further arguments of `fit`, such as `smoothing` or `domain`.
+        manifold: The manifold on which the trajectories lie.
+        degrees: One degree for a single segment, or one for each segment.
+        options: Further keyword arguments of `fit`, such as `smoothing` or `domain`, which hold for every call.
+
+    Raises:
+        ValueError: If `degrees` does not describe a spline with the given `closed` and `continuity`.
+        TypeError: If `manifold` is no manifold, or an option is unknown to `fit` or is `weights` or `groups`, which
+            belong to the call.
 
     >>> layer = bt.nn.SplineFit(bt.Euclidean(), degrees=3)
     >>> layer(torch.rand(8, 40), torch.randn(8, 40, 2)).shape
@@ -29,16 +40,34 @@ class SplineFit(Versioned, torch.nn.Module):
 
     def __init__(self, manifold: geoopt.Manifold, degrees: Degrees, **options: Any) -> None:
         super().__init__()
+        # These two lines only check the arguments, so that a fault shows here and not in the first call.
         geometry_of(manifold)
         inspect.signature(fit).bind(manifold, None, None, degrees, groups=None, weights=None, **options)
-        self.manifold, self._options = manifold, {"progress": False, **options}
+        self.manifold = manifold
+        self._options = {"progress": False, **options}
         self.degrees = layout_of(degrees, options.get("closed", False), options.get("continuity", 1)).degrees
 
     @torch.compiler.disable
     def forward(
         self, t: Any, y: ArrayLike, weights: ArrayLike | None = None, groups: Any = None, **options: Any
     ) -> Tensor:
-        """The control points `(..., K + 1, *P)` of `fit(manifold, t, y, degrees)`, with options such as `start`."""
+        """Fits a spline to each trajectory, and returns its control points.
+
+        Args:
+            t: Times `(..., N)`, or `(T,)` with `groups`.
+            y: Points `(..., N, *P)`, or `(T, *P)` with `groups`.
+            weights: Each sample's weight, shaped like `t`. Padding gets the weight 0.
+            groups: For ragged data, each sample's label `(T,)`. Curves come in the order of the sorted labels.
+            options: Keyword arguments of `fit` for this call, such as `start`. They override those of the layer.
+
+        Returns:
+            The independent control points, `(..., K + 1, *P)`.
+
+        Raises:
+            ValueError: If shapes disagree, a sample is not finite or is off the manifold, or an option is out of range.
+            TypeError: If an array holds no real numbers, or an option is unknown to `fit`.
+            NotImplementedError: If an argument carries a forward-mode derivative.
+        """
         given = {**self._options, **options, "groups": groups, "weights": weights}
         return fit(self.manifold, t, y, self.degrees, **given).spline.control_points
 

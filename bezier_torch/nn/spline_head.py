@@ -1,4 +1,4 @@
-"""A layer that predicts splines."""
+"""Defines a layer that predicts splines from features."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, cast
@@ -32,24 +32,33 @@ from ..splines.states import (
 from . import anchors
 from .spline_module import SplineModule, to_digits
 
-_INITIAL_SPREAD = 0.02  # of a coordinate, for features of unit variance
+_INITIAL_SPREAD = 0.02  # An untrained head's outputs have this standard deviation, for features of unit variance.
 
 
 class SplineHead(SplineModule):
-    """Maps features to splines: a linear layer gives each control point as a tangent vector at an anchor point.
+    """Maps features to splines. A linear layer gives each control point as a tangent vector at an anchor point.
 
-    It starts near the constant curve at the anchor. Any finite features give points of the manifold.
+    An untrained head gives nearly the constant curve at the anchor. Any finite features give points of the manifold.
 
     Args:
         in_features: The size of a feature vector.
-        manifold: Where the splines lie.
+        manifold: The manifold on which the splines lie.
         point_shape: The shape of one point, such as `(3,)`.
-        degrees: As for `BezierSpline`, like `closed`, `continuity` and `knots`.
-        anchor: A point in the middle of the data. By default `manifold.origin` or, if it is not ours, one near it.
-        scalar_first: Whether quaternions are wxyz, as by default, and not xyzw, as `bt.io` and SciPy have them. It
-            says which array is the identity, and so sets the default anchor.
-        device: Where the parameters are made.
-        dtype: That of the parameters, and of the splines.
+        degrees: One degree for a single segment, or one for each of L segments.
+        closed: Whether the splines are periodic.
+        continuity: How many derivatives agree at the joints: 0, 1 or 2.
+        knots: The times `(..., L + 1)` at which the segments begin and end. By default they are 0, 1, ..., L.
+        anchor: A point in the middle of the data. By default it is `manifold.origin` or, on another library's manifold,
+            a point near that.
+        scalar_first: Whether quaternions are wxyz, as by default, and not xyzw, as `bt.io` and SciPy have them. It says
+            which array is the identity, and so sets the default anchor.
+        device: The device on which the parameters are made.
+        dtype: The dtype of the parameters and of the splines. A warning says if it is too coarse for the anchor.
+
+    Raises:
+        ValueError: If `point_shape` does not suit the manifold, `anchor` has another shape or is off the manifold,
+            `degrees` or `knots` do not describe a spline, or `in_features` is below 1.
+        TypeError: If `manifold` is no manifold, `in_features` is not an integer, or `scalar_first` is not a boolean.
 
     >>> head = bt.nn.SplineHead(16, bt.SO3(), (3, 3), degrees=(3, 3))
     >>> head(torch.randn(8, 16), torch.linspace(0, 2, 50)).shape
@@ -75,9 +84,8 @@ class SplineHead(SplineModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         space, layout = geometry_of(manifold), layout_of(degrees, closed, continuity)
-        point = torch.empty(
-            tuple(point_shape) if isinstance(point_shape, Sequence) else (point_shape,), device=device, dtype=dtype
-        )
+        shape = tuple(point_shape) if isinstance(point_shape, Sequence) else (point_shape,)
+        point = torch.empty(shape, device=device, dtype=dtype)
         if point.ndim != space.ndim:
             raise ValueError(f"point_shape is {point_shape}, but points of {manifold} have {space.ndim} dimensions.")
         checks_of(manifold).shape(point, "point_shape")
@@ -106,7 +114,7 @@ class SplineHead(SplineModule):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Starts afresh, near the constant curve."""
+        """Draws new small weights, and restores the anchor and the knots that the constructor was given."""
         self.linear.weight.normal_(0, _INITIAL_SPREAD / self.linear.in_features**0.5)
         self.linear.bias.zero_()
         state = self.state_dict(keep_vars=True)
@@ -115,7 +123,7 @@ class SplineHead(SplineModule):
                 state[name].copy_(to_digits(value) if name == "origin" else value)
         device = self.manifold.device or torch.device("cpu")
         if device.type != "meta":
-            anchor = self._start(device)
+            anchor = self._initial_anchor(device)
             anchors.warn_if_rounded(geometry_of(self.manifold), anchor, self.anchor.dtype, "anchor")
             self.anchor.copy_(anchor)
 
@@ -138,8 +146,8 @@ class SplineHead(SplineModule):
         if isinstance(anchor := state_dict.get(f"{prefix}anchor"), Tensor):
             self._warn_if_anchor_was_rounded(anchor)
 
-    def _start(self, device: torch.device) -> Tensor:
-        """The anchor, computed where the manifold has its parameters."""
+    def _initial_anchor(self, device: torch.device) -> Tensor:
+        """Returns the given or the default anchor in float64, on the device where the manifold has its parameters."""
         space, given = geometry_of(self.manifold), self._initial["anchor"]
         with device:
             if given is not None:
@@ -147,19 +155,25 @@ class SplineHead(SplineModule):
             origin = space.origin(self.anchor.shape, torch.zeros(0, dtype=torch.float64))
             return origin if self._scalar_first else anchors.scalar_last(self.manifold, origin)
 
-    def _moves(self, moves: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        """The anchor on the manifold, and tangent vectors at it."""
+    def _tangents_at_anchor(self, moves: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the anchor projected onto the manifold, and the linear layer's outputs as tangent vectors there."""
         space = geometry_of(self.manifold)
         anchor = maps.project(space, anchor)
         return anchor, space.bounded_tangent(anchor, moves)
 
-    def _around_anchor(self, moves: Tensor, anchor: Tensor) -> Tensor:
-        return maps.exp(geometry_of(self.manifold), *self._moves(moves, anchor))
+    def _points_around_anchor(self, moves: Tensor, anchor: Tensor) -> Tensor:
+        """Returns the control points to which the linear layer's outputs lead from the anchor."""
+        return maps.exp(geometry_of(self.manifold), *self._tangents_at_anchor(moves, anchor))
 
-    def _continuing(self, moves: Tensor, anchor: Tensor, *state: Tensor) -> Tensor:
-        """The moves are carried from the anchor to the start, and on along the geodesic that its velocity begins."""
+    def _points_from_start(self, moves: Tensor, anchor: Tensor, *state: Tensor) -> Tensor:
+        """Returns the control points of splines that leave from a state, which is a point and possibly a velocity.
+
+        The outputs are transported from the anchor to that point, and on along the geodesic that the velocity begins.
+        The first one or two control points ignore their outputs, since the state fixes them.
+        """
         space = geometry_of(self.manifold)
-        axis, (anchor, moves) = -space.ndim - 1, self._moves(moves, anchor)
+        axis = -space.ndim - 1
+        anchor, moves = self._tangents_at_anchor(moves, anchor)
         x = maps.project(space, state[0]).unsqueeze(axis)
         is_free = torch.arange(self._layout.count, device=x.device) >= len(state)
         moves = maps.transport(space, anchor, x, moves * pad(is_free, space.ndim))
@@ -177,18 +191,20 @@ class SplineHead(SplineModule):
     def _checked_velocity(self, x: Tensor, given: Tensor) -> Tensor:
         """Returns the tangent part of a start's velocity. A faulty one raises or, in a graph, becomes NaN."""
         space = geometry_of(self.manifold)
-        velocity, duration = maps.tangent(space, x, given), self._longest_leg(x)
+        velocity = maps.tangent(space, x, given)
+        duration = self._longest_leg_duration(x)
         leg = duration * velocity.detach()
-        if not _can_look(x):
+        if not _can_read_values(x):
             x = x.detach().expand_as(leg)
             is_tangent = normal_shares(space, x, duration * given.detach()) < TOLERANCE
             return _nan_unless(is_tangent & (leg_shares(space, x, leg) < LONGEST_LEG), velocity, space.ndim)
-        x, namer = x.expand_as(leg), _namer(leg.squeeze(-space.ndim - 1), space.ndim)
+        x = x.expand_as(leg)
+        namer = _velocity_namer(leg.squeeze(-space.ndim - 1), space.ndim)
         check_tangent(space, x, duration * given, namer)
         check_legs(space, x, leg, namer)
         return velocity
 
-    def _longest_leg(self, like: Tensor) -> Tensor | float:
+    def _longest_leg_duration(self, like: Tensor) -> Tensor | float:
         """Returns the longest time that a leg of each polygon stands for, shaped to scale its tangent vectors."""
         if self.knots is None:
             return 1 / min(self._layout.degrees)
@@ -197,27 +213,41 @@ class SplineHead(SplineModule):
         return pad(durations.amax(-1).to(like.dtype), self.anchor.ndim + 1)
 
     def spline(self, features: Tensor, start: tuple[ArrayLike, ...] | None = None) -> BezierSpline:
-        """The batch `(...)` of splines for features `(..., in_features)`.
+        """Returns the splines that the head predicts for a batch of features.
 
-        With `start`, which is `(x,)` or `(x, velocity)`, each leaves its own point at the first knot, at that velocity.
-        The features then only say how it departs from going straight on.
+        Args:
+            features: Feature vectors `(..., in_features)`.
+            start: `(x,)` or `(x, velocity)`, which broadcast with the features' batch. Each spline then leaves its own
+                point at the first knot, at that velocity per unit of t. The features only say how it departs from going
+                straight on.
+
+        Returns:
+            A batch `(...)` of splines, which are differentiable in the features, the parameters and `start`.
+
+        Raises:
+            ValueError: If `start` does not fit the shapes, or the splines are closed or of too low a degree for it. In
+                eager mode on the CPU, also if its point is off the manifold, or its velocity is not tangent or is too
+                fast for the segments. Elsewhere such a sample gives NaN.
+            TypeError: If `start` is not a tuple of one or two arrays.
         """
         moves = torch.unflatten(self.linear(features), -1, (self._layout.count, *self.anchor.shape))
         if start is None:
-            return self._spline(in_full_precision(self._around_anchor, moves, self.anchor))
+            return self._spline(in_full_precision(self._points_around_anchor, moves, self.anchor))
         state = read_state(self.manifold, start, "start", tuple(self.anchor.shape), moves.device)
         if self._layout.closed or len(state) > self._layout.degree + 1:
             raise ValueError(
                 f"start needs an open spline, of a degree above 0 for a velocity, not {self.extra_repr()}."
             )
         broadcast_batches("features and start", features.shape[:-1], split_shape(state[0], self.anchor.ndim)[0])
-        can_look = _can_look(state[0])
-        anchors.warn_of_rounding(geometry_of(self.manifold), state[0], self.anchor.dtype, can_look=can_look)
+        can_read_values = _can_read_values(state[0])
+        anchors.warn_if_start_is_rounded(
+            geometry_of(self.manifold), state[0], self.anchor.dtype, can_read_values=can_read_values
+        )
         state = tuple([each.to(self.anchor.dtype) for each in state])
-        if can_look:
+        if can_read_values:
             check_point(self.manifold, state[0], "The point of start")
-        points = in_full_precision(self._continuing, moves, self.anchor, *state)
-        if not can_look:
+        points = in_full_precision(self._points_from_start, moves, self.anchor, *state)
+        if not can_read_values:
             points = _nan_unless(self._is_on_manifold(state[0]), points, self.anchor.ndim + 1)
         return self._spline(points)
 
@@ -230,13 +260,30 @@ class SplineHead(SplineModule):
     def forward(
         self, features: Tensor, t: Any, index: ArrayLike | None = None, *, start: tuple[ArrayLike, ...] | None = None
     ) -> Tensor:
-        """The points `(..., N, *P)` of those splines at times `(..., N)`. `start` may stand in the place of `index`."""
+        """Predicts a spline for each feature vector, and evaluates it at the given times.
+
+        Args:
+            features: Feature vectors `(..., in_features)`.
+            t: Times `(..., N)`, whose batch broadcasts with the features', or one time. With `index` they are `(T,)`.
+            index: For ragged times, the spline `(T,)` to which each time belongs. A tuple of arrays in this place is
+                taken for `start`.
+            start: `(x,)` or `(x, velocity)`, from which each spline leaves at its first knot. See `spline`.
+
+        Returns:
+            The points `(..., N, *P)`, without the axis N for one time. With `index` they are `(T, *P)`.
+
+        Raises:
+            ValueError: If the shapes or the devices of `t`, `index` and the splines do not agree, or `spline` refuses
+                `start`.
+            TypeError: If `start` is not a tuple of one or two arrays, or `t` holds dates and the knots do not.
+        """
         if start is None and _is_state(index):
             index, start = None, cast(Any, index)
         return self.spline(features, start)(t, index=index)
 
 
 def _checked_order(manifold: geoopt.Manifold, scalar_first: Any, *, has_anchor: bool) -> bool:
+    """Returns `scalar_first` as a boolean, and warns if it has no effect."""
     if scalar_first not in (True, False):
         raise TypeError(f"scalar_first must be True for wxyz or False for xyzw, not {scalar_first!r}.")
     if not anchors.has_quaternions(manifold):
@@ -247,14 +294,14 @@ def _checked_order(manifold: geoopt.Manifold, scalar_first: Any, *, has_anchor: 
 
 
 def _is_state(given: Any) -> bool:
-    """An index lists numbers, and a state arrays."""
+    """Says whether an argument is a `start`, which lists arrays, rather than an `index`, which lists numbers."""
     if not isinstance(given, tuple | list) or not given:
         return False
     return isinstance(given[0], tuple | list) or getattr(given[0], "ndim", 0) > 0
 
 
-def _can_look(x: Tensor) -> bool:
-    """Values are checked only where that makes nothing wait, and breaks no graph."""
+def _can_read_values(x: Tensor) -> bool:
+    """Says whether a tensor's values can be checked without waiting for a device or breaking a graph."""
     return x.is_cpu and not (is_traced() or is_transformed() or is_forward_mode() or is_recording())
 
 
@@ -263,5 +310,6 @@ def _nan_unless(is_valid: Tensor, values: Tensor, ndim: int) -> Tensor:
     return values + pad(torch.where(is_valid, 0, torch.nan).to(values.dtype), ndim)
 
 
-def _namer(vectors: Tensor, ndim: int) -> Namer:
+def _velocity_namer(vectors: Tensor, ndim: int) -> Namer:
+    """Returns a function that names the velocity at a flat position in the batch, for messages."""
     return lambda place: f"The velocity of {name_entry('start', place, split_shape(vectors, ndim)[0])}"

@@ -1,4 +1,4 @@
-"""What the layers that evaluate splines share."""
+"""Defines the base class of the layers that evaluate splines."""
 
 from collections.abc import Callable
 from typing import Any
@@ -46,22 +46,25 @@ def _from_digits(origin: Tensor | None) -> Tensor | None:
 
 
 class SplineModule(Versioned, torch.nn.Module):
-    """Keeps a manifold, a layout and knots. The knots are buffers that follow the device but never the dtype."""
+    """Holds a layer's manifold, layout and knots. The knots are buffers that follow the device but never the dtype."""
 
     knots: Tensor | None
-    origin: Tensor | None  # from which integer knots count, as `to_digits` gives it
+    origin: Tensor | None  # Integer knots count from this time, which is stored as `to_digits` returns it.
 
     def __init__(self, manifold: geoopt.Manifold, layout: Layout, clock: Clock) -> None:
         super().__init__()
-        self.manifold, self._layout, self._is_dated = manifold, layout, clock.is_dated
+        self.manifold = manifold
+        self._layout = layout
+        self._is_dated = clock.is_dated
         warn_of_lost_gradient("knots", "a layer keeps a copy of them as a buffer", clock.knots)
         self.register_buffer("knots", None if clock.knots is None else clock.knots.detach().clone())
         self.register_buffer("origin", to_digits(clock.origin))
 
     def _spline(self, points: Tensor) -> BezierSpline:
-        # A state_dict may bring other knots, so nothing is assumed of their spacing.
+        """Returns the splines that have these control points and the layer's knots."""
         knots = self.knots
-        clock = Clock(knots, _from_digits(self.origin), knots is None or self._layout.segments == 1, self._is_dated)
+        is_even = knots is None or self._layout.segments == 1  # A state_dict may bring knots with any spacing.
+        clock = Clock(knots, _from_digits(self.origin), is_even=is_even, is_dated=self._is_dated)
         return spline_of(SplineParts(self.manifold, points, self._layout, clock))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Pictures, with matplotlib. Each function draws on `ax`, or on new axes, and returns the axes."""
+"""Draws splines with matplotlib. Each function draws on `ax`, or on new axes, and returns the axes."""
 
 try:
     import matplotlib as _matplotlib  # noqa: F401

@@ -1,4 +1,4 @@
-"""What all pictures share."""
+"""Provides the axes, the sampling of splines and the conversions that all pictures need."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,15 +11,16 @@ from torch import Tensor
 from .._support.arguments import ArrayLike, as_real
 from ..splines.spline import BezierSpline
 
-# Unit vectors (..., 3) to positions (..., 2), which are NaN where they are hidden.
+# A projection maps unit vectors (..., 3) to positions (..., 2) in the picture, and hidden ones to NaN.
 Projection = Callable[[np.ndarray], np.ndarray]
 
 
-def array(values: ArrayLike) -> np.ndarray:
+def to_numpy(values: ArrayLike) -> np.ndarray:
     return as_real(values, "The data").detach().cpu().double().numpy()
 
 
-def axes(ax: Any, dimensions: int) -> Any:
+def checked_axes(ax: Any, dimensions: int) -> Any:
+    """Returns the given axes if they have that many dimensions, or new ones if none are given."""
     if ax is None:
         return plt.figure(layout="constrained").add_subplot(projection="3d" if dimensions == 3 else None)
     if (ax.name == "3d") != (dimensions == 3):
@@ -33,18 +34,18 @@ def _even_times(spline: BezierSpline, count: int) -> Tensor:
     return torch.lerp(knots[..., :1], knots[..., -1:], fractions)
 
 
-def sampled(spline: BezierSpline, count: int) -> Tensor:
-    """(..., count, *P), evenly in time from the first knot to the last."""
+def even_points(spline: BezierSpline, count: int) -> Tensor:
+    """Returns `count` points of each spline, `(..., count, *P)`, evenly in time from the first knot to the last."""
     return spline.detach()(_even_times(spline, count))
 
 
-def traced_times(spline: BezierSpline) -> Tensor:
-    """Enough to look smooth."""
+def dense_times(spline: BezierSpline) -> Tensor:
+    """Returns evenly spaced times that are close enough for a line through their points to look smooth."""
     return _even_times(spline, 40 * len(spline.degrees) + 1)
 
 
-def traced(spline: BezierSpline) -> Tensor:
-    return spline.detach()(traced_times(spline))
+def dense_points(spline: BezierSpline) -> Tensor:
+    return spline.detach()(dense_times(spline))
 
 
 def check_single(spline: BezierSpline) -> None:

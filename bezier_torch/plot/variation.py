@@ -1,4 +1,4 @@
-"""Principal modes."""
+"""Draws the principal modes of variation."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..manifolds.spaces.sphere import Sphere
 from ..splines.spline import BezierSpline
 from ..stats.pga import PGAResult
 from . import directions
-from ._canvas import array
+from ._canvas import to_numpy
 from .shapes import draw_meshes, draw_outlines
 
 
@@ -26,11 +26,18 @@ def modes(
 
     Args:
         result: A PGA of directions, landmarks or meshes, or of splines of them.
-        mode: Which mode, counting from 0.
-        spread: How far to go.
+        mode: The index of the mode, counting from 0.
+        spread: How far to go to either side of the mean, in standard deviations.
         count: How many steps to draw.
-        at: Splines of shapes are shown at this fraction of their time.
-        ax: Axes, as for `map`, `landmarks` or `meshes`.
+        at: The fraction of their time at which splines of shapes are shown.
+        ax: Axes of the kind that `map`, `landmarks` or `meshes` takes. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the result is a batch, has no such mode or lies on another manifold, or `ax` has the wrong number
+            of dimensions.
     """
     if result.variances.ndim != 1 or not 0 <= mode < len(result.variances):
         raise ValueError(
@@ -52,5 +59,5 @@ def modes(
         raise ValueError(f"Modes can be drawn for directions, landmarks and meshes, but not on {space}.")
     if splines is None:
         splines = BezierSpline(space, torch.stack([points[:-1], points[1:]], 1), 1)
-    colors = matplotlib.colormaps["coolwarm"](array(torch.linspace(0, 1, len(splines))))
+    colors = matplotlib.colormaps["coolwarm"](to_numpy(torch.linspace(0, 1, len(splines))))
     return directions.map(splines, ax=ax, color=colors, linewidth=2.5)
