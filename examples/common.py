@@ -1,4 +1,4 @@
-"""The command line and the saving of pictures, for all examples."""
+"""Handles the command line and the saving of pictures for all examples."""
 
 import argparse
 import sys
@@ -19,7 +19,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentParser) -> None:
-    """Bad input ends the script with its message."""
+    """Parses the command line and runs an example. Bad input ends the script with its message, without a traceback."""
     arguments = options.parse_args()
     try:
         arguments.output.mkdir(parents=True, exist_ok=True)
@@ -41,7 +41,7 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def numbers(table: Mapping[str, np.ndarray], *names: str) -> np.ndarray:
-    """(rows, names), from columns of `bt.io.read_table` in any letter case."""
+    """Returns the named columns of a table as one array `(rows, names)`, whatever the letter case of its header."""
     columns = {name.lower(): column for name, column in table.items()}
     for name in names:
         if name not in columns or columns[name].dtype == object:

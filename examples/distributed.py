@@ -1,4 +1,4 @@
-"""A hierarchical model whose subjects are spread over processes. Start it with
+"""Fits a hierarchical model whose subjects are spread over processes. Start it with
 
 torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py
 """

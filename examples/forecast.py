@@ -19,27 +19,19 @@ HEADS = "SplineHead", "SplineHead with start", "per-step head"
 
 
 def stretches(storms: bt.io.Tracks) -> tuple[Tensor, Tensor, Tensor]:
-    """All runs of six-hourly fixes (runs, SEEN + AHEAD, 3), their seasons, and which are a storm's first."""
+    """Returns all runs of six-hourly fixes `(runs, SEEN + AHEAD, 3)`, their seasons, and which are a storm's first."""
     kept = (storms.t % HOURS == 0).nonzero().squeeze(1)
     rows = kept.unfold(0, SEEN + AHEAD, 1) if len(kept) >= SEEN + AHEAD else kept.new_zeros(0, SEEN + AHEAD)
     rows = rows[((storms.t[rows].diff() == HOURS) & (storms.groups[rows].diff() == 0)).all(1)]
     groups = storms.groups[rows[:, 0]]
-    years = (
-        storms.t[torch.searchsorted(storms.groups, groups)]
-        .long()
-        .numpy()
-        .astype("datetime64[h]")
-        .astype("datetime64[Y]")
-    )
-    return (
-        storms.points[rows].float(),
-        torch.from_numpy(years.astype(int) + 1970),
-        groups.diff(prepend=groups[:1] - 1) > 0,
-    )
+    first_hours = storms.t[torch.searchsorted(storms.groups, groups)].long().numpy()
+    years = first_hours.astype("datetime64[h]").astype("datetime64[Y]").astype(int) + 1970
+    is_first = groups.diff(prepend=groups[:1] - 1) > 0
+    return storms.points[rows].float(), torch.from_numpy(years), is_first
 
 
 def seen_from_the_storm(runs: Tensor) -> tuple[Tensor, Tensor]:
-    """Features, and the runs turned so that the last known fix is at (1, 0, 0) with north along z."""
+    """Returns the features, and the runs rotated so that the last known fix is at (1, 0, 0) with north along z."""
     here = runs[:, SEEN - 1]
     east = SPHERE.projx(torch.linalg.cross(torch.tensor([[0.0, 0.0, 1.0]]), here))
     local = runs @ torch.stack([here, east, torch.linalg.cross(here, east)], -1)
@@ -51,7 +43,7 @@ class Forecaster(nn.Module):
         super().__init__()
         self.body = nn.Sequential(nn.Linear(features, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU())
         self.has_start = kind == "SplineHead with start"
-        if kind == "per-step head":  # It too starts near the last fix.
+        if kind == "per-step head":  # Like a SplineHead, it starts near the last fix.
             self.head = nn.Linear(WIDTH, AHEAD * 3)
             nn.init.normal_(self.head.weight, std=0.02 / WIDTH**0.5)
             self.head.bias.data = torch.tensor([1.0, 0.0, 0.0]).repeat(AHEAD)
@@ -84,7 +76,8 @@ def main(arguments: argparse.Namespace) -> None:
     if len(years := seasons.unique()) < 2:
         raise ValueError("The forecast needs storms of four days or more from at least two seasons.")
     first_held = years[-max(len(years) // 4, 1)]
-    is_held, (features, local) = seasons >= first_held, seen_from_the_storm(runs)
+    is_held = seasons >= first_held
+    features, local = seen_from_the_storm(runs)
     features = (features - features[~is_held].mean(0)) / features[~is_held].std(0)
     past, future = local[is_held, :SEEN], local[is_held, SEEN:]
 
@@ -110,5 +103,5 @@ def main(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     options = common.parser(__doc__)
     options.add_argument("hurdat2", nargs="?", type=Path, help="a HURDAT2 file (default: the embedded storms)")
-    options.add_argument("--steps", type=int, default=1000, help="of training (default: 1000)")
+    options.add_argument("--steps", type=int, default=1000, help="the number of training steps (default: 1000)")
     common.run(main, options)

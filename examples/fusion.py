@@ -20,7 +20,8 @@ import bezier_torch as bt
 
 POSES, ROTATIONS = bt.Poses(), bt.UnitQuaternions()
 SEGMENTS_PER_SECOND = 20
-POSE_ERROR, RATE_ERROR = 0.002, 0.25  # in metres or radians, and rad/s: what the spline is expected to miss by
+# The spline is expected to miss the poses by this many metres or radians, and the readings by this many rad/s.
+POSE_ERROR, RATE_ERROR = 0.002, 0.25
 
 
 class Recording(NamedTuple):
@@ -30,7 +31,7 @@ class Recording(NamedTuple):
 
 
 def simulated() -> Recording:
-    """A shaken hand, with a gyroscope whose bias is (0.05, -0.03, 0.02)."""
+    """Simulates a shaken hand, with a gyroscope whose bias is (0.05, -0.03, 0.02)."""
     random, t = np.random.default_rng(0), np.arange(0, 15, 0.005)
 
     def turns(times: np.ndarray) -> Rotation:
@@ -48,8 +49,8 @@ def read(path: Path) -> Recording:
     return Recording(track.t, track.poses, torch.from_numpy(rates))
 
 
-def reckoned(data: Recording, known: Tensor, positions: Tensor) -> Tensor:
-    """Poses that follow the gyroscope from each known one. They tell which way round a long turn went."""
+def dead_reckoning(data: Recording, known: Tensor, positions: Tensor) -> Tensor:
+    """Integrates the gyroscope from each known pose. The result shows which way round a long turn went."""
     steps = Rotation.from_rotvec(data.t.diff().unsqueeze(1) * (data.rates[1:] + data.rates[:-1]) / 2)
     turns, is_known = [], set(known.tolist())
     for row in range(len(data.t)):
@@ -58,6 +59,7 @@ def reckoned(data: Recording, known: Tensor, positions: Tensor) -> Tensor:
 
 
 def fuse(start: bt.BezierSpline, data: Recording, known: Tensor, steps: int) -> tuple[bt.BezierSpline, Tensor]:
+    """Returns the spline and the gyroscope's bias that best explain both the known poses and the readings."""
     layer, bias = bt.nn.LearnableSpline(start), torch.zeros(3, dtype=torch.float64, requires_grad=True)
     optimizer = geoopt.optim.RiemannianAdam([layer.control_points, bias], lr=0.003, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
@@ -90,7 +92,7 @@ def main(arguments: argparse.Namespace) -> None:
         "slerp": bt.BezierSpline(POSES, poses, (1,) * (len(t) - 1), continuity=0, knots=t),
         "poses alone": bt.fit(POSES, t, poses, degrees, smoothing=1e-4).spline,
     }
-    guesses = reckoned(data, known, splines["poses alone"](data.t)[:, :3])
+    guesses = dead_reckoning(data, known, splines["poses alone"](data.t)[:, :3])
     start = bt.fit(POSES, data.t, guesses, degrees, smoothing=1e-4).spline
     splines["fused"], bias = fuse(start, data, known, arguments.steps)
 
@@ -112,6 +114,6 @@ if __name__ == "__main__":
     options.add_argument(
         "recording", nargs="?", type=Path, help="a table of t, x, y, z, qw, qx, qy, qz, gyro_x, gyro_y and gyro_z"
     )
-    options.add_argument("--rate", type=float, default=5.0, help="of the poses that are used, in Hz (default: 5)")
-    options.add_argument("--steps", type=int, default=500, help="of the optimizer (default: 500)")
+    options.add_argument("--rate", type=float, default=5.0, help="the poses used per second (default: 5)")
+    options.add_argument("--steps", type=int, default=500, help="the number of optimizer steps (default: 500)")
     common.run(main, options)

@@ -1,4 +1,4 @@
-"""Growth from landmarks: the trend, age from shape, a mixed model that predicts later shapes, and a group test.
+"""Studies growth from landmarks: the trend, age from shape, predictions by a mixed model, and a group test.
 
 The table has columns for the subject, its age, optionally `group`, and x1, y1[, z1], x2, ... Time is log age.
 """
@@ -24,7 +24,7 @@ FOLDS, KNOWN_VISITS = 6, 3
 
 
 class Study(NamedTuple):
-    """Subject by subject, in order of age."""
+    """Holds all visits, sorted by subject and then by age."""
 
     t: Tensor
     shapes: Tensor
@@ -36,12 +36,12 @@ class Study(NamedTuple):
 
     @property
     def is_own(self) -> Tensor:
-        """(subjects, samples)"""
+        """A mask `(subjects, samples)` that says which samples belong to each subject."""
         return self.subjects == torch.arange(self.subjects.max() + 1)[:, None]
 
 
 def simulated() -> tuple[pd.DataFrame, Tensor]:
-    """Octagons that lengthen and bend with age. One group is a little taller."""
+    """Simulates octagons that lengthen and bend with age. One group is a little taller."""
     random, subjects, ages = np.random.default_rng(0), np.arange(16).repeat(8), np.tile(np.geomspace(7, 150, 8), 16)
     growth, corners = np.log(ages / 7)[:, None] / 3, np.arange(8) * np.pi / 4
     x = np.cos(corners) * (1 + 0.7 * growth - 0.2 * growth**2)
@@ -52,31 +52,32 @@ def simulated() -> tuple[pd.DataFrame, Tensor]:
 
 
 def read(path: Path) -> tuple[pd.DataFrame, Tensor]:
-    """Without the shapes that lack a landmark, of which the reader warns."""
+    """Reads a table and its shapes, and drops the shapes that lack a landmark, of which the reader warns."""
     found = bt.io.read_landmarks(path)
     is_whole, table = found.landmarks.isfinite().all((1, 2)), pd.DataFrame(found.table, range(len(found)))
     return table.rename(columns=str.lower)[is_whole.numpy()], found.landmarks[is_whole]
 
 
 def study_of(table: pd.DataFrame, shapes: Tensor, column: str) -> tuple[Study, pd.DataFrame]:
-    """And the table in its order."""
+    """Returns the study that a table describes, and the table sorted in the same order."""
     ages = ["age"] if "age" in table else [name for name in table if AGE.search(name)]
     if len(ages) != 1:
         raise ValueError(f"It is not clear which of the columns {list(table)} is the age. Name that one 'age'.")
     column = column or next((name for name in table if name not in (*ages, "group")), "subject")
     if column not in table or (table[column].isna() | (table[column] == "")).any():
         raise ValueError(f"The column {column!r} must name each row's subject. Choose another with --subject.")
-    subjects, age = pd.factorize(table[column])[0], common.numbers({ages[0]: table[ages[0]].to_numpy()}, *ages)[:, 0]
+    subjects = pd.factorize(table[column])[0]
+    age = common.numbers({ages[0]: table[ages[0]].to_numpy()}, *ages)[:, 0]
     if not (age > 0).all() or len(set(subjects)) < 3:
         raise ValueError("The study needs a positive age in each row, and at least three subjects.")
     order = np.lexsort((age, subjects))
     print(f"{len(age)} shapes of {subjects.max() + 1} subjects, by the column {column!r}.")
-    return Study(
-        torch.tensor(age[order]).log(), SHAPES.projx(shapes[order]), torch.tensor(subjects[order])
-    ), table.iloc[order]
+    study = Study(torch.tensor(age[order]).log(), SHAPES.projx(shapes[order]), torch.tensor(subjects[order]))
+    return study, table.iloc[order]
 
 
 def best_trend(study: Study) -> bt.SplineFitResult:
+    """Fits curves of several degrees, and returns the one with the least cross-validation error."""
     degrees = range(min(5, len(study.t.unique())))
     errors = bt.cross_validate(SHAPES, study.t, study.shapes, list(degrees))
     fits = [bt.fit(SHAPES, study.t, study.shapes, degree) for degree in degrees]
@@ -86,7 +87,10 @@ def best_trend(study: Study) -> bt.SplineFitResult:
 
 
 def check_bending(study: Study) -> None:
-    """A cubic also beats a geodesic if it only runs along it at another pace. So the geodesic gets its best pace."""
+    """Tests whether the path of growth bends, and does not merely change its pace along a geodesic.
+
+    A cubic would beat a geodesic in both cases, so the geodesic first gets its best pace.
+    """
     t = (study.t - study.t.mean()) / study.t.std()
     pace = t
     for _ in range(8):
@@ -103,12 +107,13 @@ def check_bending(study: Study) -> None:
 
 
 def ages_from_shapes(study: Study, trend: bt.SplineFitResult) -> Tensor:
-    """Each from a fit without its subject."""
+    """Estimates each sample's age from its shape, by a trend that was fitted without its subject."""
     without = bt.fit(SHAPES, study.t, study.shapes, trend.spline.degrees, weights=~study.is_own, domain=study.domain)
     guesses, ages = without.spline.project(study.shapes, index=study.subjects), study.t.exp()
     print(f"Age from shape, leaving one subject out: mean absolute error {(guesses.exp() - ages).abs().mean():.1f}.")
 
-    shown, levels = int((study.t - study.t.median()).abs().argmin()), torch.tensor([0.025, 0.975], dtype=torch.float64)
+    shown = int((study.t - study.t.median()).abs().argmin())
+    levels = torch.tensor([0.025, 0.975], dtype=torch.float64)
     curves = without.sample(400, common.seeded())[:, int(study.subjects[shown])]
     low, high = curves.project(study.shapes[shown]).quantile(levels).exp()
     least, most = (guesses[shown] + (study.t - guesses).quantile(levels)).exp()
@@ -124,20 +129,16 @@ def mixed_model(study: Study, is_used: Tensor) -> bt.HierarchicalResult:
 
 
 def predict_last_shapes(study: Study) -> None:
-    """From each subject's first visits, by a model of other subjects."""
+    """Predicts each subject's last shape from its first visits, by a mixed model of other subjects."""
     counts = study.subjects.bincount()
-    visits, is_long = (
-        torch.arange(len(study.t)) - (counts.cumsum(0) - counts)[study.subjects],
-        counts[study.subjects] > KNOWN_VISITS,
-    )
+    visits = torch.arange(len(study.t)) - (counts.cumsum(0) - counts)[study.subjects]
+    is_long = counts[study.subjects] > KNOWN_VISITS
     errors = []
     for fold in (study.subjects % FOLDS)[is_long].unique():
         is_new = study.subjects % FOLDS == fold
         model = mixed_model(study, ~is_new)
-        early, last = (
-            is_new & is_long & (visits < KNOWN_VISITS),
-            is_new & is_long & (visits == counts[study.subjects] - 1),
-        )
+        early = is_new & is_long & (visits < KNOWN_VISITS)
+        last = is_new & is_long & (visits == counts[study.subjects] - 1)
         own = model.predict(study.t[early], study.shapes[early], study.subjects[early])(study.t[last, None])[:, 0]
         guesses = torch.stack([own, model.mean(study.t[last]), study.shapes[early & (visits == KNOWN_VISITS - 1)]])
         errors.append(SHAPES.dist(guesses, study.shapes[last]))
@@ -159,7 +160,8 @@ def compare_groups(labels: pd.Series, shapes: Tensor) -> None:
 def main(arguments: argparse.Namespace) -> None:
     print(f"The shapes are {arguments.table or 'simulated'}.")
     study, table = study_of(*(read(arguments.table) if arguments.table else simulated()), arguments.subject.lower())
-    (t, landmarks, subjects), ages = study, study.t.exp()
+    t, landmarks, subjects = study
+    ages = t.exp()
     trend = best_trend(study)
     if len(t.unique()) > 3 and len(t) > subjects.max() + 4:
         check_bending(study)
@@ -183,7 +185,8 @@ def main(arguments: argparse.Namespace) -> None:
     elif "group" in table:  # A subject's visits are not independent, so each subject counts once.
         compare_groups(table.group.groupby(subjects.numpy()).first(), bt.frechet_mean(SHAPES, at_one_age, study.is_own))
 
-    figure, projection = plt.figure(figsize=(13, 4.3), layout="constrained"), "3d" if landmarks.shape[2] == 3 else None
+    figure = plt.figure(figsize=(13, 4.3), layout="constrained")
+    projection = "3d" if landmarks.shape[2] == 3 else None
     bt.plot.landmarks(model.mean, landmarks, ax=figure.add_subplot(131, projection=projection)).set_title("Mean growth")
     bt.plot.modes(modes, spread=3, ax=figure.add_subplot(132, projection=projection)).set_title(
         "First mode to ±3σ, at the end"

@@ -1,4 +1,4 @@
-"""One heartbeat as a closed spline of meshes. Writes the smooth beat as meshes, and plots its volume."""
+"""Fits one heartbeat as a closed spline of meshes, writes the smooth beat as meshes, and plots its volume."""
 
 import argparse
 import re
@@ -14,7 +14,7 @@ import bezier_torch as bt
 
 
 def simulated() -> list[trimesh.Trimesh]:
-    """A cup that narrows and twists."""
+    """Simulates a cup that narrows and twists."""
     ball, random, frames = trimesh.creation.icosphere(2), np.random.default_rng(0), []
     ball.update_faces(ball.triangles_center[:, 2] < 0.5)
     ball.remove_unreferenced_vertices()
@@ -27,7 +27,7 @@ def simulated() -> list[trimesh.Trimesh]:
 
 
 def read_mesh(path: Path) -> trimesh.Trimesh:
-    """With its vertices in the file's order."""
+    """Reads a mesh, and keeps its vertices in the file's order."""
     try:
         mesh = trimesh.load_mesh(path, process=False, maintain_order=True, skip_materials=True)
     except (ImportError, IndexError, KeyError, NotImplementedError, ValueError) as error:
@@ -38,7 +38,7 @@ def read_mesh(path: Path) -> trimesh.Trimesh:
 
 
 def volumes(frames: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """Of (frames, V, 3), with each hole closed by a fan from its centre."""
+    """Returns the volume of each of the meshes `(frames, V, 3)`, after closing each hole by a fan from its centre."""
     edges = trimesh.geometry.faces_to_edges(faces)
     rim = edges[trimesh.grouping.group_rows(np.sort(edges, 1), require_count=1)]
     total = np.linalg.det(frames[:, faces]).sum(1)

@@ -1,4 +1,4 @@
-"""What changes a gait? A closed spline for each cycle of hip rotations, and a linear model of those splines.
+"""Finds what changes a gait, from a linear model of closed splines that are fitted to cycles of hip rotations.
 
 The table has a row for each rotation: `cycle`, `percent` of it, `qw`, `qx`, `qy`, `qz`, and the cycle's conditions.
 """
@@ -20,7 +20,7 @@ ROTATIONS, SAMPLE = bt.UnitQuaternions(), ["percent", "qx", "qy", "qz", "qw"]
 
 
 def simulated() -> dict[str, np.ndarray]:
-    """The volunteer and the sensor's position matter. The sensor itself and the pathway do not."""
+    """Simulates gait cycles that depend on the volunteer and the sensor's position, but not on sensor or pathway."""
     random, phase = np.random.default_rng(0), np.tile(np.arange(50) / 50 * 2 * np.pi, 64)
     conditions = np.array(list(itertools.product(range(2), range(4), range(4), range(2)))).repeat(50, 0)
     cycle, (volunteer, _, position, _) = np.arange(64).repeat(50), conditions.T
@@ -31,7 +31,7 @@ def simulated() -> dict[str, np.ndarray]:
 
 
 def conditions_of(table: pd.DataFrame) -> pd.DataFrame:
-    """The other columns, as factors with a row for each cycle."""
+    """Returns the columns that describe the cycles, as factors with a row for each cycle."""
     if "cycle" not in table or table.cycle.isna().any():
         raise ValueError("The table needs a column 'cycle', with an entry in each row.")
     by_cycle = table.drop(columns=SAMPLE).groupby("cycle")

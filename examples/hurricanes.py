@@ -1,4 +1,4 @@
-"""The paper's hurricane study: a spline for each storm, the mean track, its modes, and intensity from the track."""
+"""Repeats the paper's hurricane study: a spline for each storm, the mean track, its modes, and the intensity."""
 
 import argparse
 from pathlib import Path
@@ -16,6 +16,7 @@ CLASSES = ("below 64 kt", "64 to 112 kt", "113 kt or more")
 
 
 def accuracy(scores: np.ndarray, classes: np.ndarray) -> str:
+    """Returns, as text, the cross-validated accuracy with which a classifier finds the storms' classes."""
     sizes = np.unique(classes, return_counts=True)[1]
     if len(sizes) < 2 or sizes.min() < 3:
         return "not measured, for lack of storms in a class"

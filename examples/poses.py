@@ -15,12 +15,12 @@ from scipy.spatial.transform import Rotation
 
 import bezier_torch as bt
 
-LONG_GAP = 200  # usual intervals, beyond which a recording is taken to start anew
+LONG_GAP = 200  # After a gap of this many usual intervals, a recording is taken to start anew.
 ROTATIONS = bt.UnitQuaternions()
 
 
 def simulated() -> bt.io.Trajectory:
-    """A shaky walk round a table, with a gap."""
+    """Simulates a shaky walk round a table, with a gap."""
     random, t = np.random.default_rng(0), np.delete(np.arange(0, 20, 0.02), slice(400, 480))
     heading = t * math.pi / 10
     angles = np.stack([heading, 0.3 * np.sin(t), 0 * t], 1) + random.normal(0, 0.005, (len(t), 3))
@@ -30,7 +30,7 @@ def simulated() -> bt.io.Trajectory:
 
 
 def knots_among(t: np.ndarray, segments: int) -> np.ndarray:
-    """With about as many poses in each segment, whatever the rate. Times that nearly coincide count as one."""
+    """Returns knots that give each segment about as many poses. Times that nearly coincide count as one."""
     distinct = np.unique(t)
     is_apart = np.diff(distinct, prepend=-np.inf) > np.quantile(np.diff(distinct), 0.75) / 20
     distinct = np.append(distinct[is_apart][:-1], distinct[-1])
@@ -38,7 +38,7 @@ def knots_among(t: np.ndarray, segments: int) -> np.ndarray:
 
 
 def fitted(t: np.ndarray, poses: torch.Tensor, segments: int, smoothing: float | str) -> bt.BezierSpline:
-    """Positions and rotations each get their own smoothing, since metres say nothing of the noise in degrees."""
+    """Fits positions and rotations apart, each with its own smoothing, since their noise has different units."""
     knots, parts = knots_among(t, segments), ((bt.Euclidean(), poses[:, :3]), (ROTATIONS, poses[:, 3:]))
     degrees = (3,) * (len(knots) - 1)
     fits = [bt.fit(manifold, t, y, degrees, knots=knots, smoothing=smoothing) for manifold, y in parts]
@@ -46,10 +46,11 @@ def fitted(t: np.ndarray, poses: torch.Tensor, segments: int, smoothing: float |
 
 
 def smoothed(t: np.ndarray, poses: torch.Tensor, arguments: argparse.Namespace) -> bt.BezierSpline:
+    """Returns the smooth spline of one stretch of poses that has no long gap."""
     if t[0] == t[-1]:
         print(f"The time {t[0]:.17g} is far from all others. If it is wrong, remove it.")
         return bt.fit(bt.Poses(), t, poses, 0).spline
-    # A cubic adds two control points, so one for two poses could follow them all.
+    # Each cubic adds two control points, so one cubic for every two poses could pass through them all.
     segments = arguments.segments or math.ceil(len(t) / 2)
     if arguments.smoothing is not None:
         return fitted(t, poses, segments, arguments.smoothing)
@@ -71,10 +72,8 @@ def main(arguments: argparse.Namespace) -> None:
     usual = np.quantile(intervals, 0.75, method="lower")
     pieces = np.split(np.arange(len(t)), 1 + np.flatnonzero(np.diff(t) > LONG_GAP * usual))
     splines = [smoothed(t[rows], poses[rows], arguments) for rows in pieces]
-    smooth, cubics = (
-        torch.cat([each(t[rows]) for each, rows in zip(splines, pieces)]),
-        sum(len(each.degrees) for each in splines),
-    )
+    smooth = torch.cat([each(t[rows]) for each, rows in zip(splines, pieces)])
+    cubics = sum(len(each.degrees) for each in splines)
     print(f"{len(t):,} {'' if arguments.poses else 'simulated '}poses over {np.ptp(t):.1f} s.")
     r2 = 1 - bt.Poses().dist2(smooth, poses).sum() / bt.Poses().dist2(bt.frechet_mean(bt.Poses(), poses), poses).sum()
     print(f"{cubics} cubics, with {len(pieces) - 1} breaks at long gaps: R² {r2.nan_to_num(1, 1, 1):.6f}.")
@@ -91,10 +90,12 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 def draw(spline: bt.BezierSpline, t: np.ndarray, poses: torch.Tensor, path: Path) -> None:
-    figure, fine = plt.figure(figsize=(12, 4.5), layout="constrained"), np.linspace(t[0], t[-1], 4 * len(t) + 200)
+    figure = plt.figure(figsize=(12, 4.5), layout="constrained")
+    fine = np.linspace(t[0], t[-1], 4 * len(t) + 200)
     ax = bt.plot.frames(spline, count=16, scalar_first=False, ax=figure.add_subplot(121, projection="3d"))
     ax.set_title("The smoothed path")
-    ax, later = figure.add_subplot(122, xlabel="seconds", ylabel="angular speed (°/s)"), np.flatnonzero(np.diff(t) > 0)
+    ax = figure.add_subplot(122, xlabel="seconds", ylabel="angular speed (°/s)")
+    later = np.flatnonzero(np.diff(t) > 0)
     jumps = ROTATIONS.dist(poses[later, 3:], poses[later + 1, 3:]).numpy() / np.diff(t)[later]
     ax.plot(t[later] - t[0], np.degrees(jumps), ".", color="0.75", markersize=2, label="between samples")
     speeds = bt.motion.angular_velocity(spline, fine, scalar_first=False).norm(dim=1).rad2deg()

@@ -1,4 +1,4 @@
-"""What `fit` and `fit_hierarchical` solve, as ordinary training loops on geoopt parameters."""
+"""Solves the problems of `fit` and `fit_hierarchical` by ordinary training loops on geoopt parameters."""
 
 import argparse
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def main(arguments: argparse.Namespace) -> None:
     storms, sphere = common.storms(None), bt.Sphere()
     figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.5), layout="constrained")
 
-    # One storm's spline, from control points that start on its fixes.
+    # This fits one storm's spline, from control points that start on its fixes.
     t, y = storms.t[storms.groups == 6], storms.points[storms.groups == 6]
     points = geoopt.ManifoldParameter(y[torch.linspace(0, len(y) - 1, 6).long()], manifold=sphere)
     spline = bt.BezierSpline(sphere, points, (3, 3), knots=torch.linspace(t[0], t[-1], 3, dtype=t.dtype))
@@ -37,7 +37,7 @@ def main(arguments: argparse.Namespace) -> None:
     print(f"Sum of squares: {misfit():.8f} by the loop, {bt.fit(sphere, t, y, (3, 3)).sse:.8f} by fit.")
     bt.plot.map(spline, y, polygon=True, ax=left).set_title("One storm, fitted by RiemannianAdam")
 
-    # The mean of the first storms' splines, from the first of them.
+    # This finds the mean of the first storms' splines, starting from the first of them.
     few = storms.groups < 10
     model = bt.fit_hierarchical(
         sphere, storms.t[few], storms.points[few], (3, 3), groups=storms.groups[few], domain="each"

@@ -22,7 +22,7 @@ STILL = torch.tensor([0.0, 0.0, 0.0, 1.0])
 
 
 class Cases(NamedTuple):
-    """Seen from the last known rotation, which so becomes `STILL`."""
+    """Holds forecasting problems, each rotated so that its last known rotation is `STILL`."""
 
     features: Tensor
     velocities: Tensor  # (cases, 4), between the last two samples
@@ -30,7 +30,7 @@ class Cases(NamedTuple):
 
 
 def simulated() -> tuple[np.ndarray, Rotation]:
-    """A head that looks about, at 100 Hz."""
+    """Simulates a head that looks about, at 100 Hz."""
     random, t = np.random.default_rng(0), np.arange(0, 400, 0.01)
     paces, phases = random.uniform(0.5, 5, (8, 3)), random.uniform(0, 7, (8, 3))
     angles = (np.sin(t[:, None, None] * paces + phases) / (1 + paces)).sum(1) * [1.0, 0.4, 0.2]
@@ -38,6 +38,7 @@ def simulated() -> tuple[np.ndarray, Rotation]:
 
 
 def cases_of(t: np.ndarray, turns: Rotation, horizon: float, count: int) -> Cases:
+    """Cuts random forecasting problems from a recording, each with irregular times in its past."""
     random, span = np.random.default_rng(0), (t[0] + 2 * horizon, t[-1] - horizon)
     if span[0] >= span[1]:
         raise ValueError("The recording is too short for this horizon: a quarter of it must hold three.")
@@ -57,7 +58,7 @@ def cases_of(t: np.ndarray, turns: Rotation, horizon: float, count: int) -> Case
 
 
 class Forecaster(nn.Module):
-    """Both heads say how the future departs from constant velocity."""
+    """Predicts how the future departs from constant velocity, with a spline or with one output for each step."""
 
     def __init__(self, known: Cases, has_spline: bool) -> None:
         super().__init__()
@@ -95,7 +96,7 @@ def train(known: Cases, has_spline: bool, seed: int, steps: int) -> Forecaster:
 
 
 def jerk(forecasts: Tensor, horizon: float) -> float:
-    """The mean second difference of the angular velocity, from the last known rotation on."""
+    """Returns the mean second derivative of the angular velocity, from the last known rotation on."""
     path = torch.cat([STILL.expand(len(forecasts), 1, 4), forecasts], 1).numpy()
     earlier, later = (Rotation.from_quat(each.reshape(-1, 4)) for each in (path[:, :-1], path[:, 1:]))
     steps = (earlier.inv() * later).as_rotvec().reshape(-1, AHEAD, 3)
@@ -136,5 +137,5 @@ if __name__ == "__main__":
     options = common.parser(__doc__)
     options.add_argument("poses", nargs="?", type=Path, help="a file of poses (default: simulated)")
     options.add_argument("--horizon", type=float, default=0.5, help="in seconds (default: 0.5)")
-    options.add_argument("--steps", type=int, default=1000, help="of training (default: 1000)")
+    options.add_argument("--steps", type=int, default=1000, help="the number of training steps (default: 1000)")
     common.run(main, options)

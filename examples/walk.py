@@ -1,4 +1,4 @@
-"""A walk cycle as one closed spline over all joints, from the two strides of a recording that are most alike."""
+"""Fits a walk cycle as one closed spline over all joints, to the two strides of a recording that are most alike."""
 
 import argparse
 import dataclasses
@@ -14,20 +14,21 @@ import bezier_torch as bt
 
 
 def simulated() -> bt.io.Motion:
-    """Two legs and a trunk, with a stride of 1.1 s."""
+    """Simulates two legs and a trunk, with a stride of 1.1 s."""
     phase = np.arange(300) / 60 * 2 * np.pi / 1.1
     hips, knees = ([size * np.sin(phase + lag + side) for side in (0, np.pi)] for size, lag in ((0.45, 0), (0.5, -2)))
     angles = np.stack([0 * phase, 0 * phase, hips[0], 0.5 - knees[0], 0 * phase, hips[1], 0.5 - knees[1], 0 * phase], 1)
     spins = angles[..., None] * [1, 0, 0] + np.random.default_rng(0).normal(0, 0.015, (300, 8, 3))
     names = ["Hips", "Head", "LeftHip", "LeftKnee", "LeftFoot", "RightHip", "RightKnee", "RightFoot"]
+    parents = [-1, 0, 0, 2, 3, 0, 5, 6]
     offsets = np.outer([0, 70, 0, -45, -45, 0, -45, -45], [0, 1, 0]) + np.outer([0, 0, 9, 0, 0, -9, 0, 0], [1, 0, 0])
     quaternions = Rotation.from_rotvec(spins.reshape(-1, 3)).as_quat().reshape(300, 8, 4)
     t, turns, bones = map(torch.from_numpy, (np.arange(300) / 60, quaternions, offsets.astype(float)))
-    return bt.io.Motion(t, turns, torch.zeros(300, 3), names, [-1, 0, 0, 2, 3, 0, 5, 6], bones)
+    return bt.io.Motion(t=t, quaternions=turns, root=torch.zeros(300, 3), names=names, parents=parents, offsets=bones)
 
 
 def best_strides(skeleton: bt.Power, poses: torch.Tensor, frame_time: float) -> tuple[int, int]:
-    """The first frame and the period at which poses repeat best, for how much they move in half a period."""
+    """Returns the first frame and the period at which poses repeat best, relative to their motion in half a period."""
     candidates = []
     for period in range(max(round(0.6 / frame_time), 2), min(round(1.8 / frame_time), len(poses) // 2) + 1):
         whole, half = (

@@ -24,7 +24,7 @@ _ROUNDING_NOISE = 1e-4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Motion(Versioned):
-    """The skeleton and the motion that `read_bvh` returns. The tensors are float64, and end sites are no joints.
+    """Holds the skeleton and the motion that `read_bvh` returns, in float64. End sites do not count as joints.
 
     Attributes:
         t: The seconds from the first frame, `(frames,)`.

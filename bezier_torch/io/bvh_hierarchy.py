@@ -13,14 +13,18 @@ _CHANNEL = re.compile(r"[xyz](position|rotation)")
 
 @dataclass
 class Joint:
+    """Holds one joint as the file declares it. The root's parent is -1, and the channels' names are in lower case."""
+
     name: str
-    parent: int  # -1 for the root
+    parent: int
     offset: list[float] | None = None
-    channels: list[str] = field(default_factory=list)  # in lower case, such as "xrotation"
+    channels: list[str] = field(default_factory=list)
 
 
 class Hierarchy(NamedTuple):
-    joints: list[Joint]  # with parents before their children, and without end sites
+    """Holds all that precedes the frames. The joints have parents before their children, and include no end sites."""
+
+    joints: list[Joint]
     announced_frames: float
     frame_time: float
     last_line: int
@@ -31,11 +35,11 @@ def _number(cell: str) -> float:
 
 
 class _Parser:
-    """Takes a file's lines one by one, up to that of the frame time."""
+    """Parses a file's lines one by one, up to the line with the frame time."""
 
     def __init__(self) -> None:
         self._joints: list[Joint] = []
-        self._open: list[int | None] = []  # the joints whose braces are open, with None for an end site
+        self._open: list[int | None] = []  # These joints have open braces, and None stands for an end site.
         self._frames: float | None = None
         self._frame_time: float | None = None
 
@@ -99,7 +103,7 @@ class _Parser:
             raise ValueError("'Frames:' and a positive 'Frame Time:' must follow the hierarchy")
         if not any(joint.channels for joint in self._joints):
             raise ValueError("no joint has CHANNELS")
-        return Hierarchy(self._joints, self._frames, self._frame_time, last_line)
+        return Hierarchy(self._joints, announced_frames=self._frames, frame_time=self._frame_time, last_line=last_line)
 
 
 def read_hierarchy(source: Source) -> Hierarchy:

@@ -28,7 +28,7 @@ def split(line: str, separator: str | None) -> list[str]:
 
 
 def quoted_flags(line: str, separator: str | None) -> list[bool]:
-    """Returns whether each of a line's cells stands in quotes."""
+    """Says whether each of a line's cells stands in quotes."""
     return [cell.strip() == '"' for cell in _QUOTED.sub('"', line).split(separator)]
 
 

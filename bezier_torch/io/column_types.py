@@ -11,9 +11,10 @@ from .numbers import is_missing, is_number
 from .table import UNIT, Table
 from .text import shown
 
-_CODE = re.compile(r"-?0\d+|\+\d{7,}")  # such as 007 or a telephone number, which no program writes for a number
+# No program writes a number like 007, or like a telephone number.
+_CODE = re.compile(r"-?0\d+|\+\d{7,}")
 _ZERO_PADDED = re.compile(r"-?0\d.*")
-_WELL = re.compile(r"\d+E\d+")  # such as 1E5, which may be a well of a plate as well as a number
+_WELL = re.compile(r"\d+E\d+")  # 1E5 may be a number, or a well of a microplate.
 _QUANTITY = re.compile(
     r"(?P<prefix>[<>≤≥~$€£¥]=?\s?)?(?P<number>[-+\u2212]?[.,]?\d(?:[\d.,']*\d)?)(?P<blank>\s?)"
     r"(?P<unit>(?:[^\W\d_]|[%°$€£¥])[^\s]{0,9})?"
@@ -21,7 +22,7 @@ _QUANTITY = re.compile(
 
 
 def is_quantity(cell: str) -> bool:
-    """Returns whether a cell is a number, possibly with a unit, a currency or a bound, as in `61.5 g` or `<0.1`."""
+    """Says whether a cell is a number, possibly with a unit, a currency or a bound, as in `61.5 g` or `<0.1`."""
     if is_number(cell):
         return True
     match = _QUANTITY.fullmatch(cell)
@@ -33,7 +34,7 @@ def is_quantity(cell: str) -> bool:
 
 
 def _is_meant_as_numbers(cells: Sequence[str], distinct: list[str]) -> bool:
-    """Returns whether most of a column's entries, or of its distinct entries, are quantities and none is a code."""
+    """Says whether most of a column's entries, or of its distinct entries, are quantities and none is a code."""
     quantities = set(filter(is_quantity, distinct))
     if not quantities or any(map(_CODE.fullmatch, distinct)):
         return False

@@ -78,11 +78,13 @@ def other_columns(table: Table, taken: Sequence[int], is_valid: np.ndarray) -> C
 
 
 def _can_be_header(table: Table, line: int) -> bool:
+    """Says whether a line has as many names as the rows have columns."""
     names = table.names(line)
     return table.usual_width <= len(names) <= table.padded_width or table.omits_row_names(names, line)
 
 
 def _is_one_value(text: str) -> bool:
+    """Says whether a whole line is one quantity, or one date with its time of day."""
     cell = split(text, NO_SEPARATOR)[0]
     return is_quantity(cell) or (looks_like_date(cell) and bool(_DATE_AND_TIME.fullmatch(cell)))
 
@@ -141,7 +143,7 @@ def _check_first_row(table: Table) -> None:
 
 
 def _find_empty_cells(table: Table) -> None:
-    """Deals with the lines of a table of one column that look empty, since they may stand for missing values."""
+    """Keeps the quoted empty cells of a table of one column as rows, and warns of empty lines among the rows."""
     rows = set(table.lines)
     last_line = len(table.source.lines)
     # Python's csv module, and so pandas, writes a lone empty cell as a pair of quotes.

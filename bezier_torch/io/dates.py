@@ -19,7 +19,7 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def looks_like_date(cell: str) -> bool:
-    """Returns whether a cell starts with a date or a time of day, in any order of its parts."""
+    """Says whether a cell starts with a date or a time of day, in any order of its parts."""
     return bool(_LIKE_A_DATE.match(cell))
 
 

@@ -28,7 +28,7 @@ def _fields(line: str) -> list[str]:
 
 
 def _is_comment(line: str) -> bool:
-    """Returns whether a line starts with #, and is not a fix whose date became a spreadsheet's error such as #REF!."""
+    """Says whether a line starts with #, and is not a fix whose date became a spreadsheet's error such as #REF!."""
     return line.lstrip().startswith("#") and bool(HASH_COMMENT.match(line) or not _LOOKS_LIKE_FIX.search(line))
 
 
@@ -69,6 +69,8 @@ def _fix(fields: list[str]) -> tuple[float, float, float, float]:
 
 @dataclass
 class _Storm:
+    """Collects one storm's fixes. `announced` is the count in its header, and `seen` includes faulty fixes."""
+
     line: int
     id: str = ""  # empty if the header is faulty
     name: str = ""

@@ -24,7 +24,7 @@ _COORDINATE = re.compile(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Landmarks(Versioned):
-    """The specimens that `read_landmarks` returns.
+    """Holds the specimens that `read_landmarks` returns.
 
     Attributes:
         landmarks: The coordinates, `(N, k, 2 or 3)` in float64. Those of a missing landmark are NaN.

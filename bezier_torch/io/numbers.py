@@ -43,10 +43,15 @@ def _evident_mark(text: str) -> str | None:
 
 
 class Notation(NamedTuple):
-    """How a file writes its numbers."""
+    """Describes how a file writes its numbers.
 
-    mark: str | None  # None if the file does not show whether its 1,234 or 1.234 has decimals or thousands
-    is_evident: bool = True  # False if no number proves the mark, so that it is only the likelier one
+    Attributes:
+        mark: The decimal mark, or None if the file does not show whether its 1,234 or 1.234 has decimals or thousands.
+        is_evident: Whether some number proves the mark. Otherwise it is only the likelier one.
+    """
+
+    mark: str | None
+    is_evident: bool = True
 
     @staticmethod
     def of(cells: Iterable[str], separator: str | None = None) -> "Notation":
@@ -68,7 +73,7 @@ class Notation(NamedTuple):
             mark = "."
         return Notation(mark, is_evident=False)
 
-    def doubt(self, column: Iterable[str], separator: str | None) -> str | None:
+    def thousands_warning(self, column: Iterable[str], separator: str | None) -> str | None:
         """Returns a message if a column's decimals, as this notation reads them, may well be thousands."""
         if self.is_evident or self.mark is None:
             return None

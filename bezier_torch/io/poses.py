@@ -22,12 +22,12 @@ from .pose_layout import COMMENT, ColumnChoice, PoseLayout, PoseOptions, convert
 from .table import Table
 from .text import Source
 
-_BLOCK = 1 << 14  # rows that are converted or written at a time
+_BLOCK = 1 << 14  # This many rows are converted or written at a time.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Versioned):
-    """The poses that `read_poses` returns, in float64 and in the order of the file.
+    """Holds the poses that `read_poses` returns, in float64 and in the order of the file.
 
     Attributes:
         t: The times in seconds, `(N,)`. Where the file has no times, these are the frames' numbers from 0.
@@ -98,8 +98,9 @@ def read_poses(
         errors: `"raise"` stops at the first faulty row, and `"skip"` leaves such rows out, with one warning.
         encoding: The file's encoding, which is needed only for a legacy code page other than cp1252.
         columns: Where things are, by name or by number from 0, as in `{"t": 0, "position": [3, 4, 5], "quaternion":
-            [6, 7, 8, 9]}`. The quaternion is listed as x, y, z, w. `"t"` may also be a pair of seconds and nanoseconds,
-            a pair of a date and a time of day, or None to count the rows. What is left out is found as usual.
+            [6, 7, 8, 9]}`. The quaternion is listed as x, y, z, w, whatever its order in the file. `"t"` may also be a
+            pair of seconds and nanoseconds, a pair of a date and a time of day, or None to count the rows. What is left
+            out is found as usual.
         time_unit: `"s"`, `"ms"`, `"us"` or `"ns"`: the unit of the time's column, whatever the header says.
         body: The name of the rigid body or bone to read, if the file has several.
 
@@ -134,7 +135,11 @@ def read_poses(
     if not is_known.any():
         source.warn("every row lacks a value, so all poses are NaN; if they are in other columns, pass columns=")
     kept = slice(None) if is_valid.all() else is_valid
-    return Trajectory(*(torch.from_numpy(each[kept]) for each in (t, poses, is_known.astype(float))))
+    return Trajectory(
+        t=torch.from_numpy(t[kept]),
+        poses=torch.from_numpy(poses[kept]),
+        weights=torch.from_numpy(is_known[kept].astype(float)),
+    )
 
 
 def _seconds_text(nanoseconds: int) -> str:
@@ -153,6 +158,7 @@ def write_poses(path: PathLike, t: Any, poses: ArrayLike) -> None:
 
     Raises:
         ValueError: If the shapes do not agree, a pose is not a rigid motion, or its time is not finite.
+        TypeError: If `poses` does not hold real numbers.
         OSError: If the file cannot be written.
     """
     times, is_dated = read_times(t, "t", torch.device("cpu"))

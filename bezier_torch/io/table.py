@@ -11,7 +11,7 @@ from .cells import SEPARATORS, join_quoted, separator_of, split, trimmed
 from .numbers import Notation, is_number
 from .text import Source, counted, shown
 
-LONGEST_PREAMBLE = 1000  # lines above the header
+LONGEST_PREAMBLE = 1000  # At most this many lines may precede the header.
 _SAMPLE_LINES = 400
 # NumPy parses the rows in large blocks. One that it refuses is tried in small ones, and those row by row.
 _LARGE_BLOCK, _SMALL_BLOCK = 2048, 16
@@ -25,7 +25,7 @@ Converters = Mapping[int, Callable[[str], float]]
 
 
 def _is_comment(line: str) -> bool:
-    """Returns whether a line is Excel's hint `sep=;` or a comment, rather than a row whose label starts with #."""
+    """Says whether a line is Excel's hint `sep=;` or a comment, rather than a row whose label starts with #."""
     if len(line) == 5 and line.startswith("sep="):
         return True
     if not (sign := HASH_COMMENT.match(line)):
@@ -35,12 +35,12 @@ def _is_comment(line: str) -> bool:
 
 
 def is_numbering(cells: list[str]) -> bool:
-    """Returns whether the cells count from 0, as in the header that pandas writes for unnamed columns."""
+    """Says whether the cells count from 0, as in the header that pandas writes for unnamed columns."""
     return bool(cells) and cells == [str(number) for number in range(len(cells))]
 
 
 class Table:
-    """The rows of a file, which are its lines that are neither blank nor comments.
+    """Holds the rows of a file, which are its lines that are neither blank nor comments.
 
     At first these include any title and header. A reader finds the header, and then calls `start_at` or `start_below`.
 
@@ -50,7 +50,7 @@ class Table:
         separator: The character between cells, or None for blanks.
         notation: How the numbers are written.
         usual_width: The number of cells in most rows, without empty ones at the end.
-        padded_width: The same with those empty cells.
+        padded_width: The number of cells in most rows, including empty ones at the end.
         margin: The number of empty columns on the left.
         width: The number of columns that each row must have.
         header: The names of the columns, if there are any.
@@ -111,12 +111,12 @@ class Table:
         return f"the column {shown(name)}" if name else f"column {column}"
 
     def omits_row_names(self, names: list[str], line: int) -> bool:
-        """Returns whether a header has no cell for a first column of quoted row names, as R's `write.table` does."""
+        """Says whether a header has no cell for a first column of quoted row names, as R's `write.table` does."""
         below = self.lines[bisect.bisect(self.lines, line) :][:1]
         return len(names) + 1 == self.usual_width and any(self.text(each).startswith('"') for each in below)
 
     def _starts_with_units(self) -> bool:
-        """Returns whether the first row holds nothing but units, above numbers."""
+        """Says whether the first row holds nothing but units, above numbers."""
         if len(self.lines) < 2:
             return False
         cells, below = map(self.cells, self.lines[:2])
@@ -129,7 +129,7 @@ class Table:
         self.lines = self.lines[bisect.bisect_left(self.lines, line) :]
 
     def start_below(self, line: int, names: list[str]) -> None:
-        """Makes a line the header. Its repeats, where files were joined, and a row of units are no rows either."""
+        """Makes a line the header. It also drops a row of units, and repeats of the header in joined files."""
         self.header = ["", *names] if self.omits_row_names(names, line) else names
         self.header_line = line
         self.width = len(self.header)
@@ -190,7 +190,7 @@ class Table:
 
     def warn_of_thousands(self, column: int, cells: Sequence[str]) -> bool:
         """Warns if the decimals in a column's cells may be thousands, and returns whether it did."""
-        doubt = self.notation.doubt(cells, self.separator)
+        doubt = self.notation.thousands_warning(cells, self.separator)
         if doubt is not None:
             self.source.warn(f"in {self.title(column)}, {doubt}")
         return doubt is not None

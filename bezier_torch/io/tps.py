@@ -21,7 +21,7 @@ _LABEL_KEYS = ("id", "name", "image", "comment")
 
 @dataclass
 class _Record:
-    """One specimen, as far as its lines have been read."""
+    """Collects the landmarks and the labels of one specimen while its lines are read."""
 
     line: int
     dimensions: int | None = None  # None until LM3= or the first landmark shows it

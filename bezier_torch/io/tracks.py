@@ -11,7 +11,7 @@ from .._support.pickling import Versioned
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tracks(Versioned):
-    """The fixes of several storms, one after another.
+    """Holds the fixes of several storms, one storm after another.
 
     Attributes:
         t: Hours since 1970 UTC, `(T,)` in float64.
@@ -39,7 +39,7 @@ class Tracks(Versioned):
 def tracks_of(fixes: list[tuple[int, float, float, float, float]], ids: list[str], names: list[str]) -> Tracks:
     """Builds tracks from rows of the storm's index, the time, the latitude, the longitude and the wind."""
     groups, t, latitude, longitude, wind = torch.tensor(fixes, dtype=torch.float64).T.contiguous()
-    return Tracks(t, from_latlon(latitude, longitude), groups.long(), wind, ids, names)
+    return Tracks(t=t, points=from_latlon(latitude, longitude), groups=groups.long(), wind=wind, ids=ids, names=names)
 
 
 def from_latlon(lat: ArrayLike, lon: ArrayLike) -> Tensor:
@@ -73,6 +73,7 @@ def to_latlon(points: ArrayLike) -> tuple[Tensor, Tensor]:
 
     Raises:
         ValueError: If the last dimension of `points` is not 3.
+        TypeError: If `points` does not hold real numbers.
 
     >>> bt.io.to_latlon(torch.tensor([0.0, 1.0, 1.0]))
     (tensor(45.), tensor(90.))

@@ -66,7 +66,8 @@ def angular_velocity(
     Raises:
         ValueError: If the spline lies on another manifold, quaternions lack `scalar_first`, `frame` is unknown, or the
             times do not fit the spline's batch.
-        TypeError: If `spline` is not a `BezierSpline`.
+        TypeError: If `spline` is not a `BezierSpline`, or `t` holds dates and the knots do not.
+        IndexError: If `index` names a curve that does not exist.
 
     >>> turn = bt.BezierSpline(bt.UnitQuaternions(), torch.tensor([[0.0, 0, 0, 1], [0, 0, 1, 1]]), 1)
     >>> bt.motion.angular_velocity(turn, 0.5, scalar_first=False)
@@ -98,7 +99,8 @@ def angular_acceleration(
     Raises:
         ValueError: If the spline lies on another manifold, quaternions lack `scalar_first`, `frame` is unknown, or the
             times do not fit the spline's batch.
-        TypeError: If `spline` is not a `BezierSpline`.
+        TypeError: If `spline` is not a `BezierSpline`, or `t` holds dates and the knots do not.
+        IndexError: If `index` names a curve that does not exist.
     """
     return _angular_derivative(spline, t, 2, frame, scalar_first, index)
 
@@ -129,7 +131,8 @@ def specific_force(
     Raises:
         ValueError: If the spline lies on another manifold, quaternions lack `scalar_first`, `gravity` does not have
             three coordinates, or the times do not fit the spline's batch.
-        TypeError: If `spline` is not a `BezierSpline`.
+        TypeError: If `spline` is not a `BezierSpline`, or `t` holds dates and the knots do not.
+        IndexError: If `index` names a curve that does not exist.
 
     >>> still = bt.BezierSpline(bt.SE3(), torch.eye(4)[None], 0)
     >>> bt.motion.specific_force(still, 0.0)

@@ -51,7 +51,8 @@ class LearnableSpline(SplineModule):
 
         Raises:
             ValueError: If the shapes or the devices of `t`, `index` and the spline do not agree.
-            TypeError: If `t` holds dates, but the knots are plain numbers.
+            TypeError: If `t` holds dates, but the knots are plain numbers, or `index` holds no integers.
+            IndexError: If `index` names a curve that does not exist.
         """
         return self.spline(t, index=index)
 

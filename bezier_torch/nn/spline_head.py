@@ -276,6 +276,7 @@ class SplineHead(SplineModule):
             ValueError: If the shapes or the devices of `t`, `index` and the splines do not agree, or `spline` refuses
                 `start`.
             TypeError: If `start` is not a tuple of one or two arrays, or `t` holds dates and the knots do not.
+            IndexError: If `index` names a curve that does not exist.
         """
         if start is None and _is_state(index):
             index, start = None, cast(Any, index)

@@ -9,7 +9,7 @@ from ..dates import looks_like_date
 from ..numbers import is_missing, is_number
 from ..table import HASH_COMMENT, LONGEST_PREAMBLE, Table, is_numbering
 from ..text import listed, shown
-from .layout import Basis, PoseLayout, TimeColumns
+from .layout import PoseLayout, TimeColumns, TimeSource
 from .motive import MotiveHeader, find_motive_header
 from .names import (
     ASK_FOR_COLUMNS,
@@ -26,8 +26,8 @@ from .options import PoseOptions, columns_named
 from .time_columns import chosen_time, named_time
 
 COMMENT = re.compile(rf"{HASH_COMMENT.pattern}|\s*(%|//)")
-_BEFORE_NAMES = re.compile(r'^(\s*"?)[#%/\s]*([\w ]{1,40}:\s+)?\[?')  # as in "# columns: "
-_UNIT = re.compile(r"\s?[\[(][^\[\]()]*[\])]")  # It belongs to the name before it, even after a blank.
+_BEFORE_NAMES = re.compile(r'^(\s*"?)[#%/\s]*([\w ]{1,40}:\s+)?\[?')  # This matches "# columns: ".
+_UNIT = re.compile(r"\s?[\[(][^\[\]()]*[\])]")  # A unit belongs to the name before it, even after a blank.
 _W_FIRST = re.compile(r"w[\W_]{0,4}q?_?x[\W_]{0,4}q?_?y[\W_]{0,4}q?_?z", re.IGNORECASE)
 _TUM_WIDTH, _KITTI_WIDTH = 8, 12
 _ASK_FOR_LAYOUT = f"if a time, a position and a quaternion come first, {ASK_FOR_ORDER}; otherwise {ASK_FOR_COLUMNS}"
@@ -44,6 +44,7 @@ def _at_line(table: Table, line: int) -> Iterator[None]:
 
 
 def _is_data(cells: list[str]) -> bool:
+    """Says whether a row has at least three numbers or missing values, and more of those than labels."""
     flags = [is_number(cell) or is_missing(cell) for cell in cells if cell]
     return 2 * sum(flags) > max(len(flags), 5)
 
@@ -78,7 +79,9 @@ def _header_line(table: Table, above: dict[int, list[str]], options: PoseOptions
     """Returns the line that names the columns. `above` has the names of each line above the data, nearest first."""
 
     def merit(line: int) -> tuple[int, int]:
-        return sum(bool(columns_named(name, above[line])) for name in options.column_names), most_axes(above[line])
+        names = above[line]
+        requested = sum(bool(columns_named(name, names)) for name in options.column_names)
+        return requested, most_axes(names)
 
     if not above:
         return None
@@ -130,6 +133,7 @@ def _chosen_columns(table: Table, options: PoseOptions) -> dict[str, list[int]]:
 
 
 def _named_layout(table: Table, options: PoseOptions) -> PoseLayout:
+    """Returns the layout of a table with a header. What `columns` leaves open is found by name."""
     chosen = _chosen_columns(table, options)
     names = table.header if options.body is None else names_of_body(table.header, options.body)
     quaternion = chosen.get("quaternion") or named_quaternion(names, options.scalar_first)
@@ -146,7 +150,9 @@ def _motive_layout(table: Table, header: MotiveHeader, options: PoseOptions) -> 
         position, rotation, euler_order = header.pose_columns(options)
         pose = chosen.get("position", position) + chosen.get("quaternion", rotation)
     names = ["" if asset else name for name, asset in zip(header.names, header.assets)]
-    return PoseLayout(pose, _time(table, names, chosen, pose), None if "quaternion" in chosen else euler_order)
+    if "quaternion" in chosen:
+        euler_order = None
+    return PoseLayout(pose, _time(table, names, chosen, pose), euler_order)
 
 
 def _check_no_other_order(table: Table, above: dict[int, list[str]]) -> None:
@@ -243,7 +249,9 @@ def _unnamed_layout(table: Table, start: int, options: PoseOptions) -> PoseLayou
             pose = chosen.get("position", layout.pose[:3]) + chosen.get("quaternion", layout.pose[3:])
             is_order_assumed = layout.is_order_assumed and "quaternion" not in chosen
             layout = layout._replace(pose=pose, is_order_assumed=is_order_assumed)
-    return layout._replace(time=TimeColumns(tuple(chosen["t"]), Basis.CHOSEN)) if "t" in chosen else layout
+    if "t" in chosen:
+        layout = layout._replace(time=TimeColumns(tuple(chosen["t"]), TimeSource.CHOSEN))
+    return layout
 
 
 def _check_later_headers(table: Table, first: int, header: list[str]) -> None:
@@ -256,6 +264,7 @@ def _check_later_headers(table: Table, first: int, header: list[str]) -> None:
 
 
 def _check_distinct(layout: PoseLayout) -> PoseLayout:
+    """Returns the layout, or raises if it uses a column for two purposes."""
     used = [*layout.time.columns, *layout.pose]
     for column in used:
         if used.count(column) > 1:

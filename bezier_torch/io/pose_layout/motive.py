@@ -26,10 +26,19 @@ _MOST_ASSET_ROWS = 6
 
 
 class MotiveHeader(NamedTuple):
-    """The header's rows, in lower case except for `assets` and `names`, and each with a cell for every column."""
+    """Holds the header's rows, each with a cell for every column.
 
-    line: int  # the last one
-    names: list[str]  # for `columns=` and for messages, such as "wand Rotation X"
+    Attributes:
+        line: The number of the header's last line.
+        names: The names by which `columns=` and messages refer to the columns, such as "wand Rotation X".
+        assets: The rigid body, bone or marker to which each column belongs.
+        quantities: What each column measures, in lower case, such as "rotation".
+        axes: Each column's axis, in lower case.
+        rotation_type: The export's Rotation Type, in lower case.
+    """
+
+    line: int
+    names: list[str]
     assets: list[str]
     quantities: list[str]
     axes: list[str]
@@ -109,5 +118,12 @@ def find_motive_header(table: Table) -> MotiveHeader | None:
         assets, quantities, axes = [[*row, *[""] * width][:width] for row in (assets, quantities, axes)]
         assets[:first_asset_column] = [""] * first_asset_column
         names = [" ".join(filter(None, parts)) for parts in zip(assets, quantities, axes)]
-        return MotiveHeader(line, names, assets, _lowered(quantities), _lowered(axes), _rotation_type(above))
+        return MotiveHeader(
+            line=line,
+            names=names,
+            assets=assets,
+            quantities=_lowered(quantities),
+            axes=_lowered(axes),
+            rotation_type=_rotation_type(above),
+        )
     return None

@@ -20,7 +20,7 @@ _BODY_AND_COMPONENT = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 
-Vector = dict[str, int]  # the column of each axis
+Vector = dict[str, int]  # This maps the name of each axis to its column.
 
 
 def plain_words(name: str) -> list[str]:
@@ -106,6 +106,7 @@ def names_of_body(names: list[str], wanted: str) -> list[str]:
 
 
 def _only_vector(candidates: list[Vector], names: list[str], what: str, example: str) -> Vector:
+    """Returns the one candidate, or raises an error that says how to settle it if there are none or several."""
     if not candidates:
         raise ValueError(f"the header lacks {what}, such as {example}; {ASK_FOR_COLUMNS}")
     if len(candidates) == 1:

@@ -62,7 +62,7 @@ def _column_number(entry: int | str, header: list[str], width: int) -> int:
 
 
 class PoseOptions:
-    """What the caller of `read_poses` has said about the file."""
+    """Holds what the caller of `read_poses` has said about the file, after checking it."""
 
     def __init__(
         self, scalar_first: bool | None, columns: ColumnChoice | None, time_unit: str | None, body: str | None

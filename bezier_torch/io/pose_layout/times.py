@@ -10,7 +10,7 @@ from ..dates import looks_like_date, seconds_since_1970, seconds_since_midnight
 from ..numbers import is_number
 from ..table import Converters, Table
 from ..text import shown
-from .layout import Basis, PoseLayout, TimeColumns
+from .layout import PoseLayout, TimeColumns, TimeSource
 from .names import ASK_FOR_ORDER, bracketed
 
 _ROUNDED = re.compile(r"\d([.,]\d{1,8})?E\+\d+", re.IGNORECASE)
@@ -18,11 +18,12 @@ _ROUNDED = re.compile(r"\d([.,]\d{1,8})?E\+\d+", re.IGNORECASE)
 _UNITS_BY_SIZE = ((1e17, 1e9, "nanoseconds"), (1e14, 1e6, "microseconds"), (1e11, 1e3, "milliseconds"))
 _PLAUSIBLE_YEARS = range(2000, 2100)
 _SECONDS_PER_YEAR = datetime.timedelta(days=365.2425).total_seconds()
-_IMPLAUSIBLE_INTERVAL = 1000  # seconds between poses
+_IMPLAUSIBLE_INTERVAL = 1000  # Poses are seldom this many seconds apart.
 _SENSOR_RATES = np.array([10, 20, 25, 30, 50, 60, 100, 120, 200, 250, 400, 500, 1000])  # in Hz
-_EARLIEST_DATE = 1e8  # seconds since 1970; no clock that counts from a device's start gets this far
+_EARLIEST_DATE = 1e8  # No clock that counts from a device's start reaches this many seconds.
 # Spreadsheets count days from 1900. As seconds, the fractions of a day would mean thousands of poses a second.
-_SPREADSHEET_DAYS, _SPREADSHEET_INTERVAL = range(36_526, 73_051), 9e-4
+_SPREADSHEET_DAYS = range(36_526, 73_051)
+_SPREADSHEET_INTERVAL = 9e-4
 _ASK_FOR_UNIT = "say which unit they have with time_unit='s', 'ms', 'us' or 'ns'"
 
 
@@ -88,7 +89,7 @@ def _unit(table: Table, time: TimeColumns, times: np.ndarray) -> float:
     if time.per_second is not None:
         return time.per_second
     name = table.header[time.columns[0]] if table.header else ""
-    if time.basis is not Basis.GUESSED and any(text.strip() for text in bracketed(name)):
+    if time.source is not TimeSource.GUESSED and any(text.strip() for text in bracketed(name)):
         cause = f"the unit of {shown(name)} is none of s, ms, us and ns; if it is one of them, pass time_unit="
         raise table.source.error(table.header_line, cause)
     known = times[np.isfinite(times)]
@@ -106,7 +107,7 @@ def _sum_of_pair(time: TimeColumns, values: np.ndarray, per_second: float | None
         per_second = 1e9
     seconds, fractions = values[:, 0], values[:, 1] / per_second
     # A header such as time_s, time_ms gives the whole time twice.
-    is_repeated = time.basis is not Basis.CHOSEN and ((fractions >= 1).any() or (seconds % 1 > 0).any())
+    is_repeated = time.source is not TimeSource.CHOSEN and ((fractions >= 1).any() or (seconds % 1 > 0).any())
     return seconds if is_repeated else seconds + fractions
 
 
@@ -114,9 +115,9 @@ def _warn_of_standstill(table: Table, time: TimeColumns, seconds: np.ndarray) ->
     """Warns if the supposed time is constant or, where it is a guess, mostly so, as a label would be."""
     known = seconds[np.isfinite(seconds)]
     changes = np.count_nonzero(known[1:] != known[:-1])
-    if time.basis is Basis.CHOSEN or len(known) < 2:
+    if time.source is TimeSource.CHOSEN or len(known) < 2:
         return
-    if changes == 0 or (time.basis is Basis.GUESSED and 2 * changes < len(known) - 1):
+    if changes == 0 or (time.source is TimeSource.GUESSED and 2 * changes < len(known) - 1):
         table.source.warn(
             f"{table.title(time.columns[0])} was read as the time, but it {'hardly' if changes else 'never'} changes; "
             "name the time's column with columns=, or count the rows with columns={'t': None}"
@@ -155,8 +156,8 @@ def read_seconds(
     """Returns each row's time in seconds.
 
     Args:
-        table: The table.
-        layout: Its columns.
+        table: The table, which starts at its first row of data.
+        layout: The columns that hold its times and poses.
         values: What the columns of `layout.time` hold, `(rows, 0 to 2)`.
         is_valid: Whether each row is free of faults. A row whose fallback time is faulty is cleared in it.
         per_second: The unit that the caller has given, which overrides the header's.
