@@ -219,7 +219,8 @@ def _standard_layout(table: Table, start: int, scalar_first: bool | None) -> Pos
         )
     columns = range(start, start + (_KITTI_WIDTH if is_kitti else _TUM_WIDTH))
     _check_no_labels(table, columns)
-    _check_no_empty_column(table, columns)
+    if width > len(columns):
+        _check_no_empty_column(table, columns)
     if is_kitti:
         return PoseLayout(list(columns), TimeColumns())
     if width > _TUM_WIDTH and scalar_first is None:
