@@ -1,6 +1,6 @@
-// What the operators hand to a launcher: sizes and raw pointers, with no trace of torch. Arrays are contiguous
-// unless strides are given, and `void*` ones hold floats or doubles as `is_double` says. A geometry is a number from
-// geometry/registry.h.
+// The calls that the operators hand to a launcher. They hold sizes and raw pointers, and nothing of torch. Arrays are
+// contiguous unless strides are given, and a `void*` array holds floats or doubles as `is_double` says. A geometry is
+// given by its number in geometry/registry.h.
 #pragma once
 
 #include <cstdint>
@@ -9,25 +9,30 @@ namespace bezier {
 
 inline constexpr int kMaxDegree = 64;
 
+// What a call computes: values, their tangents, or the gradients in the points or in the times.
 enum class Pass { kValue, kPushforward, kPullback, kTimePullback };
 
-// One geometry within a cell.
+// One factor of a product manifold, which a single geometry serves. See Group.
 struct Part {
   int geometry, size;
-  int first;                 // where it starts once the cell's parts are packed end to end
+  int first;                 // its first coordinate, once the cell's parts are packed end to end
   int offset, width, pitch;  // in the cell as it is stored: its start, and the length and spacing of its rows
-  double scale;              // on its squared distances
-  int team_rows;             // 0, unless the group's copies are the members of a Team that shares so many rows
+  double scale;              // the factor on its squared distances
+  int team_rows;             // the rows of the whole point if a warp shares it (see Team), and otherwise 0
 };
 
-// A point of a product is groups end to end. A group is copies of one cell, and a cell is a few parts.
+// A point of a product manifold is stored as groups, end to end. A group is several copies of one cell, and a cell
+// consists of a few parts. For example, a skeleton of 24 poses is one group of 24 copies, whose cell has two parts: a
+// rotation and a translation. A manifold that is no product is one copy of one part.
 struct Group {
   static constexpr int kMaxParts = 8;
 
-  int64_t point_size, offset, copies;
-  int cell;
+  int64_t point_size;  // the coordinates of the whole point
+  int64_t offset;      // where the group starts among them
+  int64_t copies;
+  int cell;             // the coordinates of one copy
   bool is_homogeneous;  // whether a cell is a 4x4 matrix, whose parts are a rotation and a translation
-  int count;
+  int count;            // of parts
   Part parts[kMaxParts];
   const double* weights;  // (copies, count): further factors on the squared distances; may be null
 };
@@ -35,17 +40,19 @@ struct Group {
 // The control polygons of splines, whose segments share their end points.
 struct Polygons {
   int64_t curves, segments;
-  int64_t free, count;    // independent points, and all points
+  int64_t independent;    // the control points of one curve that the caller gives
+  int64_t count;          // those and the ones that continuity determines
   int degree;             // the highest
-  const int64_t* starts;  // (segments + 1): each segment's first point, on the host; null if all have one degree
+  const int64_t* starts;  // (segments + 1): each segment's first point; null if all have one degree
   int continuity;
   bool is_closed;
-  bool is_chained;      // whether each point is already aligned with the one before
-  int64_t first_joint;  // from which all are found in turn, or -1 if each depends on independent points alone
+  bool is_aligned;      // whether each point is already aligned with the one before
+  int64_t first_joint;  // where to start if the joints depend on each other, and otherwise -1
 };
 
 enum class TimeType { kFloat, kDouble, kInteger };
 
+// The times at which splines are evaluated, and the knots that place them in segments. Each time is one sample.
 struct Times {
   const void* values;  // (curves, per_curve) or, with an index, (samples)
   TimeType type;
@@ -59,19 +66,19 @@ struct Times {
   double unit;            // of the knots, in that of the origin and of integer times
 };
 
-// Points, velocities and accelerations of splines, or squared distances from their points, on one group.
+// Evaluates splines on one group: their points, velocities and accelerations, or their squared distances from targets.
 struct SplineCall {
   Pass pass;
   bool is_double;
   Group group;
   Polygons polygons;
   Times times;
-  const void* points;          // (curves, free, point_size)
+  const void* points;          // (curves, independent, point_size)
   const void* point_tangents;  // pushforward: like points; may be null
   void* gradients;             // pullback: like points
 
-  // (samples, point_size) each, or null: the three results or, in a pullback, their cotangents. A pushforward has
-  // the first alone.
+  // The points, velocities and accelerations or, in a pullback, their cotangents. Each is (samples, point_size) or
+  // null. A pushforward has only the first.
   void* fields[3];
   const void* targets;  // (samples, point_size), in place of fields: the points from which distances are taken
   bool shares_target;
@@ -79,7 +86,8 @@ struct SplineCall {
   void* results;      // (samples): the distances, or the times' gradients. Groups after the first add to them.
 };
 
-// The arguments are a point, and then what the names say. kAdvance and kRetractCarry carry their last one along.
+// A manifold's own maps. The first argument of each is a point. kAdvance and kRetractTransport also transport their
+// last argument to the new point. Exported programs hold these numbers, so they never change.
 enum class Map {
   kProject,
   kTangent,
@@ -90,20 +98,31 @@ enum class Map {
   kExp,
   kRetract,
   kAdvance,
-  kRetractCarry,
+  kRetractTransport,
   kTransport
 };
 
 struct MapShape {
   int inputs, outputs;  // There are no outputs where the result is a number.
-  bool gives_point;     // as its first output
+  bool gives_point;     // whether the first output is a point
 };
 
-inline constexpr MapShape kMapShapes[] = {{1, 1, true},  {2, 1, false}, {2, 1, false}, {3, 0, false},
-                                          {2, 0, false}, {2, 1, false}, {2, 1, true},  {2, 1, true},
-                                          {3, 2, true},  {3, 2, true},  {3, 1, false}};
+// The shape of each Map, in their order.
+inline constexpr MapShape kMapShapes[] = {
+    {.inputs = 1, .outputs = 1, .gives_point = true},   // kProject
+    {.inputs = 2, .outputs = 1, .gives_point = false},  // kTangent
+    {.inputs = 2, .outputs = 1, .gives_point = false},  // kGradient
+    {.inputs = 3, .outputs = 0, .gives_point = false},  // kInner
+    {.inputs = 2, .outputs = 0, .gives_point = false},  // kDist2
+    {.inputs = 2, .outputs = 1, .gives_point = false},  // kLog
+    {.inputs = 2, .outputs = 1, .gives_point = true},   // kExp
+    {.inputs = 2, .outputs = 1, .gives_point = true},   // kRetract
+    {.inputs = 3, .outputs = 2, .gives_point = true},   // kAdvance
+    {.inputs = 3, .outputs = 2, .gives_point = true},   // kRetractTransport
+    {.inputs = 3, .outputs = 1, .gives_point = false},  // kTransport
+};
 
-// One of a manifold's own maps, or its pullback, on one group.
+// Computes one Map, or its pullback, on one group.
 struct MapCall {
   Pass pass;
   Map kind;
@@ -111,7 +130,7 @@ struct MapCall {
   bool is_double;
   Group group;
   int64_t rows;
-  int reads, writes;
+  int reads, writes;  // how many entries of `in` and of `out` are in use
   const void* in[5];  // (rows, point_size): the arguments and then, in a pullback, the outputs' cotangents
   bool is_shared[5];  // whether it has one row for all
   void* out[3];       // the outputs or, in a pullback, the arguments' gradients; may be null
@@ -119,7 +138,7 @@ struct MapCall {
   void* results;      // (rows): such a result. Groups after the first add to it.
 };
 
-// Euler steps on the tangent bundle.
+// Takes Euler steps along geodesics of the Sasaki metric on the tangent bundle.
 struct SasakiCall {
   Pass pass;
   int geometry;
@@ -133,13 +152,13 @@ struct SasakiCall {
   void* out[3];             // positions and velocities or, for the pullback, a gradient for each input
 };
 
-// The velocities whose Sasaki geodesics end at given targets, in float64.
+// Finds, in float64, the velocities whose Sasaki geodesics end at given targets.
 struct ShootCall {
   int geometry, size;
   int64_t rows;
   const double* positions;  // (rows, 2, size)
   const double* targets;    // the logarithms as they would be without curvature
-  const double* guesses;    // of the velocities
+  const double* guesses;    // the first guesses of the velocities
   // (3, levels): step counts of Euler's method, and their weights in the extrapolation and in its error estimate
   const double* scheme;
   int levels;
@@ -150,6 +169,7 @@ struct ShootCall {
 
 enum class Factorization { kNearestRotation, kEigen, kLogarithm, kExponential };
 
+// Factorises a batch of small matrices, or applies a function to them.
 struct MatrixCall {
   Factorization kind;
   bool is_double;
@@ -242,15 +262,17 @@ struct StepCall {
   double* report;         // (problems, kStepReport)
 };
 
-// What a launcher needs from its surroundings.
+// The memory, threads and CUDA stream that a launcher gets from its caller.
 class Host {
  public:
   using Task = void (*)(int64_t begin, int64_t end, void* context);
 
-  // Memory on the call's device, aligned to 64 bytes, until the host is destroyed. Safe to call from tasks.
+  // Returns memory on the call's device, aligned to 64 bytes, which lasts until it is released or the host is
+  // destroyed. Tasks may call this at the same time.
   virtual void* allocate(int64_t bytes) = 0;
-  // Frees what has been allocated since there were so many allocations.
+  // Returns the number of live allocations.
   virtual int64_t allocations() = 0;
+  // Frees all but the first `kept` allocations.
   virtual void release(int64_t kept) = 0;
   virtual void parallel_for(int64_t count, Task task, void* context) = 0;
   virtual void* stream() = 0;
@@ -259,7 +281,7 @@ class Host {
   ~Host() = default;
 };
 
-// Frees what is allocated during its life.
+// Frees, when it goes out of scope, whatever the host has allocated since it was made.
 class Scratch {
  public:
   explicit Scratch(Host& host) : host_(host), kept_(host.allocations()) {}

@@ -16,7 +16,7 @@ struct InstructionSet {
   void (*launch)(const Call&, Host&);
 };
 
-// The fastest comes first, and is in use until another is chosen.
+// Lists the fastest set first. That one is in use until another is chosen.
 const std::vector<InstructionSet>& instruction_sets();
 const InstructionSet& instruction_set();
 void choose_instruction_set(const std::string& name);

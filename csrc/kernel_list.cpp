@@ -1,6 +1,6 @@
 #include "kernel_list.h"
 
-// Only the geometries' constants are read.
+// This file only reads the geometries' constants, so it compiles them for scalars, in a namespace of its own.
 #define BT_TARGET listed
 #define BT_SCALAR
 #include "geometry/registry.h"
@@ -15,7 +15,12 @@ const std::vector<KernelInfo>& kernel_list() {
       if (G::kHasSasaki) families.push_back("sasaki");
       if (G::kHasFrames) families.push_back("fit");
       if (listed::kHasShooting<G>) families.push_back("shooting");
-      found.push_back({number, name, G::kColumns, G::kLeastSize, listed::kStoredSize<G>, families});
+      found.push_back({.number = number,
+                       .name = name,
+                       .columns = G::kColumns,
+                       .least_size = G::kLeastSize,
+                       .size = listed::kStoredSize<G>,
+                       .families = families});
     });
     return found;
   }();

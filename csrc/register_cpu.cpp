@@ -11,7 +11,7 @@ class Cpu final : public HeapHost {
   explicit Cpu(const Tensor&) {}
 
   void parallel_for(int64_t count, Task task, void* context) override {
-    // An exception cannot cross torch's C interface with its message, so it is carried round.
+    // An exception cannot cross torch's C interface with its message, so it is stored and thrown again here.
     std::exception_ptr failure;
     std::once_flag first;
     torch::stable::parallel_for(0, count, 1, [&](int64_t begin, int64_t end) {

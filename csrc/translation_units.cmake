@@ -60,9 +60,9 @@ set(dispatch launchers/splines.cpp launchers/maps.cpp launchers/sasaki.cpp launc
 add_geometry_units(tuned_cpu .cpp ${tuned})
 add_geometry_units(quick_cpu _derivatives.cpp ${quick})
 add_geometry_units(whole_cpu _whole.cpp ${tuned} ${quick})
-add_unit(shared_cpu dispatch.cpp "" ${dispatch} cpu/worker_choice.cpp)
-add_unit(shared_cpu samples.cpp "" cpu/samples.cpp cpu/rows.cpp launchers/matrices.cpp)
-add_unit(shared_cpu cells.cpp "" cpu/cells.cpp cpu/gather.cpp cpu/part_worker.cpp cpu/shared_instances.cpp)
+add_unit(shared_cpu dispatch.cpp "" ${dispatch} cpu/splines/worker_choice.cpp)
+add_unit(shared_cpu samples.cpp "" cpu/splines/samples.cpp cpu/rows.cpp launchers/matrices.cpp)
+add_unit(shared_cpu cells.cpp "" cpu/cells.cpp cpu/gather.cpp cpu/splines/part_worker.cpp cpu/shared_instances.cpp)
 
 add_geometry_units(register_cuda _registers.cu curves_in_registers.cu)
 add_geometry_units(tuned_cuda .cu ${tuned})

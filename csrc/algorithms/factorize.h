@@ -55,10 +55,10 @@ struct SymmetricEigen {
     Buffer<V, M * M> matrix(arena, size * size);
     Buffer<V, M + M * M> result(arena, size + size * size);
     rows.load(static_cast<const T*>(call.matrices), count_of<M * M>(size * size), matrix + 0);
-    V poison = 0;  // NaN if any entry is not finite
-    for (int i = 0; i < size * size; ++i) poison += matrix[i] * 0;
+    V nan_guard = 0;  // It becomes NaN if any entry is not finite.
+    for (int i = 0; i < size * size; ++i) nan_guard += matrix[i] * 0;
     diagonalize(size, matrix + 0, result + size);
-    for (int i = 0; i < size; ++i) result[i] = matrix[i * (size + 1)] + poison;
+    for (int i = 0; i < size; ++i) result[i] = matrix[i * (size + 1)] + nan_guard;
     rows.store(static_cast<T*>(call.out), count_of<M + M * M>(size + size * size), result + 0);
   }
 };

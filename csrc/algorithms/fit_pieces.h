@@ -20,7 +20,7 @@ class FitPieces {
               place = quotient(item, call.state.active * call.splits);
       item -= place * call.state.active * call.splits;
       int64_t split = quotient(item, call.state.active), active = item - split * call.state.active;
-      if (kIsGrid && call.copies == 1) active = quotient(item, call.splits), split = item - active * call.splits;
+      if (kIsCuda && call.copies == 1) active = quotient(item, call.splits), split = item - active * call.splits;
       FitPlace own(call.state, active);
       trials_[lane] = own.trial;
       segments_[lane] = call.layout.by_kind[kind.first + place];
@@ -30,8 +30,8 @@ class FitPieces {
       copies_[lane] = own.problem - curves_[lane] * call.copies;
       const int64_t* bounds = call.starts + curves_[lane] * call.layout.segments + segments_[lane];
       int64_t begin = clamped(bounds[0], 0, call.samples), end = clamped(bounds[1], begin, call.samples);
-      int64_t share = quotient(end - begin + call.splits - 1 - (kIsGrid ? split : 0), call.splits);
-      begins_[lane] = lesser(begin + split * (kIsGrid ? 1 : share), end);
+      int64_t share = quotient(end - begin + call.splits - 1 - (kIsCuda ? split : 0), call.splits);
+      begins_[lane] = lesser(begin + split * (kIsCuda ? 1 : share), end);
       counts_[lane] = lesser(share, end - begins_[lane]);
     }
   }
@@ -71,7 +71,7 @@ class FitPieces {
   // Calls body(t, weight, load_target) for each sample, with t from 0 to 1 over the segment. In a lane that has run
   // out the weight is 0, and load_target(size, fallback, to) gives the fallback.
   BT_INLINE void for_each_sample(auto body) const {
-    int64_t most = 0, step = kIsGrid ? call_.splits : 1;
+    int64_t most = 0, step = kIsCuda ? call_.splits : 1;
     for (int lane = 0; lane < W; ++lane) most = greater(most, counts_[lane]);
     V counts = gather([&](int lane) { return double(counts_[lane]); });
     V starts = gather([&](int lane) { return double(segments_[lane]); });

@@ -10,7 +10,7 @@ namespace bezier::BT_TARGET {
 template <class G>
 struct FitStep {
   using V = Lanes<double>;
-  static constexpr int W = V::kWidth, N = kStatic<decltype(some<G>().dimension())>;
+  static constexpr int W = V::kWidth, N = kStatic<decltype(declval<G>().dimension())>;
 
   G geometry;
   StepCall call;
@@ -138,7 +138,7 @@ struct FitStep {
         for (int64_t i = is_first || layout.continuity == 0 ? 0 : layout.continuity + 1; i + 1 < count; ++i) {
           if (window[i + 1] != window[i] + 1) continue;
           Span<V> ends = points + window[i] * geometry.size;
-          if (!any(geometry.chord(ends, ends + geometry.size) > 0.5)) continue;
+          if (!any(geometry.chord2(ends, ends + geometry.size) > 0.5)) continue;
           V room = kRadius - leg_slopes(ends, row, arena);
           body(window[i] * geometry.dimension(), row,
                max(1 / (room * room + V::kEpsilon) - 4 / (kRadius * kRadius), V(0)));
@@ -187,7 +187,7 @@ struct FitStep {
         move[j] = select(share > 0, sum * share, V(0));
       }
       geometry.template advance<0>(point, move);
-      geometry.enter(point, point);
+      geometry.to_internal(point, point);
     }
   }
 };

@@ -2,11 +2,11 @@
 // A dependent segment's window starts with the last points of the segment before.
 #pragma once
 
-#include "algorithms/de_casteljau.h"
 #include "algorithms/fit_pieces.h"
-#include "algorithms/joint.h"
-#include "algorithms/kept_triangle.h"
-#include "algorithms/short_triangle.h"
+#include "algorithms/splines/cached_triangle.h"
+#include "algorithms/splines/de_casteljau.h"
+#include "algorithms/splines/joint.h"
+#include "algorithms/splines/series_triangle.h"
 
 namespace bezier::BT_TARGET {
 
@@ -16,7 +16,7 @@ class FitWindow {
   using V = Lanes<double>;
   using Jet = Series<V, 2>;  // a coordinate of the curve, as a power series in time
   using Algorithm = DeCasteljau<G, K>;
-  static constexpr int D = Algorithm::kSize, N = kStatic<decltype(some<G>().dimension())>;
+  static constexpr int D = Algorithm::kSize, N = kStatic<decltype(declval<G>().dimension())>;
   static constexpr bool kFixed = K > 0;
 
   Algorithm algorithm;
@@ -27,7 +27,7 @@ class FitWindow {
     int64_t size = geometry.size, frame = geometry.dimension() * size;
     return 2 * Arena::bytes<V>(algorithm.controls_size()) + Arena::bytes<V>((algorithm.degree + 1) * frame) +
            Arena::bytes<V>(6 * frame) + joint_bytes(geometry) + 2 * Arena::bytes<Jet>(algorithm.controls_size()) +
-           KeptTriangle<G, Jet>::bytes(geometry, algorithm.degree);
+           CachedTriangle<G, Jet>::bytes(geometry, algorithm.degree);
   }
 
   // So many control points after the first are dependent.
@@ -46,7 +46,7 @@ class FitWindow {
     }
     arena.next += joint_bytes(geometry) * arena.threads;  // On a grid, series of two orders must not share memory.
     for (int i = dependents; i < algorithm.degree; ++i) geometry.align(control(i), control(i + 1));
-    V widest = algorithm.widest(control(0));
+    V widest = algorithm.longest_chord2(control(0));
     for (int i = dependents + 1; i <= algorithm.degree; ++i) geometry.frame(control(i), frame(i));
     for (int i = 0; i < algorithm.degree; ++i) {
       longest_leg = max(longest_leg, sqrt(geometry.dist2(control(i), control(i + 1))));
@@ -80,18 +80,18 @@ class FitWindow {
       BT_KEEP_LOOP
       for (int axis = 0; axis < axes; ++axis) {
         copy(size(), covectors + axis * size(), gradients + 0);
-        triangle.ascend(gradients + 0);
+        triangle.backward(gradients + 0);
         to_window(gradients + 0, rows + axis * columns());
       }
     };
     if constexpr (kFixed && SlerpSeries<V>::kMaxTerms > 0) {
-      if (blend.is_narrow()) {
-        ShortTriangle<G, K, V, true> triangle(algorithm.geometry, blend, control(0));
+      if (blend.uses_series()) {
+        SeriesTriangle<G, K, V, true> triangle(algorithm.geometry, blend, control(0));
         return use(triangle, triangle.point().at + 0);
       }
     }
-    KeptTriangle<G, V> triangle(algorithm.geometry, algorithm.degree, control(0), arena);
-    triangle.descend(blend);
+    CachedTriangle<G, V> triangle(algorithm.geometry, algorithm.degree, control(0), arena);
+    triangle.forward(blend);
     use(triangle, triangle.point());
   }
 
@@ -102,21 +102,21 @@ class FitWindow {
     typename Algorithm::template Controls<Jet> gradients(arena, algorithm.controls_size());
     typename Algorithm::template Controls<V> last_terms(arena, algorithm.controls_size());
     for (int i = 0; i < algorithm.controls_size(); ++i) gradients[i] = Jet(controls_[i]);
-    KeptTriangle<G, Jet> triangle(algorithm.geometry, algorithm.degree, gradients + 0, arena);
-    triangle.descend(Blend<Jet>(Jet(t, V(1)), SlerpSeries<V>::terms_for(widest_, 3), room));
+    CachedTriangle<G, Jet> triangle(algorithm.geometry, algorithm.degree, gradients + 0, arena);
+    triangle.forward(Blend<Jet>(Jet(t, V(1)), SlerpSeries<V>::terms_for(widest_, 3), room));
 
     use(triangle.point(), [&](int order, V normal_part, auto covectors, auto rows) BT_INLINE_LAMBDA {
       int axes = dimension();
       BT_KEEP_LOOP
       for (int axis = 0; axis < axes; ++axis) {
-        // The adjoint takes its gradients as a series in reverse order, as jets.h explains. The last one is that in
-        // the point, whose frame turns towards the derivative's normal part as it moves.
+        // The adjoint takes its gradients as a series in reverse order, as jet_triangle.h explains. The last one is
+        // that in the point, whose frame turns towards the derivative's normal part as it moves.
         for (int i = 0; i < size(); ++i) {
           V covector = covectors[axis * size() + i];
           gradients[i] = order == 2 ? Jet(2 * covector) : Jet(V(0), covector);
           gradients[i][2] = -normal_part * covector;
         }
-        triangle.ascend(gradients + 0);
+        triangle.backward(gradients + 0);
         for (int i = 0; i < algorithm.controls_size(); ++i) last_terms[i] = gradients[i][2];
         to_window(last_terms + 0, rows + axis * columns());
       }
@@ -139,9 +139,9 @@ class FitWindow {
     for (int column = 0; column < (dependents_ + 1) * dimension(); ++column) {
       for (int i = 0; i < known; ++i) ends[i] = Dual<V>(controls_[i]);
       for (int i = 0; i < size(); ++i) ends[column / dimension() * size() + i][1] = frames_[column * size() + i];
-      if (dependents_ == 1) Joint<G>{geometry}.once(ratios, ends, next);
+      if (dependents_ == 1) Joint<G>{geometry}.continue_c1(ratios, ends, next);
       if constexpr (!kFixed) {
-        if (dependents_ == 2) Joint<G>{geometry}.twice(ratios, ends, next, arena);
+        if (dependents_ == 2) Joint<G>{geometry}.continue_c2(ratios, ends, next, arena);
       }
       for (int i = found; i < known + found - size(); i += size()) geometry.align(ends + i, ends + (i + size()));
       for (int i = 0; i < found; ++i) successors_[column * found + i] = next[i][1];

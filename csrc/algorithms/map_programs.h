@@ -1,4 +1,5 @@
-// What a MapCall does at one point. The slots are those that it reads, and then those that it writes.
+// The programs that compute a MapCall at one point. Their slots are those that the call reads, and then those that it
+// writes.
 //
 // A program has run(call, slots, weight, seed, arena), which returns the result if that is a number. The pullback of a
 // squared distance returns that distance too, if the call has room for results.
@@ -23,7 +24,7 @@ struct MapValue {
   }
 };
 
-// The pullbacks that losses need, written out.
+// Computes the pullbacks of the inner product and of the squared distance, which losses need, without a tape.
 template <class G, class V>
 struct LossPullback {
   G geometry;
@@ -43,7 +44,7 @@ struct LossPullback {
         out[1][i] = slots[2][i] * (seed * G::kDotScale);
         out[2][i] = slots[1][i] * (seed * G::kDotScale);
       }
-    } else if constexpr (G::kHasDistanceAdjoint && !G::kConverts) {
+    } else if constexpr (G::kHasDistanceAdjoint && !G::kIsChart) {
       geometry.template dist2_adjoint<true>(slots[0], slots[1], seed * G::kMetricScale, out[0], out[1]);
       if (call.results) return geometry.dist2(slots[0], slots[1]) * weight * G::kMetricScale;
     }
@@ -51,12 +52,12 @@ struct LossPullback {
   }
 };
 
-// A chart's squared distance, or its pullback. That is one long chain of operations, so the CPU takes several tiles
-// through each stage in turn.
+// Computes a chart's squared distance, or its pullback. That is one long chain of dependent operations, so it is cut
+// into stages, and the CPU takes several tiles through each stage in turn.
 template <class G, class V>
 struct ChartDistance {
   struct State {
-    typename G::template Entered<V> ends[2];
+    typename G::template ChartPoint<V> ends[2];
     V gradients[2][kInnerSize<G>];
   };
 
@@ -64,8 +65,8 @@ struct ChartDistance {
 
   BT_INLINE int64_t bytes(const MapCall&) const { return 0; }
 
-  BT_INLINE void enter(Slots<V> slots, int end, State& state) const {
-    state.ends[end] = typename G::template Entered<V>(slots[end]);
+  BT_INLINE void to_internal(Slots<V> slots, int end, State& state) const {
+    state.ends[end] = typename G::template ChartPoint<V>(slots[end]);
   }
 
   BT_INLINE V measure(const MapCall& call, V weight, V seed, State& state) const {
@@ -76,24 +77,24 @@ struct ChartDistance {
     return call.results ? core_of(geometry).dist2(p, q) * weight : V(0);
   }
 
-  BT_INLINE void leave(Slots<V> slots, int end, const State& state) const {
+  BT_INLINE void to_external(Slots<V> slots, int end, const State& state) const {
     state.ends[end].adjoint(slots[end], state.gradients[end], slots[2 + end]);
   }
 
   BT_INLINE V run(const MapCall& call, Slots<V> slots, V weight, V seed, Arena) const {
     State state;
     BT_UNROLL
-    for (int end = 0; end < 2; ++end) enter(slots, end, state);
+    for (int end = 0; end < 2; ++end) to_internal(slots, end, state);
     V result = measure(call, weight, seed, state);
     BT_UNROLL
     for (int end = 0; end < 2; ++end) {
-      if (call.out[end]) leave(slots, end, state);
+      if (call.out[end]) to_external(slots, end, state);
     }
     return result;
   }
 };
 
-// Any pullback, on a tape.
+// Computes the pullback of any map on a tape.
 template <class G, class V>
 struct TapedPullback {
   using S = typename Recorder<V>::S;

@@ -1,13 +1,13 @@
-// A manifold's own maps at one point, in the caller's coordinates, as bezier_torch/manifolds/geometry.py has them.
+// A manifold's own maps at one point, in the caller's coordinates. They match the methods of Geometry in Python.
 #pragma once
 
-#include "algorithms/parallel.h"
+#include "algorithms/transport.h"
 #include "calls.h"
 #include "math/storage.h"
 
 namespace bezier::BT_TARGET {
 
-// Arrays of one point each, evenly spaced.
+// Evenly spaced arrays, each of which holds one point or vector.
 template <class S>
 struct Slots {
   Span<S> first;
@@ -17,14 +17,14 @@ struct Slots {
   BT_INLINE Slots from(int slot) const { return {(*this)[slot], spacing}; }
 };
 
-// A geometry that is no chart, with the interface of a chart's `Entered`.
+// Gives a geometry that is no chart the interface of a ChartPoint.
 template <class G, class S>
 struct Unconverted {
   const G& geometry;
   Span<S> point;
 
-  BT_INLINE void enter_tangent(auto raw, auto tangent) const { copy(geometry.size, raw, tangent); }
-  BT_INLINE void leave_tangent(auto tangent, auto raw) const { copy(geometry.size, tangent, raw); }
+  BT_INLINE void tangent_to_internal(auto raw, auto tangent) const { copy(geometry.size, raw, tangent); }
+  BT_INLINE void tangent_to_external(auto tangent, auto raw) const { copy(geometry.size, tangent, raw); }
 };
 
 template <class G, class S>
@@ -59,17 +59,17 @@ struct Maps {
         advance<0>(kind == Map::kRetract, in, out, arena);
         break;
       case Map::kAdvance:
-      case Map::kRetractCarry:
-        advance<1>(kind == Map::kRetractCarry, in, out, arena);
+      case Map::kRetractTransport:
+        advance<1>(kind == Map::kRetractTransport, in, out, arena);
         break;
       case Map::kTransport:
-        carry(in, out[0], arena);
+        transport_vector(in, out[0], arena);
     }
     return S(0);
   }
 
-  BT_INLINE auto entered(Span<S> raw) const {
-    if constexpr (G::kConverts) {
+  BT_INLINE auto internal_point(Span<S> raw) const {
+    if constexpr (G::kIsChart) {
       return chart_at(raw);
     } else {
       return Unconverted<G, S>{geometry, raw};
@@ -77,10 +77,10 @@ struct Maps {
   }
 
  private:
-  BT_OUTLINE auto chart_at(Span<S> raw) const { return typename G::template Entered<S>(raw); }
+  BT_OUTLINE auto chart_at(Span<S> raw) const { return typename G::template ChartPoint<S>(raw); }
 
   static BT_INLINE auto point_of(auto& at) {
-    if constexpr (G::kConverts) {
+    if constexpr (G::kIsChart) {
       return at.point.at + 0;
     } else {
       return at.point;
@@ -88,18 +88,18 @@ struct Maps {
   }
 
   BT_INLINE void project(Span<S> x, Span<S> out) const {
-    if constexpr (G::kConverts) {
+    if constexpr (G::kIsChart) {
       geometry.project(x, out);
     } else {
-      geometry.enter(x, out);
+      geometry.to_internal(x, out);
     }
   }
 
   BT_INLINE void tangent(Span<S> x, Span<S> u, Span<S> out) const {
-    if constexpr (G::kConverts) {
+    if constexpr (G::kIsChart) {
       geometry.tangent(x, u, out);
     } else {
-      geometry.enter_tangent(x, u, out);
+      geometry.tangent_to_internal(x, u, out);
     }
   }
 
@@ -121,15 +121,15 @@ struct Maps {
   }
 
   BT_INLINE S dist2(Span<S> x, Span<S> y) const {
-    auto from = entered(x), to = entered(y);
+    auto from = internal_point(x), to = internal_point(y);
     return core_of(geometry).dist2(point_of(from), point_of(to)) * G::kMetricScale;
   }
 
   BT_INLINE void log(Span<S> x, Span<S> y, Span<S> out) const {
-    if constexpr (G::kConverts) {
-      auto from = entered(x), to = entered(y);
+    if constexpr (G::kIsChart) {
+      auto from = internal_point(x), to = internal_point(y);
       core_of(geometry).log(point_of(from), point_of(to), point_of(to));
-      from.leave_tangent(point_of(to), out);
+      from.tangent_to_external(point_of(to), out);
     } else {
       geometry.log(x, y, out);
     }
@@ -141,33 +141,33 @@ struct Maps {
     auto core = core_of(geometry);
     Buffer<S, 4 * D> room(arena, 4 * int64_t(core.size));
     auto jet = room + 0, vector = room + core.size, step = room + 2 * core.size;
-    auto at = entered(in[0]);
+    auto at = internal_point(in[0]);
     copy(core.size, point_of(at), jet);
     BT_KEEP_LOOP
     for (int i = 0; i <= kVectors; ++i) {
       auto own = i == 0 ? step : vector;
-      at.enter_tangent(in[1 + i], own);
-      if (is_retraction) core.enter_tangent(jet, own, own);
+      at.tangent_to_internal(in[1 + i], own);
+      if (is_retraction) core.tangent_to_internal(jet, own, own);
     }
-    follow<kVectors>(core, jet, step);
-    if (is_retraction) core.enter(jet, jet);
-    if constexpr (G::kConverts) {
-      geometry.leave(jet, out[0]);
-      if constexpr (kVectors > 0) geometry.leave_tangent(jet, vector, out[1]);
+    advance_accurately<kVectors>(core, jet, step);
+    if (is_retraction) core.to_internal(jet, jet);
+    if constexpr (G::kIsChart) {
+      geometry.to_external(jet, out[0]);
+      if constexpr (kVectors > 0) geometry.tangent_to_external(jet, vector, out[1]);
     } else {
       for (int i = 0; i <= kVectors; ++i) copy(core.size, jet + i * core.size, out[i]);
     }
   }
 
-  BT_INLINE void carry(Slots<S> in, Span<S> out, Arena arena) const {
+  BT_INLINE void transport_vector(Slots<S> in, Span<S> out, Arena arena) const {
     auto core = core_of(geometry);
     Buffer<S, 4 * D> room(arena, 4 * int64_t(core.size));
-    auto from = entered(in[0]), to = entered(in[1]);
+    auto from = internal_point(in[0]), to = internal_point(in[1]);
     copy(core.size, point_of(from), room + 0);
     copy(core.size, point_of(to), room + 2 * core.size);
-    from.enter_tangent(in[2], room + core.size);
+    from.tangent_to_internal(in[2], room + core.size);
     transport(core, room + 0, room + 2 * core.size, room + 3 * core.size);
-    to.leave_tangent(room + core.size, out);
+    to.tangent_to_external(room + core.size, out);
   }
 };
 

@@ -28,17 +28,18 @@ struct SasakiSteps {
     return RawState<S>::bytes(raw_at(4)) + State<S>::bytes(at(4)) + Buffer<S, 2 * kSize>::bytes(at(2));
   }
 
-  BT_INLINE void enter(auto raw, auto state) const {
-    geometry.enter(raw, state);
-    repeat<(kSize > 0)>(
-        3, [&](int i) BT_INLINE_LAMBDA { geometry.enter_tangent(state, raw + raw_at(i + 1), state + at(i + 1)); });
+  BT_INLINE void to_internal(auto raw, auto state) const {
+    geometry.to_internal(raw, state);
+    repeat<(kSize > 0)>(3, [&](int i) BT_INLINE_LAMBDA {
+      geometry.tangent_to_internal(state, raw + raw_at(i + 1), state + at(i + 1));
+    });
   }
 
-  BT_INLINE void leave(auto state, auto raw) const {
-    if constexpr (G::kConverts) {
-      geometry.leave(state, raw);
+  BT_INLINE void to_external(auto state, auto raw) const {
+    if constexpr (G::kIsChart) {
+      geometry.to_external(state, raw);
       BT_UNROLL
-      for (int i = 0; i < 3; ++i) geometry.leave_tangent(state, state + at(i + 1), raw + raw_at(i + 1));
+      for (int i = 0; i < 3; ++i) geometry.tangent_to_external(state, state + at(i + 1), raw + raw_at(i + 1));
     } else {
       copy(at(4), state, raw);
     }
@@ -61,9 +62,9 @@ struct SasakiSteps {
   template <class S>
   BT_INLINE void integrate(auto raw, const S& length, Arena arena) const {
     State<S> state(arena, at(4));
-    enter(raw, state + 0);
+    to_internal(raw, state + 0);
     for (int i = 0; i < call.steps; ++i) step(state + 0, length, arena);
-    leave(state + 0, raw);
+    to_external(state + 0, raw);
   }
 
   // With kFixed = 0, these two move the rows by the code that serves any size.
@@ -93,7 +94,7 @@ struct SasakiValue : SasakiSteps<G, V> {
   BT_INLINE void run(const auto& rows, Arena arena) const {
     typename SasakiSteps<G, V>::template RawState<V> raw(arena, this->raw_at(4));
     this->load(rows, this->call.inputs, raw + 0);
-    auto ahead = rows;  // One step is quicker than the memory that it reads and writes.
+    auto ahead = rows;  // A step takes less time than its memory traffic, so later rows are prefetched.
     ahead.first = lesser(rows.first + (this->kSize > 0 ? 4 : 1) * V::kWidth, this->call.rows - rows.count);
     for (int i = 0; i < 2; ++i) {
       ahead.prefetch(static_cast<const typename V::Real*>(this->call.inputs[i]), this->raw_at(2));
@@ -104,7 +105,8 @@ struct SasakiValue : SasakiSteps<G, V> {
   }
 };
 
-// The pushforward. On a grid it also serves a pullback, with a thread for each number among each row's arguments.
+// Computes the pushforward. On CUDA it also serves as the pullback, with one thread for each input direction of each
+// row.
 template <class G, class V>
 struct SasakiTangents : SasakiSteps<G, V> {
   using T = typename V::Real;
@@ -114,7 +116,7 @@ struct SasakiTangents : SasakiSteps<G, V> {
 
   BT_DEVICE void run(Rows rows, Arena arena) const {
     const SasakiCall& call = this->call;
-    bool is_pullback = kIsGrid && call.pass == Pass::kPullback;
+    bool is_pullback = kIsCuda && call.pass == Pass::kPullback;
     int64_t size = this->raw_at(4), direction = is_pullback ? rows.first % directions() : 0;
     if (is_pullback) rows.first /= directions();
     typename SasakiSteps<G, V>::template RawState<V> plain(arena, size);
@@ -127,7 +129,7 @@ struct SasakiTangents : SasakiSteps<G, V> {
     if (!is_pullback) rows.load(static_cast<const T*>(call.tangents[2]), Int<1>(), &length[1]);
     this->integrate(raw + 0, length, arena);
     if (is_pullback) {
-      V slope = total(size, [&](int i) BT_INLINE_LAMBDA { return plain[i] * raw[i][1]; });
+      V slope = sum_of(size, [&](int i) BT_INLINE_LAMBDA { return plain[i] * raw[i][1]; });
       int64_t half = size / 2, place = direction == size ? rows.first : rows.first * half + direction % half;
       static_cast<T*>(call.out[direction / half])[place] = slope[0];
     } else {
@@ -137,7 +139,8 @@ struct SasakiTangents : SasakiSteps<G, V> {
   }
 };
 
-// Keeps the state before each step, then tapes and sweeps one step at a time, from the last to the first.
+// Computes the pullback. It keeps the state before each step, and then tapes and sweeps one step at a time, from the
+// last to the first.
 template <class G, class V>
 struct SasakiPullback : SasakiSteps<G, V> {
   using S = typename Recorder<V>::S;
@@ -159,27 +162,28 @@ struct SasakiPullback : SasakiSteps<G, V> {
     V length = this->load_length(rows), by_length = 0;
     this->template load<0>(rows, this->call.inputs, raw);
     this->template load<0>(rows, this->call.tangents, gradient);
-    this->enter(raw, states);
+    this->to_internal(raw, states);
     for (int i = 0; i < steps; ++i) {
       copy(size, states + i * size, states + (i + 1) * size);
       this->step(states + (i + 1) * size, length, arena);
     }
 
-    // Replaces the gradient in the results of `function` with that in its arguments. The length follows those.
+    // This replaces the gradient in the results of `function` with that in its arguments. The step length is a further
+    // input behind those.
     auto pull_back = [&](Span<V> arguments, int64_t inputs, int64_t outputs, auto function) {
       auto input = [&](int64_t i) { return i < inputs ? arguments[i] : length; };
       recorder.run(inputs + 1, input, function, outputs, [&](int64_t i) { return gradient[i]; });
       for (int64_t i = 0; i < inputs; ++i) gradient[i] = recorder.gradient(i);
       by_length += recorder.gradient(inputs);
     };
-    pull_back(states + steps * size, size, raw_size, [&] { this->leave(in, out); });
+    pull_back(states + steps * size, size, raw_size, [&] { this->to_external(in, out); });
     for (int i = steps - 1; i >= 0; --i) {
       pull_back(states + i * size, size, size, [&] {
         copy(size, in, out);
         this->step(out, in[size], arena);
       });
     }
-    pull_back(raw, raw_size, size, [&] { this->enter(in, out); });
+    pull_back(raw, raw_size, size, [&] { this->to_internal(in, out); });
 
     this->template store<0>(rows, gradient);
     rows.store(static_cast<typename V::Real*>(this->call.out[2]), Int<1>(), &by_length);

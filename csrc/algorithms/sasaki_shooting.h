@@ -2,8 +2,8 @@
 // bezier_torch/bezierfolds/sasaki.py solves the same equation for other manifolds, and for geodesics too long for this.
 #pragma once
 
-#include "algorithms/parallel.h"
 #include "algorithms/sasaki.h"
+#include "algorithms/transport.h"
 
 namespace bezier::BT_TARGET {
 
@@ -21,7 +21,7 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
            Arena::bytes<V>(2 * kMaxIterations * int64_t(pair_size()));
   }
 
-  // Broyden's method on the miss in the chart, whose Jacobian starts near the identity.
+  // Runs Broyden's method on the miss, as `flat_log` measures it. The Jacobian of that starts near the identity.
   BT_DEVICE void run(const auto& rows, Arena arena) const {
     auto size = this->geometry.size;
     auto both = pair_size();
@@ -43,12 +43,13 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
 
     auto is_open = reach < kMaxPieces;
     for (int iteration = 0; iteration < kMaxIterations && any(is_open); ++iteration) {
-      copy(both, x + 0, end + 0), copy(both, velocity + 0, end + both);
-      auto is_rough = follow(end + 0, select(is_open, pieces, V(0)), arena) > roughest;
-      chart(x + 0, end + 0, miss + 0);
+      copy(both, x + 0, end + 0);
+      copy(both, velocity + 0, end + both);
+      auto is_rough = integrate_unit_time(end + 0, select(is_open, pieces, V(0)), arena) > roughest;
+      flat_log(x + 0, end + 0, miss + 0);
       for (int i = 0; i < both; ++i) miss[i] = target[i] - miss[i];
       // The end drifts off the manifold by the error of its integration, which no velocity can undo.
-      for (int half = 0; half < both; half += size) this->geometry.enter_tangent(x + 0, miss + half, miss + half);
+      for (int half = 0; half < both; half += size) this->geometry.tangent_to_internal(x + 0, miss + half, miss + half);
       V distance = sqrt(dot(both, miss + 0, miss + 0));
       auto is_best = is_open & (!is_rough) & (distance < least);
       for (int i = 0; i < both; ++i) best[i] = select(is_best, velocity[i], best[i]);
@@ -73,7 +74,10 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
       Span<V> a = history + 2 * done * int64_t(both), s = a + both;
       if (done == iteration - 1) {
         V overlap = dot(both, move, move) - dot(both, move, miss), scale = select(overlap > 0, 1 / overlap, V(0));
-        for (int i = 0; i < both; ++i) a[i] = miss[i] * scale, s[i] = move[i];
+        for (int i = 0; i < both; ++i) {
+          a[i] = miss[i] * scale;
+          s[i] = move[i];
+        }
       }
       V share = dot(both, s, miss);
       for (int i = 0; i < both; ++i) miss[i] += a[i] * share;
@@ -81,23 +85,26 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
     copy(both, miss, move);
   }
 
-  // The logarithm from (p, u) to (q, z) as it would be without curvature: that of q, and z carried to p, less u.
-  BT_INLINE void chart(auto from, auto to, auto result) const {
+  // Finds the logarithm from (p, u) to (q, z) as it would be without curvature. Its first half is the logarithm of q at
+  // p, and its second is z transported to p, minus u.
+  BT_INLINE void flat_log(auto from, auto to, auto result) const {
     auto size = this->geometry.size;
     this->geometry.log(from, to, result);
     transport(this->geometry, to, from, result + size);
     for (int i = size; i < 2 * size; ++i) result[i] = to[i] - from[i];
   }
 
-  // Takes the state through a unit of time, in `pieces` stretches. Returns the largest error estimate.
-  BT_OUTLINE V follow(auto state, const V pieces, Arena arena) const {
+  // Integrates the state over a unit of time, which is cut into `pieces` extrapolated steps. Returns the largest error
+  // estimate.
+  BT_OUTLINE V integrate_unit_time(auto state, const V pieces, Arena arena) const {
     auto size = count_of<4 * D>(4 * this->geometry.size);
     State moved(arena, size), change(arena, size), error(arena, size);
-    this->enter(state, state);
+    this->to_internal(state, state);
     V roughness = 0;
     for (int piece = 0; any(V(piece) < pieces); ++piece) {
       V length = select(V(piece) < pieces, 1 / pieces, V(0));
-      clear(size, change + 0), clear(size, error + 0);
+      clear(size, change + 0);
+      clear(size, error + 0);
       for (int level = 0; level < shot.levels; ++level) {
         copy(size, state, moved + 0);
         V step = length * (1 / shot.scheme[level]);
@@ -107,7 +114,10 @@ struct SasakiShooting : SasakiSteps<G, Lanes<double>> {
           error[i] += (moved[i] - state[i]) * shot.scheme[2 * shot.levels + level];
         }
       }
-      for (int i = 0; i < size; ++i) roughness = max(roughness, abs(error[i])), state[i] += change[i];
+      for (int i = 0; i < size; ++i) {
+        roughness = max(roughness, abs(error[i]));
+        state[i] += change[i];
+      }
     }
     return roughness;
   }

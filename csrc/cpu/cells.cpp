@@ -5,7 +5,7 @@
 namespace bezier::BT_TARGET {
 namespace {
 
-// Where each entry of a homogeneous matrix's upper rows lies among the packed parts.
+// This says where each entry of a homogeneous matrix's upper three rows lies once the parts are packed end to end.
 constexpr int kPacked[12] = {0, 1, 2, 9, 3, 4, 5, 10, 6, 7, 8, 11};
 
 template <class V>
@@ -20,10 +20,12 @@ BT_INLINE void unpack(V* cell, typename V::Real corner) {
   auto packed = Vector<V, 12>::load(cell);
   BT_UNROLL
   for (int i = 0; i < 12; ++i) cell[i] = packed[kPacked[i]];
-  cell[12] = cell[13] = cell[14] = 0, cell[15] = corner;
+  cell[12] = cell[13] = cell[14] = 0;
+  cell[15] = corner;
 }
 
-// A contiguous tile of cells that are at least a vector long. The last square overlaps the one before.
+// These two move a contiguous tile whose cells are at least a vector long, as square blocks. The last block overlaps
+// the one before it.
 template <class T, int W = Lanes<T>::kWidth>
 BT_INLINE void load_squares(const T* from, int64_t cell, Lanes<T>* to) {
   for (int64_t next = 0; next < cell; next += W) {
@@ -46,8 +48,8 @@ BT_INLINE void store_squares(T* to, int64_t cell, const Lanes<T>* from) {
   }
 }
 
-// The same for cells of at least half a vector. Each lane's vector reaches into the next cell, which only the last must
-// not.
+// These two move a contiguous tile whose cells are at least half a vector long. Each lane's vector reaches into the
+// next cell, so only the last one needs a mask.
 template <class T, int W = Lanes<T>::kWidth>
 BT_INLINE void load_short(const T* from, int cell, Lanes<T>* to) {
   Lanes<T> square[W];
@@ -71,16 +73,16 @@ BT_INLINE void store_short(T* to, int cell, const Lanes<T>* from) {
   store_first(to + (W - 1) * cell, cell, square[W - 1]);
 }
 
-// The tiles of a batch with starts, in an array of rows of this size, are one long row for each lane.
+// These two move a batch that has `starts`, whose tiles together are one long row for each lane.
 template <class T>
-void load_stretches(const T* array, int64_t size, const Batch& batch, Lanes<T>* to) {
+void load_stretches(const T* array, int64_t size, const TileBatch& batch, Lanes<T>* to) {
   int64_t offsets[Lanes<T>::kWidth];
   for (int lane = 0; lane < Lanes<T>::kWidth; ++lane) offsets[lane] = (batch.starts[lane] + batch.first) * size;
   gather_rows(array, offsets, batch.count * size, to);
 }
 
 template <class T>
-void store_stretches(T* array, int64_t size, const Batch& batch, const Lanes<T>* from) {
+void store_stretches(T* array, int64_t size, const TileBatch& batch, const Lanes<T>* from) {
   T* rows[Lanes<T>::kWidth];
   for (int lane = 0; lane < Lanes<T>::kWidth; ++lane) rows[lane] = array + (batch.starts[lane] + batch.first) * size;
   scatter_rows<false>(rows, batch.count * size, from);
@@ -95,26 +97,26 @@ bool with_shuffles(int cell, auto visit) {
 }  // namespace
 
 template <class V>
-int Cells<V>::dense_tiles(const Batch& batch) const {
+int Cells<V>::dense_tiles(const TileBatch& batch) const {
   if (batch.rows) return 0;
-  if (batch.across) return batch.across == W ? batch.count : 0;
+  if (batch.copy_lanes) return batch.copy_lanes == W ? batch.count : 0;
   return group_.cell == group_.point_size ? batch.count / W : 0;
 }
 
 template <class V>
-BT_INLINE void Cells<V>::place(const Batch& batch, int tile, int64_t stride, int64_t* offsets) const {
+BT_INLINE void Cells<V>::place(const TileBatch& batch, int tile, int64_t stride, int64_t* offsets) const {
   int64_t start = group_.offset + batch.copy * group_.cell;
   int last = lanes(batch, tile) - 1;
   BT_UNROLL
   for (int lane = 0; lane < W; ++lane) {
     int own = lesser(lane, last);
     offsets[lane] =
-        start + (batch.across ? batch.row(tile) * stride + own * group_.cell : batch.row(tile * W + own) * stride);
+        start + (batch.copy_lanes ? batch.row(tile) * stride + own * group_.cell : batch.row(tile * W + own) * stride);
   }
 }
 
 template <class V>
-void Cells<V>::load(const void* array, bool is_shared, const Batch& batch, V* to) const {
+void Cells<V>::load(const void* array, bool is_shared, const TileBatch& batch, V* to) const {
   const int cell = group_.cell;
   const T* from = static_cast<const T*>(array);
   if (batch.starts) {
@@ -144,7 +146,7 @@ void Cells<V>::load(const void* array, bool is_shared, const Batch& batch, V* to
 }
 
 template <class V>
-void Cells<V>::store(void* array, const Batch& batch, V* from, T corner) const {
+void Cells<V>::store(void* array, const TileBatch& batch, V* from, T corner) const {
   const int cell = group_.cell;
   T* to = static_cast<T*>(array);
   if (batch.starts) {
@@ -176,12 +178,12 @@ void Cells<V>::store(void* array, const Batch& batch, V* from, T corner) const {
 }
 
 template <class V>
-void Cells<V>::load_numbers(const void* array, const Batch& batch, V* to) const {
+void Cells<V>::load_numbers(const void* array, const TileBatch& batch, V* to) const {
   const T* from = static_cast<const T*>(array);
   if (batch.starts) return load_stretches(from, 1, batch, to);
   for (int tile = 0; tile < tiles(batch); ++tile) {
     int count = lanes(batch, tile);
-    if (batch.across) {
+    if (batch.copy_lanes) {
       to[tile] = select(is_below(count), V(from[batch.row(tile)]), V(0));
     } else if (!batch.rows) {
       to[tile] = load_first(from + batch.first + tile * W, count);
@@ -194,14 +196,14 @@ void Cells<V>::load_numbers(const void* array, const Batch& batch, V* to) const 
 }
 
 template <class V>
-void Cells<V>::store_numbers(void* array, const Batch& batch, const V* from) const {
+void Cells<V>::store_numbers(void* array, const TileBatch& batch, const V* from) const {
   T* to = static_cast<T*>(array);
   if (batch.starts) return store_stretches(to, 1, batch, from);
   bool adds = group_.offset > 0 || batch.copy > 0;
   for (int tile = 0; tile < tiles(batch); ++tile) {
     int count = lanes(batch, tile);
     auto put = [&](T& place, T number) { place = adds ? place + number : number; };
-    if (batch.across) {
+    if (batch.copy_lanes) {
       put(to[batch.row(tile)], reduce(select(is_below(count), from[tile], V(0)), [](V a, V b) { return a + b; }));
     } else if (!batch.rows) {
       T* own = to + batch.first + tile * W;

@@ -7,7 +7,7 @@
 
 namespace bezier::BT_TARGET {
 
-// One part's work on a batch of tiles.
+// One part's program without its type. `run` applies it to a batch of tiles.
 template <class V>
 struct PartMap {
   int64_t bytes;
@@ -32,12 +32,12 @@ struct PartMap {
     if constexpr (requires { typename Program::State; }) {
       typename Program::State states[Cells<V>::kMaxTiles];
       for (int end = 0; end < 2; ++end)
-        for_each_tile([&](int tile, Slots<V> own) BT_INLINE_LAMBDA { program.enter(own, end, states[tile]); });
+        for_each_tile([&](int tile, Slots<V> own) BT_INLINE_LAMBDA { program.to_internal(own, end, states[tile]); });
       for (int tile = 0; tile < tiles; ++tile)
         results[tile] += program.measure(call, weight, seeds[tile], states[tile]);
       for (int end = 0; end < 2; ++end) {
         if (call.out[end])
-          for_each_tile([&](int tile, Slots<V> own) BT_INLINE_LAMBDA { program.leave(own, end, states[tile]); });
+          for_each_tile([&](int tile, Slots<V> own) BT_INLINE_LAMBDA { program.to_external(own, end, states[tile]); });
       }
     } else {
       for_each_tile([&](int tile, Slots<V> own)
@@ -63,24 +63,25 @@ class MapRunner {
     const Group& group = call_.group;
     int tiles = Cells<V>::tiles_for(group, call_.reads + call_.writes);
     int64_t spacing = int64_t(tiles) * group.cell, slots = (call_.reads + call_.writes) * spacing;
-    bool is_across = Cells<V>::runs_across(group);
-    int at_once = is_across ? tiles : tiles * W;
+    bool has_copy_lanes = Cells<V>::has_copies_in_lanes(group);
+    int at_once = has_copy_lanes ? tiles : tiles * W;
     int64_t worth = divide_up(call_.pass == Pass::kValue ? 12288 : 6144, group.copies * group.cell);
     int64_t size = divide_up(greater(worth, call_.rows / 256), at_once) * at_once;
     for_each_block(
         host_, divide_up(call_.rows, size), Arena::bytes<V>(slots) + bytes_, [&](int64_t block, Arena arena) {
           Slots<V> room{arena.take<V>(slots), spacing};
           for (int64_t first = block * size, end = lesser(first + size, call_.rows); first < end; first += at_once) {
-            for (int64_t copy = 0; copy < group.copies; copy += is_across ? W : 1) {
-              int across = is_across ? int(lesser(group.copies - copy, int64_t(W))) : 0;
-              run({nullptr, first, int(lesser(end - first, int64_t(at_once))), copy, across}, room, arena);
+            for (int64_t copy = 0; copy < group.copies; copy += has_copy_lanes ? W : 1) {
+              int copy_lanes = has_copy_lanes ? int(lesser(group.copies - copy, int64_t(W))) : 0;
+              int count = int(lesser(end - first, int64_t(at_once)));
+              run({.first = first, .count = count, .copy = copy, .copy_lanes = copy_lanes}, room, arena);
             }
           }
         });
   }
 
  private:
-  void run(const Batch& batch, Slots<V> slots, Arena arena) const {
+  void run(const TileBatch& batch, Slots<V> slots, Arena arena) const {
     const Group& group = call_.group;
     Cells<V> cells(group);
     V seeds[Cells<V>::kMaxTiles] = {}, results[Cells<V>::kMaxTiles] = {};

@@ -3,7 +3,7 @@
 
 #include "calls.h"
 #include "cpu/gather.h"
-#include "cpu/transpose.h"
+#include "cpu/interleave.h"
 #include "math/storage.h"
 
 namespace bezier::BT_TARGET {
@@ -13,7 +13,7 @@ struct Rows {
   int64_t first;
   int count;
 
-  // For where the hardware's prefetcher falls behind, as it does with long rows and at each new page.
+  // This helps where the hardware's prefetcher falls behind, as it does with long rows and at each new page.
   template <class T>
   BT_INLINE void prefetch(const T* array, int64_t size) const {
     for (int64_t i = first * size; i < (first + count) * size; i += 64 / sizeof(T)) __builtin_prefetch(array + i, 0, 2);
@@ -29,7 +29,7 @@ struct Rows {
         for (int i = 0; i < N; ++i) packed[i] = load_vector(array + first * N + i * W);
         return interleave<N, true>(packed, to);
       }
-      Lanes<T> spilled[N];  // keeps `to` out of memory on the usual path
+      Lanes<T> spilled[N];  // Only this copy is forced into memory, so `to` can stay in registers.
       load(array, N, spilled);
       BT_UNROLL
       for (int i = 0; i < N; ++i) to[i] = spilled[i];

@@ -2,7 +2,7 @@
 // shared_instances.cpp, and not again in each geometry's units. Leaving one out of this list costs only build time.
 #pragma once
 
-#include "algorithms/polygon_rows.h"
+#include "algorithms/splines/polygon_rows.h"
 #include "math/slerp.h"
 
 namespace bezier::BT_TARGET {
@@ -14,12 +14,12 @@ namespace bezier::BT_TARGET {
 template <class V>
 using SecondOrder = Taylor<V, 2>;
 
-#define BT_SHARED_INSTANCES(prefix, V)                                \
-  BT_SLERP_INSTANCES(prefix, Dual<V>)                                 \
-  BT_SLERP_INSTANCES(prefix, SecondOrder<V>)                          \
-  prefix struct JointRows<V>;                                         \
-  prefix Places<V> locate_polygons(const PolygonOrder&, const Rows&); \
-  prefix void locate_points(const SplineCall&, const Part&, int, const Rows&, Places<V>&, Places<V>&);
+#define BT_SHARED_INSTANCES(prefix, V)                                     \
+  BT_SLERP_INSTANCES(prefix, Dual<V>)                                      \
+  BT_SLERP_INSTANCES(prefix, SecondOrder<V>)                               \
+  prefix struct JointRows<V>;                                              \
+  prefix IndexedRows<V> locate_polygons(const PolygonOrder&, const Rows&); \
+  prefix void locate_points(const SplineCall&, const Part&, int, const Rows&, IndexedRows<V>&, IndexedRows<V>&);
 
 BT_SHARED_INSTANCES(extern template, Lanes<float>)
 BT_SHARED_INSTANCES(extern template, Lanes<double>)

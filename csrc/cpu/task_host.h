@@ -7,7 +7,7 @@
 
 namespace bezier::BT_TARGET {
 
-// A host within one task of another. It stays on its thread, and reuses what is released.
+// A host for use within one task of another host. It starts no threads, and reuses the memory that is released.
 class TaskHost final : public Host {
  public:
   explicit TaskHost(Host& outer) : outer_(outer) {}

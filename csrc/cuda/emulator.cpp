@@ -17,9 +17,9 @@ struct Log {
 
 thread_local struct Workspace {
   const char* start;
-  std::vector<int16_t> owners;  // of each word, or -1
+  std::vector<int16_t> owners;  // the thread that has claimed each word, or -1
   std::string kernel;
-  int64_t recent[kRecent][3];  // claims, which loops repeat
+  int64_t recent[kRecent][3];  // the latest claims, which loops repeat
   const char* fault;
 } workspace;
 
@@ -59,7 +59,9 @@ std::vector<Launch> record(bool is_on) {
 }
 
 void begin(const Launch& launch, const void* start, int64_t bytes) {
-  workspace.start = static_cast<const char*>(start), workspace.kernel = launch.kernel, workspace.fault = nullptr;
+  workspace.start = static_cast<const char*>(start);
+  workspace.kernel = launch.kernel;
+  workspace.fault = nullptr;
   workspace.owners.assign(bytes / kWord, -1);
   for (auto& each : workspace.recent) each[0] = -1;
   if (history.is_on) history.launches.push_back(launch);
@@ -73,7 +75,9 @@ void claim(const void* first, int64_t size, int64_t stride, int64_t count, int64
   int64_t start = (static_cast<const char*>(first) - workspace.start) / kWord, words = size / kWord;
   int64_t* recent = workspace.recent[uint64_t(start / 2) % kRecent];
   if (recent[0] == start && recent[1] == size * count && recent[2] == thread) return;
-  recent[0] = start, recent[1] = size * count, recent[2] = thread;
+  recent[0] = start;
+  recent[1] = size * count;
+  recent[2] = thread;
   if (count > 0 && (start < 0 || start + ((count - 1) * stride + 1) * words > int64_t(workspace.owners.size()))) {
     return fail("A thread leaves the workspace.");
   }

@@ -1,4 +1,4 @@
-// What the emulated grid has in place of a GPU's warps, and what it checks and records for the tests.
+// The emulated grid's stand-in for a GPU's warps, and the checks and records that it keeps for the tests.
 #pragma once
 
 #include <cstdint>
@@ -10,15 +10,15 @@ namespace bezier::emulator {
 
 struct Launch {
   std::string kernel;
-  int64_t blocks;  // that a GPU would get
+  int64_t blocks;  // as many as a GPU would get
   int threads;
-  bool has_worked;  // unless it returned before its first phase
+  bool has_worked;  // false if it returned before its first phase
 };
 
-// Returns the launches since the call before, and says whether to go on recording.
+// Returns the launches since the previous call. `is_on` says whether to record from now on.
 std::vector<Launch> record(bool is_on);
 
-// The workspace is that of all threads.
+// Starts a launch, whose threads share this workspace.
 void begin(const Launch& launch, const void* workspace, int64_t bytes);
 void note_work();
 

@@ -19,7 +19,7 @@ class FixedTriangle {
     return points_;
   }
 
-  BT_INLINE void descend(V t, V, bool, V* jet, bool needs_jet) {
+  BT_INLINE void forward(V t, V, bool, V* jet, bool needs_jet) {
     blend_ = Blend<V>(t);
     repeat<true>(K + 1, [&](int depth) BT_INLINE_LAMBDA {
       // As a branch, this would become an index that only memory can take.
@@ -32,7 +32,7 @@ class FixedTriangle {
     });
   }
 
-  BT_INLINE void ascend(const V* by_point, auto sums) {
+  BT_INLINE void backward(const V* by_point, auto sums) {
     V gradients[(K + 1) * D];
     repeat<true>((K + 1) * D, [&](int i) BT_INLINE_LAMBDA { gradients[i] = i < D ? by_point[i] : V(0); });
     repeat<true>(K, [&](int done) BT_INLINE_LAMBDA {

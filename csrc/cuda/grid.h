@@ -39,11 +39,12 @@ struct Block {
 #endif
   }
 
-  // Interleaved with the other threads', which coalesces.
+  // Returns a thread's workspace. It is interleaved with the other threads', so that their accesses coalesce.
   BT_INLINE Arena arena(int thread) const { return {workspace, blocks * threads, index * threads + thread}; }
 };
 
-// Threads for `items` pieces of work with `bytes` of workspace each. Kernels stride over what does not fit.
+// The size of a launch for `items` pieces of work that need `bytes` of workspace each. If they do not all fit at once,
+// the kernel strides over them.
 struct Grid {
   static constexpr int64_t kMaxBlocks = 1 << 16, kMaxThreads = 128, kWorkspaceBudget = int64_t(256) << 20;
 
@@ -109,7 +110,7 @@ void run_grid(const Kernel& kernel, const Grid& grid, Host& host) {
 #else
   emulator::begin({typeid(Kernel).name(), grid.blocks, grid.threads}, workspace, bytes);
   for (int64_t block = 0; block < blocks; ++block) {
-    std::vector<char> shared(grid.shared_bytes, char(0xff));  // reads as NaN
+    std::vector<char> shared(grid.shared_bytes, char(0xff));  // These bytes read as NaN.
     kernel(Block{block, blocks, grid.threads, shared.data(), workspace, grid.has_teams});
   }
 #endif
@@ -124,7 +125,7 @@ struct ForEach {
   BT_INLINE void operator()(Block block) const {
     block.phase([&](int thread) BT_INLINE_LAMBDA {
       Arena arena = block.arena(thread);
-      arena.apart = bytes * arena.threads;
+      arena.derivative_offset = bytes * arena.threads;
       for (int64_t item = arena.thread; item < items; item += arena.threads) body(item, arena);
     });
   }

@@ -1,8 +1,8 @@
-// Runs a MapCall on a grid, with one launch for each part.
+// Runs a MapCall on CUDA, with one launch for each part.
 #pragma once
 
 #include "algorithms/map_programs.h"
-#include "cuda/stage.h"
+#include "cuda/staging_tile.h"
 
 namespace bezier::BT_TARGET {
 
@@ -12,7 +12,7 @@ struct MapKernel {
 
   Program program;
   MapCall call;
-  Stage<V> stage;
+  StagingTile<V> stage;
 
   BT_INLINE void operator()(Block block) const {
     int64_t size = program.geometry.stored;
@@ -49,7 +49,7 @@ class MapRunner {
   void add(int part, const Program& program) {
     Scratch scratch(host_);
     int64_t entries = int64_t(call_.reads + call_.writes) * call_.group.parts[part].size;
-    Stage<V> stage(call_.group, part, call_.rows, entries, program.bytes(call_), call_.results, host_);
+    StagingTile<V> stage(call_.group, part, call_.rows, entries, program.bytes(call_), call_.results, host_);
     run_grid(MapKernel<Program, V>{program, call_, stage}, stage.grid(), host_);
   }
 

@@ -1,4 +1,4 @@
-// Row programs on a grid. See launchers/rows.h.
+// Row programs on CUDA. See launchers/rows.h.
 #pragma once
 
 #include "cuda/grid.h"

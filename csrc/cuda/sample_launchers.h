@@ -16,7 +16,7 @@ struct SampleLauncher {
 template <class G>
 struct RegisterLauncher {
   static bool serves(const SplineCall& call) {
-    return kInnerSize<G> > 0 && !call.is_double && call.polygons.degree <= 5 && Request(call).series_order() == 0;
+    return kInnerSize<G> > 0 && !call.is_double && call.polygons.degree <= 5 && SampleRequest(call).series_order() == 0;
   }
 
   static void run(G geometry, const SplineCall& call, int part, const PolygonArrays& arrays, const SampleOrder& order,

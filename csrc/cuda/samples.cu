@@ -1,10 +1,11 @@
-#include "algorithms/exchange.h"
+#include "algorithms/splines/output_map.h"
 #include "cuda/sample_launchers.h"
 #include "cuda/sort.h"
 #include "launchers/dispatch.h"
 
 namespace bezier::BT_TARGET {
 
+// Pairs each sample with its key: see SampleOrder.
 struct WriteKeys {
   Times times;
   Polygons polygons;
@@ -15,15 +16,16 @@ struct WriteKeys {
     Sample sample(times, index);
     int64_t key = polygons.curves * pieces;
     if (sample.curve >= 0 && sample.curve < polygons.curves) {
-      key = sample.curve * pieces + (pieces > 1 ? Moment<float>(times, polygons, sample).segment : 0);
+      key = sample.curve * pieces + (pieces > 1 ? SegmentTime<float>(times, polygons, sample).segment : 0);
     }
     pairs.keys[index] = key;
     pairs.values[index] = index;
   }
 };
 
-// A small spline is one piece, so its times need no order. With many copies a chunk has few rows, and each chunk's sum
-// of a whole spline would take too much room.
+// Orders the samples of a pullback by curve and segment. A small spline counts as one piece, so its times need no
+// order. That does not hold with many copies: a chunk then has few rows, and a sum for the whole spline in each chunk
+// would take too much memory.
 static SampleOrder order_samples(const SplineCall& call, const PolygonArrays* arrays, Host& host) {
   constexpr int64_t kSmall = 64, kFewCopies = 4;
   int64_t pieces = 1;
@@ -31,18 +33,23 @@ static SampleOrder order_samples(const SplineCall& call, const PolygonArrays* ar
     if (call.polygons.count * arrays[i].size > kSmall || call.group.copies > kFewCopies)
       pieces = call.polygons.segments;
   }
-  SampleOrder order{nullptr, nullptr, call.times.samples, call.times.per_curve, pieces, call.polygons.curves * pieces};
+  SampleOrder order{.count = call.times.samples,
+                    .per_curve = call.times.per_curve,
+                    .pieces = pieces,
+                    .key_count = call.polygons.curves * pieces};
   if (call.pass != Pass::kPullback || (!call.times.index && pieces == 1)) return order;
   Pairs pairs(order.count, host);
   for_each(WriteKeys{call.times, call.polygons, pieces, pairs}, order.count, 0, host);
   sort(pairs, order.count, order.key_count, host);
-  order.keys = pairs.keys, order.samples = pairs.values;
+  order.keys = pairs.keys;
+  order.samples = pairs.values;
   return order;
 }
 
-// One level of the tree that adds a run's tails into its first. Those of the level below lie `stride` chunks apart.
+// One level of the tree that adds all tails of a run into its first tail. The sums of the level below lie `stride`
+// chunks apart.
 template <class T>
-struct FoldTails {
+struct ReduceTails {
   static constexpr int kFanIn = 16;
 
   SegmentSums<T> sums;
@@ -63,7 +70,8 @@ struct FoldTails {
   }
 };
 
-// Neighbouring segments share a control point, so even and odd ones take turns.
+// Adds each run's head and first tail to the control points' gradients. Neighbouring segments share a control point, so
+// the even and the odd ones take turns.
 template <class T>
 struct AddSegments {
   SegmentSums<T> sums;
@@ -91,11 +99,11 @@ static void add(const SplineCall& call, const SegmentSums<T>& sums, const Polygo
   const SampleOrder& order = sums.order;
   int64_t line = sums.copies * sums.width, chunks = divide_up(order.count, sums.rows_each);
   int64_t most_tails = lesser(divide_up(order.per_curve - 1, sums.rows_each), chunks - 1);
-  for (int64_t stride = 1; stride < most_tails; stride *= FoldTails<T>::kFanIn) {
-    for_each(FoldTails<T>{sums, stride}, chunks * line, 0, host);
+  for (int64_t stride = 1; stride < most_tails; stride *= ReduceTails<T>::kFanIn) {
+    for_each(ReduceTails<T>{sums, stride}, chunks * line, 0, host);
   }
   for (int parity = 0; parity < lesser(order.pieces, int64_t(2)); ++parity) {
-    AddSegments<T> body{sums, call.polygons, {call, arrays.size}, static_cast<T*>(arrays.chained.changes), parity};
+    AddSegments<T> body{sums, call.polygons, {call, arrays.size}, static_cast<T*>(arrays.aligned.derivatives), parity};
     for_each(body, order.key_count * line, 0, host);
   }
 }

@@ -1,32 +1,38 @@
-// Gradients without atomics. Samples are put in order of their segments, each block sums the runs in its chunk of them
-// as a tree, and further trees add up the chunks of each run.
+// Sums the samples' gradients without atomics, as a segmented reduction. The samples are put in order of their
+// segments, so that each segment is one run. Each block sums the runs in its chunk of samples as a tree, and further
+// trees add up the chunks of each run.
 #pragma once
 
-#include "algorithms/locate.h"
-#include "cuda/stage.h"
+#include "algorithms/splines/locate.h"
+#include "cuda/staging_tile.h"
 #include "launchers/splines.h"
 
 namespace bezier::BT_TARGET {
 
 // A sample's segment, its time within that, and the rate of this time.
 template <class T>
-struct Moment {
+struct SegmentTime {
   int64_t segment;
   T time, rate = 1;
 
-  BT_INLINE Moment(const Times& times, const Polygons& polygons, const Sample& sample) {
+  BT_INLINE SegmentTime(const Times& times, const Polygons& polygons, const Sample& sample) {
     // Most GPUs take 32 times as long over float64, which plain float32 times do not need.
     if (times.type == TimeType::kFloat && !times.knots && !polygons.is_closed && polygons.segments < 1 << 24) {
       float given = static_cast<const float*>(times.values)[sample.offset(times)];
       int whole = int(lesser(greater(0.0f, given), float(int(polygons.segments) - 1)));
-      segment = whole, time = T(given) - T(whole);
+      segment = whole;
+      time = T(given) - T(whole);
       return;
     }
     Clock clock(times, polygons, sample.curve);
     double since = clock.since(times, sample.offset(times));
-    Stretch stretch = clock.find(since);
-    segment = stretch.segment, time = T(since - stretch.start);
-    if (stretch.length != 1) time = T(stretch.local(since)), rate = T(1 / stretch.length);
+    SegmentInterval interval = clock.find(since);
+    segment = interval.segment;
+    time = T(since - interval.start);
+    if (interval.length != 1) {
+      time = T(interval.local(since));
+      rate = T(1 / interval.length);
+    }
   }
 };
 
@@ -36,29 +42,30 @@ struct SampleOrder {
   const int64_t *keys, *samples;  // null if the samples are in order as they stand
   int64_t count, per_curve, pieces, key_count;
 
-  // The control points of one piece, at most.
+  // Returns the most control points that one piece has.
   BT_INLINE int64_t points(const Polygons& polygons) const { return pieces > 1 ? polygons.degree + 1 : polygons.count; }
 
   BT_INLINE int64_t key_at(int64_t position) const { return keys ? keys[position] : quotient(position, per_curve); }
 
-  // The first position from `low` to `high` whose key is at least `key`.
+  // Returns the first position from `low` to `high` whose key is at least `key`.
   BT_INLINE int64_t lower_bound(int64_t key, int64_t low, int64_t high) const {
     if (!keys) return clamped(key * per_curve, low, high);
-    return low + last_that(high - low + 1, [&](int64_t i) { return keys[low + i - 1] < key; });
+    return low + last_true(high - low + 1, [&](int64_t i) { return keys[low + i - 1] < key; });
   }
 };
 
 template <class T>
 struct SegmentSums {
   SampleOrder order;
-  int64_t copies, width;  // the latter counts the numbers in one piece's gradient
+  int64_t copies, width;  // `width` counts the numbers in one piece's gradient.
   int rows_each;          // of a chunk
-  // (..., width, copies): by key, from the chunk where its run starts; by chunk, for a run that continues into it
+  // Both are (..., width, copies). A head is a run's sum in the chunk where it starts, and is indexed by its key. A
+  // tail is the sum of a run that continues from the chunk before, and is indexed by its chunk.
   T *heads, *tails;
 
-  // The threads' gradients start at entry `slot` of the stage.
+  // Sums one chunk into heads and tails. The threads' gradients start at entry `slot` of the staging tile.
   template <class V>
-  BT_INLINE void add(Block block, const Chunk& chunk, const Stage<V>& stage, int64_t slot) const {
+  BT_INLINE void add(Block block, const Chunk& chunk, const StagingTile<V>& stage, int64_t slot) const {
     auto run_start = [&](int item) {
       return order.lower_bound(order.key_at(chunk.position(item)), chunk.first, chunk.position(item));
     };
@@ -93,7 +100,7 @@ struct SegmentSums {
   }
 };
 
-// Adds them to the gradients in all control points.
+// Adds the heads and tails to the gradients in all control points.
 void add_segments(const SplineCall& call, const SegmentSums<float>& sums, const PolygonArrays& arrays, Host& host);
 void add_segments(const SplineCall& call, const SegmentSums<double>& sums, const PolygonArrays& arrays, Host& host);
 

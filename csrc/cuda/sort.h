@@ -1,4 +1,4 @@
-// A stable radix sort of key-value pairs on a grid. The device itself skips it if they are in order already: the host
+// A stable radix sort of key-value pairs on CUDA. The device itself skips it if they are in order already: the host
 // could not know that without waiting.
 #pragma once
 
@@ -59,7 +59,8 @@ struct SortDigit {
       if (step == kCount) continue;
       block.phase([&](int thread) BT_INLINE_LAMBDA {
         for_each_own(thread, [&](int64_t i, int64_t& place) BT_INLINE_LAMBDA {
-          to.keys[place] = from.keys[i], to.values[place] = from.values[i];
+          to.keys[place] = from.keys[i];
+          to.values[place] = from.values[i];
           ++place;
         });
       });
@@ -71,7 +72,8 @@ struct SortDigit {
   static BT_INLINE int64_t accumulate(int64_t* numbers, int64_t size, int64_t total) {
     for (int64_t i = 0; i < size; ++i) {
       int64_t own = numbers[i];
-      numbers[i] = total, total += own;
+      numbers[i] = total;
+      total += own;
     }
     return total;
   }
@@ -90,7 +92,7 @@ struct SortDigit {
   }
 };
 
-// In place. Keys lie between 0 and `largest`.
+// Sorts the pairs in place. The keys must lie between 0 and `largest`.
 inline void sort(Pairs pairs, int64_t count, int64_t largest, Host& host) {
   if (count < 2) return;
   Scratch scratch(host);

@@ -1,5 +1,6 @@
-// Symmetric positive definite M x M matrices under the affine-invariant metric. Each formula is that at the identity,
-// where a Cholesky factor takes its point. 2 x 2 matrices are padded, so that both sizes share their long code.
+// Symmetric positive definite M x M matrices under the affine-invariant metric. Each formula moves its base point to
+// the identity by a Cholesky factor, works there, and moves back. 2 x 2 matrices are padded to 3 x 3, so that both
+// sizes share their long code.
 #pragma once
 
 #include "geometry/log_euclidean.h"
@@ -16,9 +17,9 @@ struct AffineSpd : Flat<0> {
 
   BT_INLINE explicit AffineSpd(int) : Flat<0>(M * M) {}
 
-  BT_INLINE void enter(auto raw, auto point) const { LogEuclidean<M>(size).project(raw, point); }
-  BT_INLINE void enter_adjoint(auto raw, auto, auto gradient) const { write(vector_at(gradient), raw); }
-  BT_INLINE void enter_tangent(auto, auto raw, auto tangent) const { write(vector_at(raw), tangent); }
+  BT_INLINE void to_internal(auto raw, auto point) const { LogEuclidean<M>(size).project(raw, point); }
+  BT_INLINE void to_internal_adjoint(auto raw, auto, auto gradient) const { write(vector_at(gradient), raw); }
+  BT_INLINE void tangent_to_internal(auto, auto raw, auto tangent) const { write(vector_at(raw), tangent); }
 
   template <class S>
   BT_OUTLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {

@@ -10,19 +10,19 @@ namespace bezier::BT_TARGET {
 template <int M>
 struct Kendall : Sphere<0> {
   static constexpr int kColumns = M, kLeastSize = 2 * M;
-  static constexpr bool kHasSeries = false, kHasFrames = false, kHasGauge = true, kHasTeams = true;
+  static constexpr bool kHasSeries = false, kHasFrames = false, kIsQuotient = true, kHasTeams = true;
   int landmarks;
 
   BT_INLINE explicit Kendall(int coordinates) : Sphere<0>(coordinates), landmarks(coordinates / M) {}
 
-  BT_INLINE void enter(auto raw, auto point) const {
+  BT_INLINE void to_internal(auto raw, auto point) const {
     center(raw, point);
-    Sphere<0>::enter(point, point);
+    Sphere<0>::to_internal(point, point);
   }
 
-  BT_INLINE void enter_adjoint(auto raw, auto point, auto gradient) const {
+  BT_INLINE void to_internal_adjoint(auto raw, auto point, auto gradient) const {
     center(raw, raw);
-    Sphere<0>::enter_adjoint(raw, point, gradient);
+    Sphere<0>::to_internal_adjoint(raw, point, gradient);
     center(raw, raw);
   }
 
@@ -43,7 +43,7 @@ struct Kendall : Sphere<0> {
   }
 
   BT_OUTLINE auto dist2(auto p, auto q) const {
-    auto squares = chord_and_span(p, q, alignment(p, q).rotation);
+    auto squares = squares_of_sum_and_difference(p, q, alignment(p, q).rotation);
     return team.share(squared_angle(squares.difference, squares.sum));
   }
 
@@ -51,7 +51,8 @@ struct Kendall : Sphere<0> {
   template <bool kBoth, class V>
   BT_OUTLINE void dist2_adjoint(auto p, auto q, V seed, auto to_p, auto to_q) const {
     Matrix<V, M> rotation = alignment(p, q).rotation, back = transposed<M>(rotation);
-    Weights<V> squares = chord_and_span(p, q, rotation), slopes = angle_slopes(squares.difference, squares.sum, seed);
+    Weights<V> squares = squares_of_sum_and_difference(p, q, rotation),
+               slopes = angle_slopes(squares.difference, squares.sum, seed);
     for (int i = 0; i < size; i += M) {
       auto own = Vector<V, M>::load(p + i), other = row_times<M>(q + i, rotation);
       auto by_sum = (other + own) * slopes.sum, by_difference = (other - own) * slopes.difference;
@@ -66,13 +67,14 @@ struct Kendall : Sphere<0> {
     Sphere<0>::log<false>(p, out, out);
   }
 
-  // The array of a curve may turn as it goes, which turns the velocity's array without bending the curve.
+  // The array that represents a curve may rotate as it goes. That rotates the velocity's array without bending the
+  // curve, so its effect is taken out.
   BT_OUTLINE void to_motion(int order, auto jet) const {
     auto vertical = sylvester(jet);
-    auto spin = level(vertical, jet, jet + size);
+    auto spin = make_horizontal(vertical, jet, jet + size);
     if (order < 2) return;
-    unturn(jet, spin);
-    level(vertical, jet, jet + 2 * size);
+    remove_spin(jet, spin);
+    make_horizontal(vertical, jet, jet + 2 * size);
   }
 
   BT_OUTLINE void motion_adjoint(int order, auto jet, auto gradients) const {
@@ -80,26 +82,27 @@ struct Kendall : Sphere<0> {
     using Row = Vector<V, M>;
     auto velocity = jet + size, bend = jet + 2 * size, by_velocity = gradients + size, by_bend = gradients + 2 * size;
     Sylvester<V, M> vertical = sylvester(jet);
-    Spin<V, M> spin = level(vertical, jet, velocity), by_spin = Spin<V, M>::zero();
+    Spin<V, M> spin = make_horizontal(vertical, jet, velocity), by_spin = Spin<V, M>::zero();
     if (order == 2) {
-      unturn(jet, spin);
-      Spin<V, M> second = vertical.solve(twist(jet, bend));
-      add_turned(jet, second * -1, bend);
+      remove_spin(jet, spin);
+      Spin<V, M> second = vertical.solve(skew_moments(jet, bend));
+      add_times_skew(jet, second * -1, bend);
       Sphere<0>::motion_adjoint(2, jet, gradients);
-      level_adjoint(vertical, jet, bend, second, by_spin, by_bend, gradients);
-      for (int i = 0; i < size; i += M) (Row::load(velocity + i) * 2 + turn<M, V>(jet + i, spin)).store(bend + i);
-      by_spin = twist(by_bend, bend);
-      add_turned(by_bend, spin, by_velocity);
+      make_horizontal_adjoint(vertical, jet, bend, second, by_spin, by_bend, gradients);
+      for (int i = 0; i < size; i += M) (Row::load(velocity + i) * 2 + times_skew<M, V>(jet + i, spin)).store(bend + i);
+      by_spin = skew_moments(by_bend, bend);
+      add_times_skew(by_bend, spin, by_velocity);
     }
-    level_adjoint(vertical, jet, velocity, spin, by_spin, by_velocity, gradients);
-    if (order == 2) add_turned(by_bend, spin, by_velocity);
+    make_horizontal_adjoint(vertical, jet, velocity, spin, by_spin, by_velocity, gradients);
+    if (order == 2) add_times_skew(by_bend, spin, by_velocity);
   }
 
-  // Two passes over the landmarks: one for the moments, which give the alignment and the angle, and one to mix.
+  // This takes two passes over the landmarks: one for the moments, which give the alignment and the angle, and one to
+  // mix.
   template <class S>
   BT_OUTLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     ShapeLeg<M, S> leg = alignment(p, q);
-    leg.template weigh<false>(blend);
+    leg.template find_weights<false>(blend);
     Matrix<S, M> on_q = leg.rotation * leg.weights.q;
     for (int i = 0; i < size; i += M) {
       (Vector<S, M>::load(p + i) * leg.weights.p + row_times<M>(q + i, on_q)).store(out + i);
@@ -109,9 +112,10 @@ struct Kendall : Sphere<0> {
   template <class V>
   BT_OUTLINE void geodesic_adjoint(const Blend<V>& blend, auto p, auto q, auto gradient, auto to_q) const {
     ShapeLeg<M, V> leg = alignment(p, q);
-    leg.template weigh<true>(blend);
+    leg.template find_weights<true>(blend);
     Matrix<V, M> by_on_q = moments(q, gradient);
-    Matrix<V, M> by_moments = leg.by_moments(leg.by_versine(overlap(p, gradient), by_on_q), by_on_q * leg.weights.q);
+    Matrix<V, M> by_moments =
+        leg.by_moments(leg.by_versine(dot_product(p, gradient), by_on_q), by_on_q * leg.weights.q);
     Matrix<V, M> from_gradient = transposed<M>(leg.rotation) * leg.weights.q, from_p = transposed<M>(by_moments);
     for (int i = 0; i < size; i += M) {
       auto row = Vector<V, M>::load(gradient + i);
@@ -126,20 +130,21 @@ struct Kendall : Sphere<0> {
     return 256 * int64_t(size) + 2048 * M + correction;
   }
 
-  BT_OUTLINE void enter_tangent(auto point, auto raw, auto tangent) const {
+  BT_OUTLINE void tangent_to_internal(auto point, auto raw, auto tangent) const {
     center(raw, tangent);
-    level(sylvester(point), point, tangent);
+    make_horizontal(sylvester(point), point, tangent);
   }
 
   // O'Neill's formula, in which p A(x, y) is the vertical part of the derivative of y along x.
   BT_OUTLINE void curvature(auto p, auto u, auto v, auto w, auto out) const {
     using S = Element<decltype(p)>;
     if constexpr (M == 2) {  // A is a number, and turning keeps a vector horizontal.
-      combine(u, v, w, twist(v, w), twist(w, u), twist(v, u) * 2, out);
+      curvature_from_spins(u, v, w, skew_moments(v, w), skew_moments(w, u), skew_moments(v, u) * 2, out);
     } else {
       Sylvester<S, M> vertical = sylvester(p);
-      combine(u, v, w, vertical.solve(twist(v, w)), vertical.solve(twist(w, u)), vertical.solve(twist(v, u)) * 2, out);
-      level(vertical, p, out);
+      curvature_from_spins(u, v, w, vertical.solve(skew_moments(v, w)), vertical.solve(skew_moments(w, u)),
+                           vertical.solve(skew_moments(v, u)) * 2, out);
+      make_horizontal(vertical, p, out);
     }
   }
 
@@ -148,17 +153,18 @@ struct Kendall : Sphere<0> {
   template <int kVectors>
   BT_OUTLINE void advance(auto p, auto step) const {
     using S = Element<decltype(p)>;
-    Arc<S> arc(overlap(step, step));
+    Arc<S> arc(dot_product(step, step));
     S drop = arc.versine * arc.square;  // d = sinc * step - drop * p
-    if constexpr (kVectors > 0) carry_all<kVectors>(arc, drop, p, step);
+    if constexpr (kVectors > 0) transport_all<kVectors>(arc, drop, p, step);
     for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
   }
 
  private:
   template <int kVectors, class S>
-  BT_INLINE void carry_all(const Arc<S>& arc, const S& drop, auto p, auto step) const {
+  BT_INLINE void transport_all(const Arc<S>& arc, const S& drop, auto p, auto step) const {
     Spin<S, M> start[kVectors], on_p[kVectors], on_d[kVectors];
-    for (int field = 0; field < kVectors; ++field) start[field] = twist(p + int64_t(field + 1) * size, step) * arc.sinc;
+    for (int field = 0; field < kVectors; ++field)
+      start[field] = skew_moments(p + int64_t(field + 1) * size, step) * arc.sinc;
     if constexpr (M == 2) {
       for (int field = 0; field < kVectors; ++field) {
         on_d[field] = start[field] * (1 / (2 - drop));
@@ -172,11 +178,12 @@ struct Kendall : Sphere<0> {
       integrate_correction(pp, pd * 2, ss - (ps + pd) * drop, kVectors, start, on_p, on_d);
     }
     for (int field = 0; field < kVectors; ++field) {
-      carry(arc, p, step, on_p[field] - on_d[field] * drop, on_d[field] * arc.sinc, p + int64_t(field + 1) * size);
+      transport_vector(arc, p, step, on_p[field] - on_d[field] * drop, on_d[field] * arc.sinc,
+                       p + int64_t(field + 1) * size);
     }
   }
 
-  // a^T b
+  // Returns the M x M matrix a^T b.
   template <class P>
   BT_OUTLINE Matrix<Element<P>, M> moments(P a, P b) const {
     return team.sum(cross_moments<M>(landmarks, a, b));
@@ -189,9 +196,9 @@ struct Kendall : Sphere<0> {
     return leg;
   }
 
-  // The squares of q R + p and of q R - p.
+  // Returns |q R + p|^2 and |q R - p|^2.
   template <class S>
-  BT_INLINE Weights<S> chord_and_span(auto p, auto q, const Matrix<S, M>& rotation) const {
+  BT_INLINE Weights<S> squares_of_sum_and_difference(auto p, auto q, const Matrix<S, M>& rotation) const {
     Weights<S> squares{S(0), S(0)};
     for (int i = 0; i < size; i += M) {
       auto own = Vector<S, M>::load(p + i), other = row_times<M>(q + i, rotation);
@@ -202,38 +209,39 @@ struct Kendall : Sphere<0> {
     return {team.sum(squares.sum), team.sum(squares.difference)};
   }
 
-  // Makes a centred vector horizontal, and returns the spin by which it turned p.
+  // Makes a centred vector horizontal, and returns the spin of the vertical part that it has removed.
   template <class P, class S = Element<P>>
-  BT_INLINE Spin<S, M> level(const Sylvester<S, M>& vertical, P p, P vector) const {
+  BT_INLINE Spin<S, M> make_horizontal(const Sylvester<S, M>& vertical, P p, P vector) const {
     Matrix<S, M> seen = moments(p, vector);
     Spin<S, M> spin = vertical.solve(spin_of<M>(seen));
-    S share = total(M, [&](int i) BT_INLINE_LAMBDA { return seen[i * (M + 1)]; });
+    S share = sum_of(M, [&](int i) BT_INLINE_LAMBDA { return seen[i * (M + 1)]; });
     for (int i = 0; i < size; i += M) {
       using Row = Vector<S, M>;
-      (Row::load(vector + i) - Row::load(p + i) * share - turn<M, S>(p + i, spin)).store(vector + i);
+      (Row::load(vector + i) - Row::load(p + i) * share - times_skew<M, S>(p + i, spin)).store(vector + i);
     }
     return spin;
   }
 
-  // The adjoint of taking out that turn, given the vector after it.
+  // This is the adjoint of removing the vertical part. `vector` is what was left after the removal.
   template <class P, class V = Element<P>>
-  BT_OUTLINE void level_adjoint(const Sylvester<V, M>& vertical, P p, P vector, const Spin<V, M> spin,
-                                const Spin<V, M> by_spin, P by_vector, P by_p) const {
-    Spin<V, M> back = vertical.solve(by_spin - twist(p, by_vector));
+  BT_OUTLINE void make_horizontal_adjoint(const Sylvester<V, M>& vertical, P p, P vector, const Spin<V, M> spin,
+                                          const Spin<V, M> by_spin, P by_vector, P by_p) const {
+    Spin<V, M> back = vertical.solve(by_spin - skew_moments(p, by_vector));
     for (int i = 0; i < size; i += M) {
-      auto row = Vector<V, M>::load(by_vector + i) + turn<M, V>(p + i, back);
+      auto row = Vector<V, M>::load(by_vector + i) + times_skew<M, V>(p + i, back);
       row.store(by_vector + i);
-      (Vector<V, M>::load(by_p + i) + turn<M, V>(row.at, spin) - turn<M, V>(vector + i, back)).store(by_p + i);
+      (Vector<V, M>::load(by_p + i) + times_skew<M, V>(row.at, spin) - times_skew<M, V>(vector + i, back))
+          .store(by_p + i);
     }
   }
 
   // Takes out of a jet's second derivative what the spin adds to it. Its velocity must be horizontal.
   template <class P, class V = Element<P>>
-  BT_OUTLINE void unturn(P jet, const Spin<V, M> spin) const {
+  BT_OUTLINE void remove_spin(P jet, const Spin<V, M> spin) const {
     using Row = Vector<V, M>;
     for (int i = 0; i < size; i += M) {
-      Row swept = Row::load(jet + size + i) * 2 + turn<M, V>(jet + i, spin);
-      (Row::load(jet + 2 * size + i) - turn<M, V>(swept.at, spin)).store(jet + 2 * size + i);
+      Row swept = Row::load(jet + size + i) * 2 + times_skew<M, V>(jet + i, spin);
+      (Row::load(jet + 2 * size + i) - times_skew<M, V>(swept.at, spin)).store(jet + 2 * size + i);
     }
   }
 
@@ -252,45 +260,45 @@ struct Kendall : Sphere<0> {
     return Sylvester<Element<P>, M>(moments(p, p));
   }
 
-  // The spin of a^T b - b^T a.
+  // Returns the spin of a^T b - b^T a.
   template <class P>
-  BT_OUTLINE Spin<Element<P>, M> twist(P a, P b) const {
+  BT_OUTLINE Spin<Element<P>, M> skew_moments(P a, P b) const {
     return team.sum(spin_of<M>(cross_moments<M>(landmarks, a, b)));
   }
 
   template <class P>
-  BT_OUTLINE void add_turned(P x, const Spin<Element<P>, M>& spin, P to) const {
+  BT_OUTLINE void add_times_skew(P x, const Spin<Element<P>, M>& spin, P to) const {
     using S = Element<P>;
-    for (int i = 0; i < size; i += M) (Vector<S, M>::load(to + i) + turn<M, S>(x + i, spin)).store(to + i);
+    for (int i = 0; i < size; i += M) (Vector<S, M>::load(to + i) + times_skew<M, S>(x + i, spin)).store(to + i);
   }
 
-  // The sphere's curvature, plus the three vectors turned by their spins.
+  // Writes the sphere's curvature term, plus each of the three vectors times its spin.
   template <class P, class S = Element<P>>
-  BT_OUTLINE void combine(P u, P v, P w, const Spin<S, M> of_u, const Spin<S, M> of_v, const Spin<S, M> of_w,
-                          P out) const {
-    S on_u = overlap(v, w), on_v = overlap(u, w);
+  BT_OUTLINE void curvature_from_spins(P u, P v, P w, const Spin<S, M> of_u, const Spin<S, M> of_v,
+                                       const Spin<S, M> of_w, P out) const {
+    S on_u = dot_product(v, w), on_v = dot_product(u, w);
     for (int i = 0; i < size; i += M) {
-      auto turned = turn<M, S>(u + i, of_u) + turn<M, S>(v + i, of_v) + turn<M, S>(w + i, of_w);
+      auto turned = times_skew<M, S>(u + i, of_u) + times_skew<M, S>(v + i, of_v) + times_skew<M, S>(w + i, of_w);
       (Vector<S, M>::load(u + i) * on_u - Vector<S, M>::load(v + i) * on_v + turned).store(out + i);
     }
   }
 
-  // Adds p and the step, turned by their spins, to the vector and carries it as on the sphere. The sphere's share
-  // is that of the vector before, since the step is horizontal and so orthogonal to both additions.
+  // Adds p and the step, each times its spin, to the vector, and transports it as on the sphere. The sphere's term may
+  // use the vector as it was, since the step is horizontal and so orthogonal to both additions.
   template <class P, class S>
-  BT_OUTLINE void carry(const Arc<S>& arc, P p, P step, const Spin<S, M> of_p, const Spin<S, M> of_step,
-                        P vector) const {
+  BT_OUTLINE void transport_vector(const Arc<S>& arc, P p, P step, const Spin<S, M> of_p, const Spin<S, M> of_step,
+                                   P vector) const {
     using Row = Vector<S, M>;
-    S along = overlap(vector, step), on_p = along * arc.sinc, on_step = along * arc.versine;
+    S along = dot_product(vector, step), on_p = along * arc.sinc, on_step = along * arc.versine;
     for (int i = 0; i < size; i += M) {
-      Row turned = turn<M, S>(p + i, of_p) + turn<M, S>(step + i, of_step);
+      Row turned = times_skew<M, S>(p + i, of_p) + times_skew<M, S>(step + i, of_step);
       (Row::load(vector + i) - Row::load(p + i) * on_p - Row::load(step + i) * on_step + turned).store(vector + i);
     }
   }
 
-  // The dot product, as one chain of additions for each column.
+  // Each column has its own chain of additions here, which shortens the latency.
   template <class P>
-  BT_INLINE Element<P> overlap(P a, P b) const {
+  BT_INLINE Element<P> dot_product(P a, P b) const {
     auto sums = Vector<Element<P>, M>::zero();
     for (int i = 0; i < size; i += M) {
       BT_UNROLL

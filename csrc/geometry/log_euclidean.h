@@ -7,28 +7,29 @@
 
 namespace bezier::BT_TARGET {
 
-// The core's points are the logarithms, with the entries off the diagonal once, and times the root of 2.
+// The core's points are the matrix logarithms. Each entry off the diagonal is stored once and times sqrt(2), so that
+// the dot product is the Frobenius product.
 template <int M>
 struct LogEuclidean : Flat<M*(M + 1) / 2> {
   static constexpr int D = M * (M + 1) / 2, kColumns = M;
   using Core = Flat<D>;
-  static constexpr bool kConverts = true;
+  static constexpr bool kIsChart = true;
   static constexpr double kDotScale = 0;
   Int<M * M> stored;
 
   BT_INLINE explicit LogEuclidean(int) : Core(D) {}
 
-  // Its numbers may carry first derivatives at most.
+  // S may carry first derivatives at most.
   template <class S>
-  struct Entered {
+  struct ChartPoint {
     using V = typename S::Plain;
 
     Spectrum<M, V> spectrum;
     Vector<S, D> point;
 
-    Entered() = default;
+    ChartPoint() = default;
     template <class Pointer>
-    BT_INLINE explicit Entered(Pointer raw) : spectrum(values(symmetric_part<M>(raw))) {
+    BT_INLINE explicit ChartPoint(Pointer raw) : spectrum(values(symmetric_part<M>(raw))) {
       if constexpr (kIsPlain<S>) {
         point = packed(spectrum.log());
       } else {
@@ -40,13 +41,13 @@ struct LogEuclidean : Flat<M*(M + 1) / 2> {
       in_full<M>(spectrum.derivative(unpacked(gradient))).store(raw);
     }
 
-    BT_INLINE void enter_tangent(auto raw, auto tangent) const {
+    BT_INLINE void tangent_to_internal(auto raw, auto tangent) const {
       Symmetric<S, M> moved = spectrum.derivative(symmetric_part<M>(raw));
       if constexpr (!kIsPlain<S>) moved = moved - spectrum.derivative(drift(values(moved)));
       packed(moved).store(tangent);
     }
 
-    BT_INLINE void leave_tangent(auto tangent, auto raw) const {
+    BT_INLINE void tangent_to_external(auto tangent, auto raw) const {
       Symmetric<S, M> moved = spectrum.derivative(unpacked(tangent), true);
       if constexpr (!kIsPlain<S>) moved = moved + drift(values(unpacked(tangent)));
       in_full<M>(moved).store(raw);
@@ -59,22 +60,26 @@ struct LogEuclidean : Flat<M*(M + 1) / 2> {
 
     static BT_INLINE Symmetric<S, M> change_of(const Symmetric<S, M>& a) { return plus(a, values(a) * -1); }
 
-    // How the exponential's derivative in a fixed direction changes with the point.
+    // Returns how the exponential's derivative in a fixed direction changes with the point.
     BT_INLINE Symmetric<S, M> drift(const Symmetric<V, M>& direction) const {
       return change_of(exponential_rate(unpacked(point.at), direction));
     }
   };
 
-  BT_INLINE void enter(auto raw, auto point) const { Entered<Element<decltype(point)>>(raw).point.store(point); }
+  BT_INLINE void to_internal(auto raw, auto point) const {
+    ChartPoint<Element<decltype(point)>>(raw).point.store(point);
+  }
 
-  BT_INLINE void leave(auto point, auto raw) const { in_full<M>(symmetric_exponential<M>(unpacked(point))).store(raw); }
+  BT_INLINE void to_external(auto point, auto raw) const {
+    in_full<M>(symmetric_exponential<M>(unpacked(point))).store(raw);
+  }
 
-  BT_INLINE void leave_tangent(auto point, auto tangent, auto raw) const {
+  BT_INLINE void tangent_to_external(auto point, auto tangent, auto raw) const {
     in_full<M>(exponential_rate(unpacked(point), unpacked(tangent))).store(raw);
   }
 
   // The exponential's derivative is its own adjoint.
-  BT_INLINE void leave_adjoint(auto point, auto cotangent, auto gradient) const {
+  BT_INLINE void to_external_adjoint(auto point, auto cotangent, auto gradient) const {
     packed(exponential_rate(unpacked(point), symmetric_part<M>(cotangent))).store(gradient);
   }
 
@@ -91,17 +96,17 @@ struct LogEuclidean : Flat<M*(M + 1) / 2> {
 
   BT_INLINE auto inner(auto raw, auto u, auto v) const {
     using S = Element<decltype(raw)>;
-    Entered<S> at(raw);
+    ChartPoint<S> at(raw);
     S first[D], second[D];
-    at.enter_tangent(u, first + 0);
-    at.enter_tangent(v, second + 0);
+    at.tangent_to_internal(u, first + 0);
+    at.tangent_to_internal(v, second + 0);
     return dot(D, first + 0, second + 0);
   }
 
   BT_INLINE void gradient(auto raw, auto vector, auto out) const {
-    Entered<Element<decltype(raw)>> at(raw);
-    at.leave_tangent(packed(symmetric_part<M>(vector)).at, out);
-    at.leave_tangent(packed(symmetric_part<M>(out)).at, out);
+    ChartPoint<Element<decltype(raw)>> at(raw);
+    at.tangent_to_external(packed(symmetric_part<M>(vector)).at, out);
+    at.tangent_to_external(packed(symmetric_part<M>(out)).at, out);
   }
 
   BT_INLINE int64_t tape_size(int) const { return 512 * M * M * M; }

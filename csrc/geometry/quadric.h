@@ -1,11 +1,11 @@
-// What spaces of constant curvature share. Their points are those with <p, p> = kCurvature, for a diagonal form.
+// The base of spheres and hyperboloids. Their points are those with <p, p> = kCurvature, for a diagonal form.
 #pragma once
 
 #include "geometry/flat.h"
 
 namespace bezier::BT_TARGET {
 
-// The factors of a turn by the angle a, which is imaginary where the curvature is negative.
+// The factors of a rotation by the angle a, which is imaginary where the curvature is negative.
 template <class S>
 struct Arc {
   S sinc, versine, square;  // sin(a) / a, (1 - cos a) / a^2 and a^2
@@ -17,11 +17,11 @@ struct Arc {
   }
 };
 
-// Beside `enter` and its adjoint, `dist2` and `log`, Self has:
+// Self is the derived geometry. Beside `to_internal` and its adjoint, `dist2` and `log`, it must have:
 //   kCurvature, which is 1 or -1, and sign(i), the form's diagonal;
 //   inner(p, u, v), the form on tangent vectors at p;
-//   chord(p, q) = <q - p, q - p>, and versine(p, q) = kCurvature * chord / 2, whose error may be absolute;
-//   wide_geodesic, wide_adjoint, and wide_weigh from half_angle_of, for legs that are too long for the series;
+//   chord2(p, q) = <q - p, q - p>, and versine(p, q) = kCurvature * chord2 / 2, whose error may be absolute;
+//   long_geodesic, long_geodesic_adjoint, long_weights and half_angle_of, for legs that are too long for the series;
 //   kInjectivityRadius, in the units of its `dist2`.
 template <int D, class Self>
 struct Quadric : Flat<D> {
@@ -34,44 +34,45 @@ struct Quadric : Flat<D> {
   template <class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     if constexpr (Blend<S>::kHasSeries) {
-      if (blend.is_narrow()) return series_geodesic(blend, p, q, out);
+      if (blend.uses_series()) return series_geodesic(blend, p, q, out);
     }
-    self().wide_geodesic(blend, p, q, out);
+    self().long_geodesic(blend, p, q, out);
   }
 
   template <class S>
   BT_INLINE void geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
     if constexpr (Blend<S>::kHasSeries) {
-      if (blend.is_narrow()) return series_adjoint(blend, p, q, gradient, to_q);
+      if (blend.uses_series()) return series_geodesic_adjoint(blend, p, q, gradient, to_q);
     }
-    self().wide_adjoint(blend, p, q, gradient, to_q);
+    self().long_geodesic_adjoint(blend, p, q, gradient, to_q);
   }
 
   template <class S>
   BT_INLINE void series_geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     S versine = self().versine(p, q);
-    Ends<S> weights;
+    EndWeights<S> weights;
     blend.series.template sum<1, false>(&versine, &weights, nullptr);
     mix(weights, p, q, out);
   }
 
   template <class S>
-  BT_INLINE void series_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
+  BT_INLINE void series_geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
     S versine = self().versine(p, q);
-    Ends<S> weights, slopes;
+    EndWeights<S> weights, slopes;
     blend.series.template sum<1, true>(&versine, &weights, &slopes);
     mix_adjoint(weights, slopes, p, q, gradient, to_q, false);
   }
 
   template <class S>
-  BT_INLINE void mix(const Ends<S>& weights, auto p, auto q, auto out) const {
+  BT_INLINE void mix(const EndWeights<S>& weights, auto p, auto q, auto out) const {
     for (int i = 0; i < size; ++i) out[i] = weights.p * p[i] + weights.q * q[i];
   }
 
-  // See Flat::geodesic_adjoint. The slopes are the weights' in the versine. With `is_first`, it sets `to_q`.
+  // This is `geodesic_adjoint` for known weights, whose derivatives in the versine are the slopes. With `is_first`, it
+  // sets `to_q` and does not add to it.
   template <class S>
-  BT_INLINE void mix_adjoint(const Ends<S>& weights, const Ends<S>& slopes, auto p, auto q, auto gradient, auto to_q,
-                             bool is_first) const {
+  BT_INLINE void mix_adjoint(const EndWeights<S>& weights, const EndWeights<S>& slopes, auto p, auto q, auto gradient,
+                             auto to_q, bool is_first) const {
     S by_versine = dot(size, gradient, p) * slopes.p + dot(size, gradient, q) * slopes.q;
     for (int i = 0; i < size; ++i) {
       S by_product = with_sign(Self::kCurvature * Self::sign(i), by_versine);
@@ -83,10 +84,10 @@ struct Quadric : Flat<D> {
   }
 
   BT_INLINE void to_motion(int order, auto jet) const {
-    for (int k = 1; k <= order; ++k) self().enter_tangent(jet, jet + k * size, jet + k * size);
+    for (int k = 1; k <= order; ++k) self().tangent_to_internal(jet, jet + k * size, jet + k * size);
   }
 
-  // The velocity is tangent already, but for rounding.
+  // Only the acceleration needs work here, since the velocity is tangent already, but for rounding.
   BT_INLINE void motion_adjoint(int order, auto jet, auto gradients) const {
     if (order < 2) return;
     auto bend = jet + 2 * size, by_bend = gradients + 2 * size;
@@ -107,19 +108,19 @@ struct Quadric : Flat<D> {
 
   BT_INLINE int64_t tape_size(int) const { return 192 * int64_t(size) + 2048; }
 
-  // How much of p there is in any vector v.
+  // Returns the coefficient of p in a vector v, which is v's component normal to the manifold.
   BT_INLINE auto radial(auto p, auto v) const {
     auto sum = with_sign(Self::sign(0), v[0]) * p[0];
     for (int i = 1; i < size; ++i) sum += with_sign(Self::sign(i), v[i]) * p[i];
     return with_sign(Self::kCurvature, team.sum(sum));
   }
 
-  BT_INLINE void enter_tangent(auto point, auto raw, auto tangent) const {
+  BT_INLINE void tangent_to_internal(auto point, auto raw, auto tangent) const {
     auto share = radial(point, raw);
     for (int i = 0; i < size; ++i) tangent[i] = raw[i] - share * point[i];
   }
 
-  // R(u, v) w
+  // Applies the Riemann tensor at p: out = R(u, v) w.
   BT_INLINE void curvature(auto p, auto u, auto v, auto w, auto out) const {
     auto on_u = curved_inner(p, v, w), on_v = curved_inner(p, u, w);
     for (int i = 0; i < size; ++i) out[i] = on_u * u[i] - on_v * v[i];
@@ -138,26 +139,28 @@ struct Quadric : Flat<D> {
     for (int i = 0; i < size; ++i) p[i] += arc.sinc * step[i] - drop * p[i];
   }
 
-  // What follows serves fits.
+  // The remaining public functions serve fits.
 
   BT_INLINE auto dimension() const { return count_of<(D > 0 ? D - 1 : 0)>(size - 1); }
 
-  // A narrow geodesic's point, with what `mix_adjoint` needs of it.
+  // Finds a short geodesic's point by the series, with the weights and slopes that `mix_adjoint` needs.
   template <class V>
-  BT_INLINE void weigh(const Blend<V>& blend, auto p, auto q, auto out, Ends<V>& weights, Ends<V>& slopes) const {
-    V apart = self().versine(p, q);
-    blend.series.template sum<1, true>(&apart, &weights, &slopes);
+  BT_INLINE void series_weights(const Blend<V>& blend, auto p, auto q, auto out, EndWeights<V>& weights,
+                                EndWeights<V>& slopes) const {
+    V versine = self().versine(p, q);
+    blend.series.template sum<1, true>(&versine, &weights, &slopes);
     mix(weights, p, q, out);
   }
 
-  // The Hessian of half the squared distance, across the geodesic.
+  // Returns the eigenvalue of the Hessian of half the squared distance, in the directions across the geodesic.
   template <class V>
   static BT_INLINE V stiffness(V dist2) {
     CosSinc<V> angle = cos_sinc(with_sign(Self::kCurvature, dist2));
     return angle.cos / angle.sinc;
   }
 
-  // An orthonormal basis of the tangent space, as rows: the last axes, carried from the nearer pole of the first.
+  // Writes an orthonormal basis of the tangent space as rows. It consists of all coordinate axes but the first,
+  // transported from the nearer of the two poles on the first.
   BT_INLINE void frame(auto p, auto rows) const {
     using V = Element<decltype(p)>;
     V pole = select(p[0] < 0, V(-1), V(1)), scale = -Self::kCurvature / (1 + pole * p[0]);
@@ -169,7 +172,7 @@ struct Quadric : Flat<D> {
     });
   }
 
-  // Turns a tangent vector into the covector that takes the form with it.
+  // Lowers the index of a tangent vector, so that a dot product with the result is the form.
   BT_INLINE void lower(auto v) const {
     for (int i = 0; i < size; ++i) v[i] = with_sign(Self::sign(i), v[i]);
   }

@@ -8,7 +8,7 @@ namespace bezier::BT_TARGET {
 
 struct Quaternions : Sphere<4> {
   using Sphere<4>::Sphere;
-  static constexpr bool kHasGauge = true;
+  static constexpr bool kIsQuotient = true;
   static constexpr double kMetricScale = 4, kDotScale = 4, kInjectivityRadius = Sphere<4>::kInjectivityRadius / 2;
 
   BT_INLINE void align(auto p, auto q, int vectors = 0) const {
@@ -37,43 +37,45 @@ struct Quaternions : Sphere<4> {
   template <class S>
   BT_INLINE void geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
     if constexpr (Blend<S>::kHasSeries) {
-      if (blend.is_narrow()) return series_geodesic(blend, p, q, out);
+      if (blend.uses_series()) return series_geodesic(blend, p, q, out);
     }
-    wide_geodesic<false>(blend, p, aligned(p, q).at, out);
+    long_geodesic<false>(blend, p, aligned(p, q).at, out);
   }
 
   template <class S>
   BT_INLINE void geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
     if constexpr (Blend<S>::kHasSeries) {
-      if (blend.is_narrow()) return series_adjoint(blend, p, q, gradient, to_q);
+      if (blend.uses_series()) return series_geodesic_adjoint(blend, p, q, gradient, to_q);
     }
     auto sign = side(p, q);
     auto to_near = Quaternion<S>::zero();
-    wide_adjoint(blend, p, aligned(p, q).at, gradient, to_near.at);
+    long_geodesic_adjoint(blend, p, aligned(p, q).at, gradient, to_near.at);
     for (int i = 0; i < 4; ++i) to_q[i] += sign * to_near[i];
   }
 
   BT_INLINE auto half_angle_of(auto p, auto q) const {
-    return half_angle(chord(p, aligned(p, q).at), span(p, aligned(p, q).at));
+    return half_angle(chord2(p, aligned(p, q).at), sum2(p, aligned(p, q).at));
   }
 
   template <class V>
-  BT_INLINE void wide_weigh(const Blend<V>& blend, const HalfAngle<V>& angle, auto p, auto q, auto out,
-                            Ends<V>& weights, Ends<V>& slopes) const {
-    Sphere<4>::wide_weigh<false>(blend, angle, p, aligned(p, q).at, out, weights, slopes);
-    weights.q *= side(p, q), slopes.p *= side(p, q);
+  BT_INLINE void long_weights(const Blend<V>& blend, const HalfAngle<V>& angle, auto p, auto q, auto out,
+                              EndWeights<V>& weights, EndWeights<V>& slopes) const {
+    Sphere<4>::long_weights<false>(blend, angle, p, aligned(p, q).at, out, weights, slopes);
+    weights.q *= side(p, q);
+    slopes.p *= side(p, q);
   }
 
-  // The frame at -q must be minus that at q.
+  // The frame at -q must be minus that at q, so it consists of the products of q with i, j and k.
   BT_INLINE void frame(auto q, auto rows) const {
     using Rows = Vector<Element<decltype(q)>, 12>;
     Rows{{-q[1], q[0], q[3], -q[2], -q[2], -q[3], q[0], q[1], -q[3], q[2], -q[1], q[0]}}.store(rows);
   }
 
  private:
+  // Returns -1 where -q is nearer to p than q is, and otherwise 1.
   template <class P, class Q, class V = typename Element<P>::Plain>
   static BT_INLINE V side(P p, Q q) {
-    return select(total(4, [&](int i) BT_INLINE_LAMBDA { return value(p[i]) * value(q[i]); }) < 0, V(-1), V(1));
+    return select(sum_of(4, [&](int i) BT_INLINE_LAMBDA { return value(p[i]) * value(q[i]); }) < 0, V(-1), V(1));
   }
 
   template <class P, class Q>

@@ -15,7 +15,7 @@ namespace bezier::BT_TARGET {
 template <class G>
 struct Type {};
 
-// One geometry in several versions, those for a fixed size first.
+// Visits all versions of one geometry. Those for a fixed size must come first, since the first that fits is used.
 template <class... Versions>
 void entry(int number, const char* name, auto& visit) {
   (visit(number, name, Type<Versions>()), ...);

@@ -7,9 +7,10 @@ namespace bezier::BT_TARGET {
 
 inline constexpr int kCorrectionPieces = 32, kCorrectionTerms = 44;
 
-// With H(s) = h0 + h1 s + h2 s^2 the inertia of x(s), a(s) solves H a' = -3/2 H' a from H a = start. Its Taylor
-// coefficients obey a three-term recurrence. Each piece stays well inside the radius of convergence, which
-// shrinks near collinear shapes. Returns the integrals of a and of s a over [0, 1].
+// With H(s) = h0 + h1 s + h2 s^2 the inertia of x(s), a(s) solves H a' = -3/2 H' a. On entry `a` holds H a at s = 0,
+// for each of `fields` vectors. The Taylor coefficients of a obey a three-term recurrence. Each piece stays well inside
+// the radius of convergence, which shrinks near collinear shapes. The results are the integrals of a and of s a over
+// [0, 1].
 template <class S>
 BT_OUTLINE void integrate_correction(const Matrix<S, 3>& h0, const Matrix<S, 3>& h1, const Matrix<S, 3>& h2, int fields,
                                      Spin<S, 3>* a, Spin<S, 3>* integral, Spin<S, 3>* moment) {

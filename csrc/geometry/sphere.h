@@ -7,7 +7,7 @@
 
 namespace bezier::BT_TARGET {
 
-// 1 / sqrt(square). Points are mostly on the sphere already, and then a series spares the slow divider.
+// Returns 1 / sqrt(square). Points are mostly on the sphere already, and then a series spares the slow division.
 template <class S>
 BT_INLINE S inverse_root(const S& square) {
   if constexpr (kIsPlain<S>) {
@@ -22,13 +22,15 @@ template <class S>
 struct GeodesicWeights {
   S t;
 
-  BT_INLINE Weights<S> operator()(const S& chord, const S& span) const { return Blend<S>(t).wide(chord, span); }
+  BT_INLINE Weights<S> operator()(const S& chord_sq, const S& sum_sq) const {
+    return Blend<S>(t).trigonometric_weights(chord_sq, sum_sq);
+  }
 };
 
 struct LogWeights {
   template <class S>
-  BT_INLINE Weights<S> operator()(const S& chord, const S& span) const {
-    return log_weights(chord, span);
+  BT_INLINE Weights<S> operator()(const S& chord_sq, const S& sum_sq) const {
+    return log_weights(chord_sq, sum_sq);
   }
 };
 
@@ -42,12 +44,12 @@ struct Sphere : Quadric<D, Sphere<D>> {
 
   static BT_INLINE constexpr int sign(int) { return 1; }
 
-  BT_INLINE void enter(auto raw, auto point) const {
+  BT_INLINE void to_internal(auto raw, auto point) const {
     auto scale = inverse_root(team.sum(dot(size, raw, raw)));
     for (int i = 0; i < size; ++i) point[i] = raw[i] * scale;
   }
 
-  BT_INLINE void enter_adjoint(auto raw, auto point, auto gradient) const {
+  BT_INLINE void to_internal_adjoint(auto raw, auto point, auto gradient) const {
     auto scale = 1 / team.sum(dot(size, raw, point)), radial = team.sum(dot(size, gradient, point));
     for (int i = 0; i < size; ++i) raw[i] = (gradient[i] - radial * point[i]) * scale;
   }
@@ -60,24 +62,24 @@ struct Sphere : Quadric<D, Sphere<D>> {
     return rest;
   }
 
-  BT_INLINE auto chord(auto p, auto q) const {
+  BT_INLINE auto chord2(auto p, auto q) const {
     auto sum = (q[0] - p[0]) * (q[0] - p[0]);
     for (int i = 1; i < size; ++i) sum += (q[i] - p[i]) * (q[i] - p[i]);
     return team.sum(sum);
   }
 
-  BT_INLINE auto span(auto p, auto q) const {
+  BT_INLINE auto sum2(auto p, auto q) const {
     auto sum = (q[0] + p[0]) * (q[0] + p[0]);
     for (int i = 1; i < size; ++i) sum += (q[i] + p[i]) * (q[i] + p[i]);
     return team.sum(sum);
   }
 
-  BT_INLINE auto dist2(auto p, auto q) const { return squared_angle(chord(p, q), span(p, q)); }
+  BT_INLINE auto dist2(auto p, auto q) const { return squared_angle(chord2(p, q), sum2(p, q)); }
 
   static constexpr bool kHasDistanceAdjoint = true;
   template <bool kBoth, class V>
   BT_INLINE void dist2_adjoint(auto p, auto q, V seed, auto to_p, auto to_q) const {
-    Weights<V> slopes = angle_slopes(chord(p, q), span(p, q), seed);
+    Weights<V> slopes = angle_slopes(chord2(p, q), sum2(p, q), seed);
     for (int i = 0; i < size; ++i) {
       V by_sum = slopes.sum * (q[i] + p[i]), by_difference = slopes.difference * (q[i] - p[i]);
       to_p[i] = by_sum - by_difference;
@@ -85,32 +87,33 @@ struct Sphere : Quadric<D, Sphere<D>> {
     }
   }
 
-  template <bool kMayOppose = true>
+  template <bool kMayBeAntipodal = true>
   BT_INLINE void log(auto p, auto q, auto out) const {
-    auto along = chord(p, q);
-    if constexpr (kMayOppose) {
-      if (any(value(along) > 2)) return combine_wide(p, q, out, LogWeights());
+    auto chord_sq = chord2(p, q);
+    if constexpr (kMayBeAntipodal) {
+      if (any(value(chord_sq) > 2)) return combine_obtuse(p, q, out, LogWeights());
     }
-    combine(log_weights(along, span(p, q)), p, q, out);
+    combine(log_weights(chord_sq, sum2(p, q)), p, q, out);
   }
 
-  template <bool kMayOppose = true, class S>
-  BT_INLINE void wide_geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
-    S across = span(p, q);
-    if constexpr (kMayOppose) {
-      if (__builtin_expect(any(value(across) < 1e-2), 0)) return combine_wide(p, q, out, GeodesicWeights<S>{blend.t});
+  template <bool kMayBeAntipodal = true, class S>
+  BT_INLINE void long_geodesic(const Blend<S>& blend, auto p, auto q, auto out) const {
+    S sum_sq = sum2(p, q);
+    if constexpr (kMayBeAntipodal) {
+      if (__builtin_expect(any(value(sum_sq) < 1e-2), 0)) return combine_obtuse(p, q, out, GeodesicWeights<S>{blend.t});
     }
-    combine(blend.wide(chord(p, q), across), p, q, out);
+    combine(blend.trigonometric_weights(chord2(p, q), sum_sq), p, q, out);
   }
 
   template <class S>
-  BT_INLINE void wide_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
-    S along = chord(p, q), across = at_least(span(p, q), kOpposed<typename S::Plain>);
-    Weights<Dual<S>> weights = blend.wide(Dual<S>(along, S(1)), Dual<S>(across, S(-1)));
+  BT_INLINE void long_geodesic_adjoint(const Blend<S>& blend, auto p, auto q, auto gradient, auto to_q) const {
+    S chord_sq = chord2(p, q), sum_sq = at_least(sum2(p, q), kAntipodalSum<typename S::Plain>);
+    Weights<Dual<S>> weights = blend.trigonometric_weights(Dual<S>(chord_sq, S(1)), Dual<S>(sum_sq, S(-1)));
     S on_p = dot(size, gradient, p), on_q = dot(size, gradient, q);
     S by_chord = 0.5 * ((on_q + on_p) * weights.sum[1] + (on_q - on_p) * weights.difference[1]);
-    // On the sphere the chord's change is minus the span's. This mix of the two has no radial part to cancel.
-    S on_difference = by_chord * across, on_sum = by_chord * along;
+    // On the sphere |q - p|^2 and |q + p|^2 change by opposite amounts. This mix of their gradients has no radial part
+    // that would have to cancel.
+    S on_difference = by_chord * sum_sq, on_sum = by_chord * chord_sq;
     for (int i = 0; i < size; ++i) {
       S to_sum = weights.sum[0] * gradient[i] - on_sum * (q[i] + p[i]);
       S to_difference = weights.difference[0] * gradient[i] + on_difference * (q[i] - p[i]);
@@ -120,22 +123,22 @@ struct Sphere : Quadric<D, Sphere<D>> {
   }
 
   BT_INLINE auto half_angle_of(auto p, auto q) const {
-    return half_angle(chord(p, q), at_least(span(p, q), kOpposed<Element<decltype(p)>>));
+    return half_angle(chord2(p, q), at_least(sum2(p, q), kAntipodalSum<Element<decltype(p)>>));
   }
 
-  template <bool kMayOppose = true, class V>
-  BT_INLINE void wide_weigh(const Blend<V>& blend, const HalfAngle<V>& angle, auto p, auto q, auto out,
-                            Ends<V>& weights, Ends<V>& slopes) const {
-    V along = chord(p, q), across = 4 * angle.cos * angle.cos;
-    Weights<V> own = slerp_weights(blend.s, angle, along);
+  template <bool kMayBeAntipodal = true, class V>
+  BT_INLINE void long_weights(const Blend<V>& blend, const HalfAngle<V>& angle, auto p, auto q, auto out,
+                              EndWeights<V>& weights, EndWeights<V>& slopes) const {
+    V chord_sq = chord2(p, q), sum_sq = 4 * angle.cos * angle.cos;
+    Weights<V> own = slerp_weights(blend.s, angle, chord_sq);
     // The second slope is mostly rounding error on a short leg, but there its share of a gradient is as small.
-    V floored = at_least(along, 64 * V::Plain::kEpsilon), inverse = 1 / (floored * across);
+    V floored = at_least(chord_sq, 64 * V::Plain::kEpsilon), inverse = 1 / (floored * sum_sq);
     V sum_slope = (own.sum - blend.s * own.difference) * floored * inverse;
-    V difference_slope = (blend.s * own.sum - own.difference) * across * inverse;
+    V difference_slope = (blend.s * own.sum - own.difference) * sum_sq * inverse;
     weights = {own.sum - own.difference, own.sum + own.difference};
     slopes = {sum_slope - difference_slope, sum_slope + difference_slope};
-    if constexpr (kMayOppose) {
-      if (__builtin_expect(any(value(across) < 1e-6), 0)) return combine_wide(p, q, out, GeodesicWeights<V>{blend.t});
+    if constexpr (kMayBeAntipodal) {
+      if (__builtin_expect(any(value(sum_sq) < 1e-6), 0)) return combine_obtuse(p, q, out, GeodesicWeights<V>{blend.t});
     }
     combine(own, p, q, out);
   }
@@ -144,38 +147,38 @@ struct Sphere : Quadric<D, Sphere<D>> {
   template <int>
   friend struct Sphere;
 
-  // Points whose span is below this are antipodes up to rounding.
+  // Points for which |q + p|^2 is below this are antipodes up to rounding.
   template <class V>
-  static constexpr double kOpposed = 16 * V::Plain::kEpsilon * V::Plain::kEpsilon;
+  static constexpr double kAntipodalSum = 16 * V::Plain::kEpsilon * V::Plain::kEpsilon;
 
   template <class S>
   BT_INLINE void combine(const Weights<S>& weights, auto p, auto q, auto out) const {
     for (int i = 0; i < size; ++i) out[i] = weights.sum * (q[i] + p[i]) + weights.difference * (q[i] - p[i]);
   }
 
-  BT_INLINE void combine_wide(auto p, auto q, auto out, auto weigh) const {
+  BT_INLINE void combine_obtuse(auto p, auto q, auto out, auto weights_of) const {
     if constexpr (D > 0) {
       using Point = Vector<Element<decltype(out)>, D>;
-      combine_copies(Point::load(p), Point::load(q), weigh).store(out);
+      combine_copies(Point::load(p), Point::load(q), weights_of).store(out);
     } else {
-      combine_near_antipodes(p, q, out, weigh);
+      combine_near_antipodes(p, q, out, weights_of);
     }
   }
 
-  // By value, so that the call pins nothing of the caller's to memory.
+  // The points are passed by value, so that this rare call does not force the caller's arrays out of registers.
   template <class Point>
-  static BT_OUTLINE Point combine_copies(Point from, Point to, auto weigh) {
+  static BT_OUTLINE Point combine_copies(Point from, Point to, auto weights_of) {
     // On the CPU all sizes share this long code.
-    Sphere<kIsGrid ? D : 0>(D).combine_near_antipodes(from.at + 0, to.at + 0, from.at + 0, weigh);
+    Sphere<kIsCuda ? D : 0>(D).combine_near_antipodes(from.at + 0, to.at + 0, from.at + 0, weights_of);
     return from;
   }
 
   // Near antipodes p + q is mostly rounding error, so it is made orthogonal to q - p again. At antipodes it is
   // replaced by the direction of the first coordinate axis on which p is smallest.
-  BT_OUTLINE void combine_near_antipodes(auto p, auto q, auto out, auto weigh) const {
+  BT_OUTLINE void combine_near_antipodes(auto p, auto q, auto out, auto weights_of) const {
     using S = Element<decltype(out)>;
     using V = typename S::Plain;
-    S along = chord(p, q), overlap(0), across(0);
+    S chord_sq = chord2(p, q), overlap(0), sum_sq(0);
     int count = size;
     V smallest = INFINITY, axis = 0;
     BT_KEEP_LOOP
@@ -184,23 +187,23 @@ struct Sphere : Quadric<D, Sphere<D>> {
       axis = select(abs(value(p[i])) < smallest, V(i), axis);
       smallest = min(smallest, abs(value(p[i])));
     }
-    auto is_wide = value(along) > 2;
-    S inverse = 1 / select(is_wide, along, S(1)), skew = select(is_wide, overlap * inverse, S(0)), on_axis(0);
+    auto is_obtuse = value(chord_sq) > 2;
+    S inverse = 1 / select(is_obtuse, chord_sq, S(1)), skew = select(is_obtuse, overlap * inverse, S(0)), on_axis(0);
     auto indicator = [&](int i) { return select(abs(axis - i) < 0.5, V(1), V(0)); };
     auto sum = [&](int i) { return q[i] + p[i] - skew * (q[i] - p[i]); };
     BT_KEEP_LOOP
     for (int i = 0; i < count; ++i) {
-      across += sum(i) * sum(i);
+      sum_sq += sum(i) * sum(i);
       on_axis += indicator(i) * (q[i] - p[i]);
     }
-    const V least = kOpposed<V>;
-    auto opposed = value(across) < least;
-    Weights<S> weights = weigh(along, select(opposed, S(least), across));
-    S scale = sqrt(least / select(opposed, 1 - on_axis * on_axis * inverse, S(1)));
+    const V least = kAntipodalSum<V>;
+    auto is_antipodal = value(sum_sq) < least;
+    Weights<S> weights = weights_of(chord_sq, select(is_antipodal, S(least), sum_sq));
+    S scale = sqrt(least / select(is_antipodal, 1 - on_axis * on_axis * inverse, S(1)));
     BT_KEEP_LOOP
     for (int i = 0; i < count; ++i) {
       S sideways = (indicator(i) - on_axis * inverse * (q[i] - p[i])) * scale;
-      out[i] = weights.sum * select(opposed, sideways, sum(i)) + weights.difference * (q[i] - p[i]);
+      out[i] = weights.sum * select(is_antipodal, sideways, sum(i)) + weights.difference * (q[i] - p[i]);
     }
   }
 };

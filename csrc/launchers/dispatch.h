@@ -19,21 +19,23 @@ void with_geometry(int wanted, int size, auto visit) {
 
 void with_geometry(const Part& part, auto visit) {
   with_geometry(part.geometry, part.size, [&]<class G>(G geometry) {
-    if constexpr (kIsGrid && G::kHasTeams) geometry.team.rows = part.team_rows;
+    if constexpr (kIsCuda && G::kHasTeams) geometry.team.rows = part.team_rows;
     visit(geometry);
   });
 }
 
-// On a grid, a team shares a point that is large and alone in its group. Its members are then the group's copies.
-inline Group shared_out(Group group) {
+// On CUDA, this splits a point that is large and alone in its group over the threads of a warp: see Team. Those threads
+// then count as the group's copies. Any other group is returned as it is.
+inline Group split_over_warp(Group group) {
   constexpr int kLargestAlone = 256;
-  if (!kIsGrid || group.copies > 1 || group.count > 1 || group.weights || group.cell <= kLargestAlone) return group;
+  if (!kIsCuda || group.copies > 1 || group.count > 1 || group.weights || group.cell <= kLargestAlone) return group;
   Part& part = group.parts[0];
   with_geometry(part, [&]<class G>(G) {
     if constexpr (G::kHasTeams) {
       part.team_rows = part.size / G::kColumns;
       part.size = int(divide_up(part.team_rows, kTeamSize)) * G::kColumns;
-      part.width = group.cell = G::kColumns, part.pitch = kTeamSize * G::kColumns;
+      part.width = group.cell = G::kColumns;
+      part.pitch = kTeamSize * G::kColumns;
       group.copies = kTeamSize;
     }
   });

@@ -1,10 +1,11 @@
 #include "algorithms/fit_state.h"
-#include "algorithms/fold.h"
+#include "algorithms/tree_reduce.h"
 #include "launchers/dispatch.h"
 #include "launchers/per_geometry/launchers.h"
 
 namespace bezier::BT_TARGET {
 
+// These two tell `tree_reduce` where the sums over a problem's pieces belong.
 struct ToSummary {
   FitState state;
   double* summary;
@@ -21,13 +22,15 @@ struct ToBlock {
   }
 };
 
-// Few long segments are cut into pieces, so that there is work for all lanes or threads.
+// Returns into how many pieces each segment's samples are cut, so that a few long segments give work to all lanes or
+// threads.
 static int64_t splits_for(const LinearizeCall& call) {
-  int64_t segments = call.curves * call.layout.segments, least_samples = kIsGrid ? 4 : 32;
-  int64_t enough = kIsGrid ? lesser(int64_t(1) << 17, (int64_t(1) << 23) / call.layout.block_size) : 256;
+  int64_t segments = call.curves * call.layout.segments, least_samples = kIsCuda ? 4 : 32;
+  int64_t enough = kIsCuda ? lesser(int64_t(1) << 17, (int64_t(1) << 23) / call.layout.block_size) : 256;
   return greater(lesser(call.samples / (segments * least_samples), enough / (segments * call.copies)), int64_t(1));
 }
 
+// Returns the call with its layout's tables on the device.
 template <class Call>
 static Call with_tables(Call call, Host& host) {
   call.layout.place(upload(call.layout.windows, call.layout.entries, host));
@@ -48,10 +51,10 @@ void launch(const LinearizeCall& given, Host& host) {
       FitLauncher<G>::linearize(geometry, call, call.kinds[i], summaries, blocks, host);
     }
   });
-  fold<double>(summaries, ToSummary{call.state, call.summary}, active, pieces, kSummary, kLongestLeg, host);
+  tree_reduce<double>(summaries, ToSummary{call.state, call.summary}, active, pieces, kSummary, kLongestLeg, host);
   if (!blocks) return;
-  fold<double>(blocks, ToBlock{call.state, layout.segments, size}, active * layout.segments, call.splits, size, size,
-               host);
+  tree_reduce<double>(blocks, ToBlock{call.state, layout.segments, size}, active * layout.segments, call.splits, size,
+                      size, host);
 }
 
 void launch(const StepCall& given, Host& host) {

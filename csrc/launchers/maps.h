@@ -1,4 +1,5 @@
-// A MapRunner<V> is given a program for each part of a MapCall, by add(part, program), and then told to finish().
+// The CPU's or CUDA's MapRunner<V>. It is given a program for each part of a MapCall by add(part, program), and has run
+// them all once finish() returns.
 #pragma once
 
 #ifdef BT_SCALAR

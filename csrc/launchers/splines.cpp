@@ -7,21 +7,22 @@
 namespace bezier::BT_TARGET {
 namespace {
 
-// Of the control points that are made at a time, by all threads or by one: on the CPU, what stays in the cache.
-constexpr int64_t kPolygonBytes = kIsGrid ? 1 << 28 : 1 << 20, kThreadBytes = 48 << 10;
+// These limit the memory for the control points that are made at a time, by all threads together and by one. On the CPU
+// they are chosen so that the points stay in the cache.
+constexpr int64_t kPolygonBytes = kIsCuda ? 1 << 28 : 1 << 20, kThreadBytes = 48 << 10;
 
 template <class Pointer>
 void skip(Pointer& array, int64_t bytes) {
   if (array) array = reinterpret_cast<Pointer>(reinterpret_cast<uintptr_t>(array) + bytes);
 }
 
-// The call for some of the curves, which must not be ragged.
+// Restricts a call to a range of its curves. It must have no index.
 SplineCall some_curves(SplineCall call, int64_t first, int64_t count) {
   Times& times = call.times;
   int64_t number = call.is_double ? 8 : 4, point = number * call.group.point_size, samples = first * times.per_curve;
-  skip(call.points, first * call.polygons.free * point);
-  skip(call.point_tangents, first * call.polygons.free * point);
-  skip(call.gradients, first * call.polygons.free * point);
+  skip(call.points, first * call.polygons.independent * point);
+  skip(call.point_tangents, first * call.polygons.independent * point);
+  skip(call.gradients, first * call.polygons.independent * point);
   for (void*& field : call.fields) skip(field, samples * point);
   skip(call.targets, call.shares_target ? 0 : samples * point);
   skip(call.seeds, samples * number);
@@ -45,12 +46,12 @@ PolygonArrays allocate(const SplineCall& call, const Part& part, Host& host) {
     auto make = [&] {
       bool changes = call.pass == Pass::kPullback || call.pass == Pass::kPushforward;
       int64_t bytes = bytes_of(call, call.polygons.curves, arrays.size);
-      return Controls{host.allocate(bytes), changes ? host.allocate(bytes) : nullptr};
+      return ArrayPair{host.allocate(bytes), changes ? host.allocate(bytes) : nullptr};
     };
     // Geodesics align their own ends, but the series does not, and a segment must start as the one before ended.
-    bool is_loose = G::kHasSeries || (call.polygons.segments > 1 && !call.polygons.is_chained);
-    arrays.entered = make();
-    arrays.chained = G::kHasGauge && is_loose ? make() : arrays.entered;
+    bool needs_aligning = G::kHasSeries || (call.polygons.segments > 1 && !call.polygons.is_aligned);
+    arrays.projected = make();
+    arrays.aligned = G::kIsQuotient && needs_aligning ? make() : arrays.projected;
   });
   return arrays;
 }
@@ -77,13 +78,13 @@ void run_stages(SplineCall call, Host& host) {
   Scratch scratch(host);
   if (polygons.starts) polygons.starts = upload(polygons.starts, polygons.segments + 1, host);
   bool is_taped = polygons.continuity == 2 && call.pass == Pass::kPullback;
-  if (!is_taped) call.group = shared_out(group);
+  if (!is_taped) call.group = split_over_warp(group);
   PolygonArrays arrays[Group::kMaxParts];
   for (int i = 0; i < group.count; ++i) {
     arrays[i] = allocate(call, group.parts[i], host);
     make_polygons(call, group.parts[i], arrays[i], host);
     if (call.pass == Pass::kPullback)
-      zero(arrays[i].chained.changes, bytes_of(call, call.polygons.curves, arrays[i].size), host);
+      zero(arrays[i].aligned.derivatives, bytes_of(call, call.polygons.curves, arrays[i].size), host);
   }
   run_samples(call, arrays, host);
   for (int i = 0; i < group.count && call.pass == Pass::kPullback; ++i)
@@ -98,7 +99,7 @@ void launch(const SplineCall& call, Host& host) {
   auto run_range = [&](int64_t range, Host& own) {
     run_stages(some_curves(call, range * at_once, lesser(at_once, curves - range * at_once)), own);
   };
-  if (!kIsGrid && curves >= 256 && 16 * bytes <= kThreadBytes) {
+  if (!kIsCuda && curves >= 256 && 16 * bytes <= kThreadBytes) {
     // With many small curves, each thread takes its own through all stages.
     int64_t worthwhile = divide_up(samples_worth_a_thread(call, call.group.copies), call.times.per_curve);
     at_once = divide_up(lesser(greater(worthwhile, curves / 256), kThreadBytes / bytes), 16) * 16;

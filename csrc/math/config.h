@@ -1,4 +1,4 @@
-// What lets one header serve every instruction set and CUDA.
+// Macros and small helpers that let one header serve every CPU instruction set and CUDA.
 #pragma once
 
 #include <cstddef>
@@ -51,10 +51,11 @@
 
 namespace bezier::BT_TARGET {
 
+// Whether this is compiled for CUDA or its emulator, where each thread has a single lane.
 #ifdef BT_SCALAR
-inline constexpr bool kIsGrid = true;
+inline constexpr bool kIsCuda = true;
 #else
-inline constexpr bool kIsGrid = false;
+inline constexpr bool kIsCuda = false;
 #endif
 
 // A count known at compile time. Code that takes `auto count` serves both this and a plain int.
@@ -63,12 +64,13 @@ struct Int {
   BT_INLINE constexpr operator int() const { return N; }
 };
 
-// The compile-time value of a count, or 0 if it has none.
+// This is a count's value if it is known at compile time, and otherwise 0.
 template <class Count>
 inline constexpr int kStatic = 0;
 template <int N>
 inline constexpr int kStatic<Int<N>> = N;
 
+// This type holds the count N at compile time or, for N = 0, any count at run time.
 template <int N>
 using Count = std::conditional_t<(N > 0), Int<N>, int>;
 
@@ -81,7 +83,7 @@ BT_INLINE Count<N> count_of(int value) {
   }
 }
 
-// Calls body(0), ..., body(count - 1); unrolled whatever the body's size when kUnroll is set.
+// Calls body(0), ..., body(count - 1). With kUnroll, the loop is unrolled however long the body is.
 template <bool kUnroll, class Body>
 BT_INLINE void repeat(int count, Body body) {
   if constexpr (kUnroll) {
@@ -92,6 +94,7 @@ BT_INLINE void repeat(int count, Body body) {
   }
 }
 
+// These stand in for std::min and std::max, which device code cannot call.
 template <class N>
 BT_INLINE constexpr N lesser(N a, N b) {
   return b < a ? b : a;
@@ -104,7 +107,8 @@ BT_INLINE constexpr N greater(N a, N b) {
 
 BT_INLINE constexpr int64_t clamped(int64_t x, int64_t low, int64_t high) { return lesser(greater(x, low), high); }
 
-// Of numbers that are not negative. A 64-bit division takes several times as long, on GPUs and on many CPUs.
+// Divides numbers that are not negative. It avoids a 64-bit division where it can, since that takes several times as
+// long on GPUs and on many CPUs.
 BT_INLINE constexpr int64_t quotient(int64_t a, int64_t b) { return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b); }
 
 BT_INLINE constexpr int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }

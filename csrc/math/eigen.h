@@ -9,7 +9,7 @@ template <class V>
 struct PlaneRotation {
   V tan, sin, half_tan;
 
-  // The one that makes the entry `off` zero, in the rows whose diagonal entries are `first` and `second`.
+  // Finds the rotation that makes the entry `off` zero, in the rows whose diagonal entries are `first` and `second`.
   BT_INLINE PlaneRotation(V first, V second, V off, Mask<typename V::Real> is_wanted) {
     V cotangent = (second - first) / (off + off);
     V cosecant = min(sqrt(cotangent * cotangent + 1), abs(cotangent) + 1);  // The square may overflow.
@@ -19,7 +19,7 @@ struct PlaneRotation {
     sin = half_tan + both;
   }
 
-  // As corrections to x and y, which round less than products with the cosine (Rutishauser).
+  // Rotates (x, y) by adding corrections, which rounds less than multiplying by the cosine (Rutishauser).
   BT_INLINE void apply(V& x, V& y) const {
     V turned = x - sin * (y + half_tan * x);
     y += sin * (x - half_tan * y);
@@ -27,9 +27,9 @@ struct PlaneRotation {
   }
 };
 
-// Cyclic Jacobi rotations, on a's upper triangle. Leaves the eigenvalues, unsorted, on its diagonal, and the vectors
-// in the columns of `vectors`. Where rows are on different scales, small eigenvalues and small entries of the vectors
-// keep their relative accuracy (Demmel and Veselic 1992).
+// Diagonalises a by cyclic Jacobi rotations on its upper triangle. It leaves the eigenvalues, unsorted, on the
+// diagonal, and the eigenvectors in the columns of `vectors`. Where rows are on different scales, small eigenvalues and
+// small entries of the vectors keep their relative accuracy (Demmel and Veselic 1992).
 template <class Size, class Pointer>
 BT_INLINE void diagonalize(Size size, Pointer a, Pointer vectors) {
   using V = Element<Pointer>;

@@ -11,14 +11,15 @@ BT_INLINE Lanes<double> exponential(Lanes<double> x) { return ::exp(x.all); }
 BT_INLINE Lanes<float> logarithm(Lanes<float> x) { return logf(x.all); }
 BT_INLINE Lanes<double> logarithm(Lanes<double> x) { return ::log(x.all); }
 #else
+// Reads and writes the exponents of floating-point numbers through their bits.
 template <class T>
 struct Binary {
   using V = Lanes<T>;
   using Word = std::conditional_t<V::kSingle, uint32_t, uint64_t>;
   using Words = Native<Word>;
   static constexpr int kDigits = V::kSingle ? 23 : 52, kBias = V::kSingle ? 127 : 1023;
-  static constexpr T kWhole = T(Word(1) << kDigits);  // whose last digit is worth 1
-  // log 2, with a first part short enough to be multiplied exactly
+  static constexpr T kWhole = T(Word(1) << kDigits);  // A number of this size has a last digit worth 1.
+  // These add up to log 2. The first is short enough to be multiplied exactly.
   static constexpr double kLog2[2] = {0.693145751953125, 1.42860682030941723212e-6};
 
   static BT_INLINE V rounded(V x) { return (x + 1.5 * kWhole) - 1.5 * kWhole; }
@@ -45,12 +46,12 @@ BT_INLINE Lanes<T> exponential(Lanes<T> x) {
   return (1 + (rest + tail * square)) * B::two_to(half) * B::two_to(power - half);  // Two factors reach 0 and infinity.
 }
 
-// Of positive numbers.
+// The argument must be positive.
 template <class T>
 BT_INLINE Lanes<T> logarithm(Lanes<T> x) {
   using V = Lanes<T>;
   using B = Binary<T>;
-  auto is_small = x < V::kTiny;  // and perhaps subnormal
+  auto is_small = x < V::kTiny;  // Such a number may be subnormal.
   x *= select(is_small, V(0x1p64), V(1));
   V power = B::exponent(x * 0.7071067811865476), rest = x * 0.5 * B::two_to(-power);
   power += select(is_small, V(-63), V(1));

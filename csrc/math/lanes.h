@@ -34,7 +34,7 @@ template <class T>
 using Native = typename NativeOf<T>::type;
 #endif
 
-// The few operations that the vector extensions of GCC and Clang lack.
+// These are the few operations that the vector extensions of GCC and Clang lack.
 namespace native {
 #if defined(BT_SCALAR)
 BT_INLINE float root(float x) { return sqrtf(x); }
@@ -61,6 +61,7 @@ BT_INLINE bool any(auto mask) { return vmaxvq_u32(uint32x4_t(mask)) != 0; }
 #endif
 }  // namespace native
 
+// The result of comparing two Lanes.
 template <class T>
 struct Mask {
   decltype(Native<T>{} < Native<T>{}) bits;
@@ -141,21 +142,23 @@ BT_INLINE void operator*=(S& a, const Other& b) {
   a = a * b;
 }
 
-// Below the floor it is the floor, and has no derivatives.
+// Returns max(x, floor). Where the floor applies, the derivatives are 0.
 template <class S>
 BT_INLINE S at_least(const S& x, double floor) {
   return select(value(x) < floor, S(floor), x);
 }
 
+// This stands in for std::declval in device code.
 template <class Pointer>
-BT_DEVICE Pointer& some();
+BT_DEVICE Pointer& declval();
 
-// The number type behind anything that can be indexed.
+// The type of the numbers in anything that can be indexed.
 template <class Pointer>
-using Element = std::remove_cvref_t<decltype(some<Pointer>()[0])>;
+using Element = std::remove_cvref_t<decltype(declval<Pointer>()[0])>;
 
+// Returns term(0) + ... + term(size - 1).
 template <class Term>
-BT_INLINE auto total(int size, Term term) {
+BT_INLINE auto sum_of(int size, Term term) {
   auto sum = term(0);
   for (int i = 1; i < size; ++i) sum += term(i);
   return sum;

@@ -1,4 +1,5 @@
-// 2x2 and 3x3 matrices, and their skew-symmetric ones as vectors ("spins").
+// Small vectors and matrices. A skew-symmetric matrix is stored as its spin: its axial vector in 3D, or one number in
+// 2D.
 #pragma once
 
 #include "math/lanes.h"
@@ -70,7 +71,7 @@ BT_INLINE Vector<typename S::Plain, N> values(const Vector<S, N>& a) {
   return Vector<typename S::Plain, N>::of([&](int i) BT_INLINE_LAMBDA { return value(a[i]); });
 }
 
-// The M x M matrix whose entry (i, j) is the sum of term(i, j, k) over k.
+// Returns the M x M matrix whose entry (i, j) is the sum of term(i, j, k) over k.
 template <int M, class Term>
 BT_INLINE auto contract(Term term) {
   Matrix<decltype(term(0, 0, 0)), M> result;
@@ -89,13 +90,13 @@ BT_INLINE auto product(const A& a, const B& b) {
   return contract<M>([&](int i, int j, int k) BT_INLINE_LAMBDA { return a[i * M + k] * b[k * M + j]; });
 }
 
-// a^T b
+// Returns a^T b.
 template <int M, class A, class B>
 BT_INLINE auto transposed_product(const A& a, const B& b) {
   return contract<M>([&](int i, int j, int k) BT_INLINE_LAMBDA { return a[k * M + i] * b[k * M + j]; });
 }
 
-// Adds a b, or a^T b. With derivatives the code is long, and one row's serves for all.
+// Adds a b, or a^T b, to a matrix. With derivatives the code is long, so the loop over the rows is kept.
 template <int M, bool kTransposed = false, class A, class S>
 BT_INLINE void add_product(const A& a, const Matrix<S, M>& b, Matrix<S, M>& to) {
   auto add_row = [&](int i) BT_INLINE_LAMBDA {
@@ -120,7 +121,7 @@ BT_INLINE Matrix<S, M> transposed(const Matrix<S, M>& a) {
   return Matrix<S, M>::of([&](int entry) BT_INLINE_LAMBDA { return a[entry % M * M + entry / M]; });
 }
 
-// a^T b for tall matrices, stored row by row.
+// Returns a^T b for tall matrices that are stored row by row.
 template <int M, class Pointer>
 BT_INLINE auto cross_moments(int rows, Pointer a, Pointer b) {
   auto sum = Matrix<Element<Pointer>, M>::zero();
@@ -131,7 +132,7 @@ BT_INLINE auto cross_moments(int rows, Pointer a, Pointer b) {
   return sum;
 }
 
-// The row vector x a.
+// Returns the row vector x times the matrix a.
 template <int M, class S, class Pointer>
 BT_INLINE Vector<S, M> row_times(Pointer x, const Matrix<S, M>& a) {
   return Vector<S, M>::of([&](int j) BT_INLINE_LAMBDA {
@@ -142,7 +143,7 @@ BT_INLINE Vector<S, M> row_times(Pointer x, const Matrix<S, M>& a) {
   });
 }
 
-// The spin of a - a^T.
+// Returns the spin of a - a^T.
 template <int M, class S>
 BT_INLINE Spin<S, M> spin_of(const Matrix<S, M>& a) {
   if constexpr (M == 2) {
@@ -152,9 +153,9 @@ BT_INLINE Spin<S, M> spin_of(const Matrix<S, M>& a) {
   }
 }
 
-// The row vector x times the skew matrix of `spin`.
+// Returns the row vector x times the skew-symmetric matrix of `spin`.
 template <int M, class S, class Pointer>
-BT_INLINE Vector<S, M> turn(Pointer x, const Spin<S, M>& spin) {
+BT_INLINE Vector<S, M> times_skew(Pointer x, const Spin<S, M>& spin) {
   if constexpr (M == 2) {
     return {{x[1] * spin[0], -(x[0] * spin[0])}};
   } else {
@@ -163,22 +164,23 @@ BT_INLINE Vector<S, M> turn(Pointer x, const Spin<S, M>& spin) {
 }
 
 template <int M, class S, class A>
-BT_INLINE Matrix<S, M> turn_rows(const A& a, const Spin<S, M>& spin) {
+BT_INLINE Matrix<S, M> rows_times_skew(const A& a, const Spin<S, M>& spin) {
   Matrix<S, M> result;
   BT_UNROLL
-  for (int i = 0; i < M; ++i) turn<M, S>(a.at + i * M, spin).store(result.at + i * M);
+  for (int i = 0; i < M; ++i) times_skew<M, S>(a.at + i * M, spin).store(result.at + i * M);
   return result;
 }
 
-// tr(b) I - b for the symmetric part b of a: what X -> b X + X b does to the spin of a skew X.
+// Returns the inertia tensor tr(b) I - b, where b is the symmetric part of a. This matrix maps the spin of a
+// skew-symmetric X to that of b X + X b.
 template <class S>
 BT_INLINE Matrix<S, 3> inertia(const Matrix<S, 3>& a) {
   S xy = (a[1] + a[3]) * -0.5, xz = (a[2] + a[6]) * -0.5, yz = (a[5] + a[7]) * -0.5;
   return {{a[4] + a[8], xy, xz, xy, a[0] + a[8], yz, xz, yz, a[0] + a[4]}};
 }
 
-// What keeps a positive semi-definite matrix invertible in spite of rounding. It is 0 for those that are clearly
-// definite, where it would only bias the inverse.
+// Returns the multiple of the identity that keeps a positive semi-definite matrix invertible in spite of rounding. It
+// is 0 for a matrix that is clearly definite, where it would only bias the inverse.
 template <class V>
 BT_INLINE V definite_shift(const Matrix<V, 3>& a) {
   V trace = a[0] + a[4] + a[8], shift = trace * (2 * V::kEpsilon);
@@ -186,7 +188,7 @@ BT_INLINE V definite_shift(const Matrix<V, 3>& a) {
   return select(determinant > 4 * shift * trace * trace, V(0), shift);
 }
 
-// The inverse of a positive semi-definite matrix, which stays finite for collinear shapes.
+// Inverts a positive semi-definite matrix. The result stays finite for the singular matrices of collinear shapes.
 template <class S>
 BT_INLINE Matrix<S, 3> symmetric_inverse(const Matrix<S, 3>& a) {
   using V = typename S::Plain;

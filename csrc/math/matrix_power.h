@@ -6,7 +6,7 @@
 
 namespace bezier::BT_TARGET {
 
-// a b a^T
+// Returns a b a^T.
 template <class S>
 BT_OUTLINE Symmetric<S, 3> congruent(const Matrix<S, 3>& a, const Symmetric<S, 3>& b) {
   Matrix<S, 3> half = Matrix<S, 3>::zero(), whole = half;
@@ -15,7 +15,7 @@ BT_OUTLINE Symmetric<S, 3> congruent(const Matrix<S, 3>& a, const Symmetric<S, 3
   return Symmetric<S, 3>{{whole[0], whole[4], whole[8], whole[1], whole[2], whole[5]}};
 }
 
-// The symmetric part of a b.
+// Returns the symmetric part of a b.
 template <class S>
 BT_OUTLINE Symmetric<S, 3> symmetric_product(const Symmetric<S, 3>& a, const Symmetric<S, 3>& b) {
   Matrix<S, 3> whole = Matrix<S, 3>::zero();
@@ -28,7 +28,7 @@ BT_INLINE S trace_of_product(const Symmetric<S, 3>& a, const Symmetric<S, 3>& b)
   return dot(3, a.at, b.at) + 2 * dot(3, a.at + 3, b.at + 3);
 }
 
-// A matrix as lower * lower^T.
+// The factorisation of a matrix as lower * lower^T, with the inverse of `lower`.
 template <class S>
 struct Cholesky {
   Matrix<S, 3> lower, inverse;
@@ -36,15 +36,18 @@ struct Cholesky {
   BT_OUTLINE explicit Cholesky(const Symmetric<S, 3>& a) : lower(Matrix<S, 3>::zero()), inverse(lower) {
     auto pivot = [&](int at, const S& square) { lower[at] = sqrt(square), inverse[at] = 1 / lower[at]; };
     pivot(0, a[0]);
-    lower[3] = a[3] * inverse[0], lower[6] = a[4] * inverse[0];
+    lower[3] = a[3] * inverse[0];
+    lower[6] = a[4] * inverse[0];
     pivot(4, a[1] - lower[3] * lower[3]);
     lower[7] = (a[5] - lower[6] * lower[3]) * inverse[4];
     pivot(8, a[2] - lower[6] * lower[6] - lower[7] * lower[7]);
-    inverse[3] = -(lower[3] * inverse[0] * inverse[4]), inverse[7] = -(lower[7] * inverse[4] * inverse[8]);
+    inverse[3] = -(lower[3] * inverse[0] * inverse[4]);
+    inverse[7] = -(lower[7] * inverse[4] * inverse[8]);
     inverse[6] = -((lower[6] * inverse[0] + lower[7] * inverse[3]) * inverse[8]);
   }
 
-  // As seen from where the matrix is the identity, and back: for vectors, and then for covectors.
+  // Whitening is the congruence that takes this matrix to the identity, and colouring undoes it. The first two
+  // functions act on tangent vectors, and the last two on covectors.
   BT_INLINE Symmetric<S, 3> whitened(const Symmetric<S, 3>& a) const { return congruent(inverse, a); }
   BT_INLINE Symmetric<S, 3> coloured(const Symmetric<S, 3>& a) const { return congruent(lower, a); }
   BT_INLINE Symmetric<S, 3> cowhitened(const Symmetric<S, 3>& a) const { return congruent(transposed<3>(lower), a); }

@@ -17,21 +17,21 @@ BT_INLINE Matrix<S, 3> to_matrix(Pointer q) {
            q[1] * z2 - wy, q[2] * z2 + wx, xx - yy}};
 }
 
-// q (0, a): a tangent vector at q.
+// Returns the product q (0, a), which is a tangent vector at q.
 template <class S, class Pointer>
 BT_INLINE Quaternion<S> times_pure(Pointer q, const Vector<S, 3>& a) {
   return {{-(q[1] * a[0] + q[2] * a[1] + q[3] * a[2]), q[0] * a[0] + q[2] * a[2] - q[3] * a[1],
            q[0] * a[1] + q[3] * a[0] - q[1] * a[2], q[0] * a[2] + q[1] * a[1] - q[2] * a[0]}};
 }
 
-// The vector part of conj(q) r, which undoes times_pure.
+// Returns the vector part of conj(q) r, which undoes times_pure.
 template <class S, class Q, class R>
 BT_INLINE Vector<S, 3> pure_part(Q q, R r) {
   return {{q[0] * r[1] - q[1] * r[0] - q[2] * r[3] + q[3] * r[2], q[0] * r[2] - q[2] * r[0] - q[3] * r[1] + q[1] * r[3],
            q[0] * r[3] - q[3] * r[0] - q[1] * r[2] + q[2] * r[1]}};
 }
 
-// Horn's matrix, whose quadratic form at a unit quaternion is tr(R^T m) + shift.
+// Returns Horn's matrix, whose quadratic form at the unit quaternion of a rotation R is tr(R^T m) + shift.
 template <class S, class Pointer, class Shift>
 BT_INLINE Matrix<S, 4> horn_matrix(Pointer m, const Shift& shift) {
   S sum = m[4] + m[8], difference = m[4] - m[8], above = shift + m[0], below = shift - m[0];
@@ -45,7 +45,7 @@ BT_INLINE Quaternion<S> applied(const Matrix<S, 4>& a, Pointer q) {
   return Quaternion<S>::of([&](int i) BT_INLINE_LAMBDA { return dot(4, a.at + 4 * i, q); });
 }
 
-// The column with the largest entry on the diagonal.
+// Returns the column whose diagonal entry is the largest.
 template <class V>
 BT_INLINE Quaternion<V> leading_column(const Matrix<V, 4>& a) {
   Quaternion<V> column = Quaternion<V>::load(a.at);
@@ -59,8 +59,8 @@ BT_INLINE Quaternion<V> leading_column(const Matrix<V, 4>& a) {
   return column;
 }
 
-// The quaternion of the rotation R that maximises tr(R^T m): the top eigenvector of Horn's matrix, by repeated
-// squaring. That needs no branch per lane, and survives repeated eigenvalues.
+// Returns the quaternion of the rotation R that maximises tr(R^T m), which is the top eigenvector of Horn's matrix.
+// Repeated squaring finds it without a branch for each lane, and survives repeated eigenvalues.
 template <class V>
 BT_OUTLINE Quaternion<V> top_quaternion(const Matrix<V, 3>& m) {
   // A shift just above the singular values' root mean square makes the top eigenvalue the largest in magnitude.
@@ -85,7 +85,7 @@ BT_OUTLINE Quaternion<V> top_quaternion(const Matrix<V, 3>& m) {
   return q * (1 / sqrt(dot(4, q.at, q.at)));
 }
 
-// The same where m is likely to be nearly a rotation. Shifted by 1, Horn's matrix then has nearly rank one.
+// Returns top_quaternion(m), faster if m is nearly a rotation. Shifted by 1, Horn's matrix then has nearly rank one.
 template <class V>
 BT_INLINE Quaternion<V> quaternion_of(const Matrix<V, 3>& m) {
   Matrix<V, 4> a = horn_matrix<V>(m.at, 1);
@@ -97,15 +97,16 @@ BT_INLINE Quaternion<V> quaternion_of(const Matrix<V, 3>& m) {
   return q * (1 / sqrt(square));
 }
 
-// The spin by which the rotation r nearest to m turns when m changes. It follows from r^T m staying symmetric,
+// Returns the spin by which the rotation r nearest to m turns when m changes. It follows from r^T m staying symmetric,
 // and so is finite on symmetric and planar shapes, where the derivative of an SVD is not.
 template <int M, class S>
 BT_INLINE Spin<S, M> rotation_rate(const Matrix<S, M>& m, const Matrix<S, M>& r, const Matrix<S, M>& change) {
   return Sylvester<S, M>(transposed_product<M>(r, m)).solve(spin_of<M>(transposed_product<M>(r, change)));
 }
 
-// The quaternion nearest to m, from q, which is that for m's values. Seen from q it is (1, g), where g solves
-// Davenport's equation 2 inertia g + (z . g) g = z. Each round gains one order of derivatives.
+// Returns the quaternion nearest to m with its derivatives, given the quaternion q for m's values alone. Relative to q
+// it is (1, g), where g solves Davenport's equation 2 inertia g + (z . g) g = z. Each round makes one more order of the
+// derivatives exact.
 template <class S, class V>
 BT_INLINE Quaternion<S> with_derivatives(const Quaternion<V>& q, const Matrix<S, 3>& m) {
   if constexpr (kIsPlain<S>) {

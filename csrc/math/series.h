@@ -5,8 +5,8 @@
 
 namespace bezier::BT_TARGET {
 
-// c0 + c1 x + ..., as two interleaved Horner chains in x^2, which halves the latency. Numbers with higher
-// derivatives have chains enough, and take a loop, which compiles faster.
+// Evaluates c0 + c1 x + ... as two interleaved Horner chains in x^2, which halves the latency. Numbers with higher
+// derivatives have enough independent operations already, and take a loop, which compiles faster.
 template <class S, class... Rest>
 BT_INLINE S polynomial(const S& x, const S& square, double c0, double c1, Rest... rest) {
   if constexpr (sizeof...(rest) == 0) {
@@ -23,7 +23,7 @@ BT_INLINE S polynomial(const S& x, const S& square, double c0, double c1, Rest..
   }
 }
 
-// atan(r) / r at x = r^2 in [0, 1]: Chebyshev fits with errors of 3e-9 and 9e-19.
+// Returns atan(r) / r at x = r^2 in [0, 1], from Chebyshev fits whose errors are 3e-9 and 9e-19.
 template <class S>
 BT_INLINE S atan_ratio(const S& x) {
   if constexpr (S::Plain::kSingle) {
@@ -39,7 +39,7 @@ BT_INLINE S atan_ratio(const S& x) {
   }
 }
 
-// The same for any x, which points far off the sphere need.
+// Returns atan(r) / r at any x = r^2, which points far off the sphere need.
 template <class S>
 BT_INLINE S any_atan_ratio(S x) {
   S factor(1);
@@ -56,7 +56,8 @@ struct CosSinc {
   S cos, sinc;
 };
 
-// cos(r) and sin(r) / r at x = r^2, of either sign. Taylor's series serves up to |r| = pi / 2, and doubling beyond.
+// Returns cos(r) and sin(r) / r at x = r^2, which may be negative. Taylor's series serves up to |r| = pi / 2, and the
+// double-angle formulas beyond that.
 template <class S>
 BT_INLINE CosSinc<S> cos_sinc(S x) {
   int halvings = 0;

@@ -8,6 +8,7 @@
 
 namespace bezier::BT_TARGET {
 
+// The factors on q + p and on q - p in a combination of p and q.
 template <class S>
 struct Weights {
   S sum, difference;
@@ -18,62 +19,63 @@ struct HalfAngle {
   S over_sin, cos, secant;  // phi / sin phi, cos phi and its reciprocal
 };
 
-// From chord = |q - p|^2 and span = |q + p|^2.
+// Here and below, chord_sq is |q - p|^2 and sum_sq is |q + p|^2.
 template <class S>
-BT_INLINE HalfAngle<S> half_angle(const S& chord, const S& span) {
-  S twice_cos = sqrt(span), shifted = twice_cos + 2;
+BT_INLINE HalfAngle<S> half_angle(const S& chord_sq, const S& sum_sq) {
+  S twice_cos = sqrt(sum_sq), shifted = twice_cos + 2;
   S both = 1 / (twice_cos * shifted), inverse = both * twice_cos;  // one division serves two
-  return {4 * inverse * any_atan_ratio(chord * inverse * inverse), 0.5 * twice_cos, 2 * both * shifted};
+  return {4 * inverse * any_atan_ratio(chord_sq * inverse * inverse), 0.5 * twice_cos, 2 * both * shifted};
 }
 
 template <class S>
-BT_INLINE S squared_angle(const S& chord, const S& span) {
-  S inverse = 1 / (sqrt(at_least(span, S::Plain::kEpsilon * S::Plain::kEpsilon)) + 2);
-  S square = chord * inverse * inverse, ratio = any_atan_ratio(square);  // of tan(phi / 2)
+BT_INLINE S squared_angle(const S& chord_sq, const S& sum_sq) {
+  S inverse = 1 / (sqrt(at_least(sum_sq, S::Plain::kEpsilon * S::Plain::kEpsilon)) + 2);
+  S square = chord_sq * inverse * inverse, ratio = any_atan_ratio(square);  // of tan(phi / 2)
   return 16 * square * ratio * ratio;
 }
 
-// `seed` times its gradients in q + p and in q - p, as multiples of those.
+// Returns `seed` times the gradients of squared_angle in q + p and in q - p, as multiples of those vectors.
 template <class V>
-BT_INLINE Weights<V> angle_slopes(V chord, V span, V seed) {
-  V twice_cos = sqrt(at_least(span, V::kEpsilon * V::kEpsilon)), shifted = twice_cos + 2;
+BT_INLINE Weights<V> angle_slopes(V chord_sq, V sum_sq, V seed) {
+  V twice_cos = sqrt(at_least(sum_sq, V::kEpsilon * V::kEpsilon)), shifted = twice_cos + 2;
   V both = 1 / (twice_cos * shifted), inverse = both * twice_cos;
-  V slope = 32 * seed * any_atan_ratio(chord * inverse * inverse) / (shifted * shifted + chord);
-  return {select(span < V::kEpsilon * V::kEpsilon, V(0), -slope * chord * both), slope};
+  V slope = 32 * seed * any_atan_ratio(chord_sq * inverse * inverse) / (shifted * shifted + chord_sq);
+  return {select(sum_sq < V::kEpsilon * V::kEpsilon, V(0), -slope * chord_sq * both), slope};
 }
 
-// The logarithm of q at p.
+// Returns the weights of the logarithm of q at p.
 template <class S>
-BT_INLINE Weights<S> log_weights(const S& chord, const S& span) {
-  HalfAngle<S> phi = half_angle(chord, span);
-  return {phi.over_sin * chord * phi.secant * 0.25, phi.over_sin * phi.cos};
+BT_INLINE Weights<S> log_weights(const S& chord_sq, const S& sum_sq) {
+  HalfAngle<S> phi = half_angle(chord_sq, sum_sq);
+  return {phi.over_sin * chord_sq * phi.secant * 0.25, phi.over_sin * phi.cos};
 }
 
-// The geodesic's point at s.
+// Returns the weights of the geodesic's point at s.
 template <class S, class Z>
-BT_INLINE Weights<Z> slerp_weights(const S& s, const HalfAngle<Z>& phi, const Z& chord) {
+BT_INLINE Weights<Z> slerp_weights(const S& s, const HalfAngle<Z>& phi, const Z& chord_sq) {
   Z scaled = phi.over_sin * (0.5 * s);
-  CosSinc<Z> turned = cos_sinc(scaled * scaled * chord);
+  CosSinc<Z> turned = cos_sinc(scaled * scaled * chord_sq);
   return {turned.cos * (0.5 * phi.secant), turned.sinc * scaled};
 }
 
 // With derivatives this code is long, so all geometries share one copy of it.
 template <class S, class Z>
-BT_OUTLINE Weights<Z> outlined_slerp_weights(const S s, const Z chord, const Z span) {
-  return slerp_weights(s, half_angle(chord, span), chord);
+BT_OUTLINE Weights<Z> outlined_slerp_weights(const S s, const Z chord_sq, const Z sum_sq) {
+  return slerp_weights(s, half_angle(chord_sq, sum_sq), chord_sq);
 }
 
-// Everything that depends on the time alone, which all geodesics of one de Casteljau triangle share.
+// The time at which two points are blended along their geodesic, with all that depends on that time alone. All
+// geodesics of one de Casteljau triangle share it.
 template <class S>
 struct Blend {
   static constexpr int kMaxTerms = SlerpSeries<S>::kMaxTerms;
   static constexpr bool kHasSeries = kMaxTerms > 0;
 
   S t, s;
-  SlerpSeries<S> series;  // Without terms, it asks for trigonometry.
+  SlerpSeries<S> series;  // It has no terms if the legs are too long for it.
 
   struct Coefficients {
-    Ends<S> data[kMaxTerms + 1];
+    EndWeights<S> data[kMaxTerms + 1];
   };
 
   BT_INLINE explicit Blend(const S& t) : t(t), s(2 * t - 1), series{nullptr, 0} {}
@@ -82,14 +84,15 @@ struct Blend {
     if constexpr (kHasSeries) series.expand(t);
   }
 
-  BT_INLINE bool is_narrow() const { return kHasSeries && series.terms > 0; }
+  BT_INLINE bool uses_series() const { return kHasSeries && series.terms > 0; }
 
+  // Returns the geodesic's weights by trigonometry, which serves legs of any length.
   template <class Z>
-  BT_INLINE Weights<Z> wide(const Z& chord, const Z& span) const {
+  BT_INLINE Weights<Z> trigonometric_weights(const Z& chord_sq, const Z& sum_sq) const {
     if constexpr (kIsPlain<S>) {
-      return slerp_weights(s, half_angle(chord, span), chord);
+      return slerp_weights(s, half_angle(chord_sq, sum_sq), chord_sq);
     } else {
-      return outlined_slerp_weights(s, chord, span);
+      return outlined_slerp_weights(s, chord_sq, sum_sq);
     }
   }
 };

@@ -1,4 +1,5 @@
-// Temporaries: registers when their size is known at compile time, else a slice of the thread's workspace.
+// Memory for temporaries. They live in registers if their size is known at compile time, and otherwise in a slice of
+// the thread's workspace.
 #pragma once
 
 #include "math/config.h"
@@ -28,9 +29,9 @@ using Span = S*;
 struct Arena {
   char* next;
   int64_t threads = 1, thread = 0;
-  // Interleaved arrays of two types overlap between threads. So where plain and other numbers may take the same
-  // room in turn, the others lie so many bytes further on.
-  int64_t apart = 0;
+  // Interleaved arrays with elements of two sizes would overlap between threads. So where plain numbers and numbers
+  // with derivatives may take the same memory in turn, the latter lie this many bytes further on.
+  int64_t derivative_offset = 0;
 
   template <class S>
   static BT_INLINE int64_t bytes(int64_t count) {
@@ -39,8 +40,8 @@ struct Arena {
 
   template <class S>
   BT_INLINE Span<S> take(int64_t count) {
-    constexpr bool kIsApart = kIsGrid && !requires { S::kWidth; };
-    S* start = reinterpret_cast<S*>(next + (kIsApart ? apart : 0));
+    constexpr bool kIsOffset = kIsCuda && !requires { S::kWidth; };
+    S* start = reinterpret_cast<S*>(next + (kIsOffset ? derivative_offset : 0));
     next += bytes<S>(count) * threads;
 #if defined(BT_EMULATED)
     emulator::claim(start + thread, sizeof(S), threads, count, thread);
@@ -53,7 +54,7 @@ struct Arena {
   }
 };
 
-// N numbers in registers or, for N = 0, `count` of them in the arena. `buffer + 0` is a pointer to either.
+// Holds N numbers in registers or, for N = 0, `count` numbers in the arena. `buffer + 0` gives a pointer to either.
 template <class S, int N>
 struct Buffer {
   S data[N];

@@ -7,7 +7,7 @@
 
 namespace bezier::BT_TARGET {
 
-// The diagonal, and then the entries above it row by row.
+// A symmetric matrix is stored as its diagonal, and then the entries above that row by row.
 template <class S, int M>
 using Symmetric = Vector<S, M*(M + 1) / 2>;
 
@@ -18,7 +18,7 @@ struct SymmetricIndex {
   static BT_INLINE constexpr int column(int entry) { return entry < M ? entry : entry == M ? 1 : 2; }
 };
 
-// The symmetric matrix whose entry (i, j) is the sum of term(i, j, k) over k.
+// Returns the symmetric matrix whose entry (i, j) is the sum of term(i, j, k) over k.
 template <int M, class Term>
 BT_INLINE auto contract_symmetric(Term term) {
   return Symmetric<decltype(term(0, 0, 0)), M>::of([&](int entry) BT_INLINE_LAMBDA {
@@ -43,7 +43,8 @@ BT_INLINE Matrix<S, M> in_full(const Symmetric<S, M>& a) {
   return Matrix<S, M>::of([&](int entry) BT_INLINE_LAMBDA { return a[SymmetricIndex<M>::of(entry / M, entry % M)]; });
 }
 
-// Whether it is positive definite by a margin that rounding errors cannot cross, on whatever scales its channels are.
+// Returns whether the matrices in all lanes are positive definite by a margin that rounding errors cannot cross,
+// whatever the scales of their rows.
 template <int M, class V>
 BT_INLINE bool is_clearly_definite(const Symmetric<V, M>& given) {
   using Index = SymmetricIndex<M>;
@@ -60,7 +61,7 @@ BT_INLINE bool is_clearly_definite(const Symmetric<V, M>& given) {
   return !any(!(determinant > sqrt(V(V::kEpsilon))));
 }
 
-// Of matrices that commute.
+// Multiplies matrices that commute, so that their product is symmetric too.
 template <int M, class S>
 BT_INLINE Symmetric<S, M> inlined_product(const Symmetric<S, M>& a, const Symmetric<S, M>& b) {
   using Index = SymmetricIndex<M>;
@@ -73,7 +74,7 @@ BT_OUTLINE Symmetric<S, M> outlined_product(const Symmetric<S, M>& a, const Symm
   return inlined_product<M>(a, b);
 }
 
-// With higher derivatives, or on a tape, the code is long.
+// With higher derivatives, or on a tape, the product's code is too long to inline.
 template <int M, class S>
 BT_INLINE Symmetric<S, M> commuting_product(const Symmetric<S, M>& a, const Symmetric<S, M>& b) {
   if constexpr (sizeof(S) > 2 * sizeof(typename S::Plain) || requires(S x) { x.tape; }) {
@@ -83,8 +84,9 @@ BT_INLINE Symmetric<S, M> commuting_product(const Symmetric<S, M>& a, const Symm
   }
 }
 
-// Taylor's series at a root whose eigenvalues are within 1 of their mean, and then squares. It is all products, so
-// derivatives of any order come out right at repeated eigenvalues, and a small channel never meets a large one's sums.
+// Scaling and squaring: the matrix is halved until its eigenvalues are within 1 of their mean, and the sum of Taylor's
+// series is squared as often. That takes only products, so derivatives of any order come out right at repeated
+// eigenvalues, and the entries of a small row are never added to those of a large one.
 template <int M, class S>
 BT_OUTLINE Symmetric<S, M> symmetric_exponential(const Symmetric<S, M>& given) {
   using V = typename S::Plain;
@@ -104,7 +106,7 @@ BT_OUTLINE Symmetric<S, M> symmetric_exponential(const Symmetric<S, M>& given) {
     spread *= factor * factor;
   }
 
-  // Horner's rule in the cube, on groups of three terms.
+  // This is Horner's rule in the cube, on groups of three terms.
   a = a * root;
   Symmetric<S, M> square = commuting_product<M>(a, a), cube = commuting_product<M>(square, a), sum;
   double coefficient = V::kSingle ? 1 / 479001600. : 1 / 51090942171709440000.;
@@ -134,25 +136,25 @@ class Spectrum {
   Spectrum() = default;
   BT_OUTLINE explicit Spectrum(const Symmetric<V, M>& given) {
     Matrix<V, M> a = in_full<M>(given), axes;
-    V poison = 0, largest = 0;  // the former is NaN if any entry is not finite
+    V nan_guard = 0, largest = 0;  // The former becomes NaN if any entry is not finite.
     BT_UNROLL
-    for (int i = 0; i < M * (M + 1) / 2; ++i) poison += given[i] * 0;
+    for (int i = 0; i < M * (M + 1) / 2; ++i) nan_guard += given[i] * 0;
     diagonalize(Int<M>(), a.at + 0, axes.at + 0);
     axes_ = axes;
     BT_UNROLL
     for (int i = 0; i < M; ++i) largest = max(largest, abs(a[i * (M + 1)]));
-    largest = select(largest > 0, largest, V(1e-20)) + poison;
+    largest = select(largest > 0, largest, V(1e-20)) + nan_guard;
     level_ = logarithm(largest);
     BT_UNROLL
     for (int i = 0; i < M; ++i) {
-      V own = a[i * (M + 1)] + poison;
+      V own = a[i * (M + 1)] + nan_guard;
       values_[i] = select(own <= 0, largest * sqrt(V(V::kEpsilon)), own);
       raised_[i] = values_[i] - own;
       logs_[i] = logarithm(values_[i] / largest);
     }
   }
 
-  // What makes the matrix positive definite.
+  // Returns what must be added to the matrix to make it positive definite.
   BT_INLINE Symmetric<V, M> correction() const { return with_values(raised_); }
 
   BT_INLINE Symmetric<V, M> log() const {
@@ -162,7 +164,8 @@ class Spectrum {
     return result;
   }
 
-  // The logarithm's derivative or, if inverted, the exponential's. Both are their own adjoints.
+  // Applies the logarithm's derivative to a change of the matrix or, if inverted, the exponential's. Both are their own
+  // adjoints.
   template <class S>
   BT_OUTLINE Symmetric<S, M> derivative(const Symmetric<S, M>& change, bool is_inverted = false) const {
     Symmetric<S, M> seen = turned(change, axes_);
@@ -180,14 +183,14 @@ class Spectrum {
                                      BT_INLINE_LAMBDA { return axes_[i * M + k] * values[k] * axes_[j * M + k]; });
   }
 
-  // by^T a by
+  // Returns by^T a by.
   template <class S>
   static BT_INLINE Symmetric<S, M> turned(const Symmetric<S, M>& a, const Matrix<V, M>& by) {
     Matrix<S, M> half = product<M>(in_full<M>(a), by);
     return contract_symmetric<M>([&](int i, int j, int k) BT_INLINE_LAMBDA { return half[k * M + j] * by[k * M + i]; });
   }
 
-  // The difference of two eigenvalues over that of their logarithms.
+  // Returns the difference of two eigenvalues divided by that of their logarithms.
   BT_INLINE V logarithmic_mean(int i, int j) const {
     if (i == j) return values_[i];
     V gap = logs_[i] - logs_[j], square = min(gap * gap * 0.25, V(1));
@@ -196,8 +199,8 @@ class Spectrum {
   }
 
   Matrix<V, M> axes_;
-  Vector<V, M> values_, raised_, logs_;  // the last of the ratios to the largest
-  V level_;
+  Vector<V, M> values_, raised_, logs_;  // `logs_` are those of the ratios to the largest eigenvalue.
+  V level_;                              // the logarithm of the largest eigenvalue
 };
 
 }  // namespace bezier::BT_TARGET

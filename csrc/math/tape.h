@@ -45,6 +45,7 @@ struct Tape {
   }
 };
 
+// A number that records the operations on it in a tape.
 template <class V, class Nodes>
 struct Taped {
   using Plain = V;
@@ -97,7 +98,7 @@ struct Taped {
   friend BT_INLINE V value(In a) { return a.primal; }
 };
 
-// Pulls gradients back through functions on arrays.
+// Records a function from arrays to arrays, and pulls gradients back through it.
 template <class V>
 class Recorder {
  public:
@@ -111,8 +112,8 @@ class Recorder {
   BT_DEVICE Recorder(int64_t inputs, int64_t outputs, int64_t capacity, Arena& arena)
       : in(arena.take<S>(inputs)), out(arena.take<S>(outputs)), tape_{arena.take<Node<V>>(capacity), capacity} {}
 
-  // Calls function(), which must fill `out` from `in`. Then gradient(i) is that in input(i), given seed(i) for each
-  // output, or NaN if the tape was too short.
+  // Sets in[i] to input(i) and calls function(), which must fill `out` from `in`. It then sweeps back from the
+  // cotangents seed(i) of the outputs.
   BT_INLINE void run(int64_t inputs, auto input, auto function, int64_t outputs, auto seed) {
     tape_.restart();
     for (int64_t i = 0; i < inputs; ++i) in[i] = S(input(i), tape_);
@@ -121,6 +122,7 @@ class Recorder {
     tape_.sweep();
   }
 
+  // After `run`, returns the gradient in input i, or NaN if the tape was too short.
   BT_INLINE V gradient(int64_t i) { return tape_.overflowed ? V(NAN) : in[i].adjoint(tape_); }
 
   const Span<S> in, out;

@@ -5,7 +5,7 @@
 
 namespace bezier::BT_TARGET {
 
-// The terms up to the power N. They may themselves be numbers with derivatives in something else.
+// A power series, cut after the power N. Its terms may themselves be numbers with derivatives in something else.
 template <class V, int N>
 struct Taylor {
   using Plain = typename V::Plain;
@@ -28,7 +28,7 @@ struct Taylor {
   BT_INLINE V& operator[](int power) { return terms[power]; }
   BT_INLINE const V& operator[](int power) const { return terms[power]; }
 
-// Written out, because loops in so many small functions would double the time of the build.
+// The powers are written out, because loops in so many small functions would double the time of the build.
 #define BT_FOR_EACH_POWER(term)                                      \
   Taylor result;                                                     \
   {                                                                  \
@@ -101,7 +101,7 @@ struct Taylor {
 
   friend BT_INLINE Plain value(In a) { return value(a[0]); }
 
-  // The sum of a[i] b[kPower - i] for i from kFirst to kLast.
+  // Returns the sum of a[i] b[kPower - i] for i from kFirst to kLast.
   template <int kPower, int kFirst, int kLast>
   static BT_INLINE V convolved(In a, In b) {
     if constexpr (kFirst == kLast) {
@@ -115,7 +115,7 @@ struct Taylor {
 template <class V>
 using Dual = Taylor<V, 1>;
 
-// V itself for N = 0.
+// A power series of order N, which for N = 0 is a plain V.
 template <class V, int N>
 using Series = std::conditional_t<N == 0, V, Taylor<V, N>>;
 
@@ -125,7 +125,7 @@ inline constexpr bool kIsSeries = kIsPlain<S>;
 template <class V, int N>
 inline constexpr bool kIsSeries<Taylor<V, N>> = kIsPlain<V>;
 
-// Of a Series over plain numbers.
+// Returns the coefficient of one power in a Series.
 template <class S>
 BT_INLINE auto& term(S& series, int power) {
   if constexpr (kIsPlain<std::remove_const_t<S>>) {
@@ -135,7 +135,7 @@ BT_INLINE auto& term(S& series, int power) {
   }
 }
 
-// The variable that starts at `start` and runs at `rate`.
+// Returns the series start + rate * t.
 template <class S, class V>
 BT_INLINE S variable(const V& start, const V& rate) {
   if constexpr (kIsPlain<S>) {

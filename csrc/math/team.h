@@ -1,5 +1,5 @@
-// On a grid, the threads of one warp can share a large point. Member m holds its rows m, m + kTeamSize, ..., padded
-// with zeros. Formulas stay as they are, but pass each sum over the rows through `sum`.
+// On CUDA, the threads of one warp can share a large point as a team. Member m holds the rows m, m + kTeamSize, ...,
+// padded with zeros. The formulas stay as they are, except that each sum over the rows passes through `sum`.
 #pragma once
 
 #include "math/lanes.h"
@@ -12,6 +12,7 @@ namespace bezier::BT_TARGET {
 
 inline constexpr int kTeamSize = 32;
 
+// Where no team is possible, one thread has the whole point and these functions do nothing.
 template <bool kIsPossible>
 struct Team {
   BT_INLINE constexpr bool is_on() const { return false; }
@@ -27,17 +28,17 @@ struct Team<true> {
 
   BT_INLINE bool is_on() const { return rows > 0; }
 
-  // How many of this thread's rows are no padding, and how many the point has.
+  // Given this thread's number of rows, these return how many of them are no padding, and how many the whole point has.
   BT_INLINE int held(int own_rows) const { return is_on() ? (rows - member() + kTeamSize - 1) / kTeamSize : own_rows; }
   BT_INLINE int all(int own_rows) const { return is_on() ? rows : own_rows; }
 
-  // All members get the same bits, and so go on branching alike.
+  // Adds up the members' values. All members get the same bits, and so go on branching alike.
   BT_INLINE auto sum(auto own) const {
     if (is_on()) add_up(own);
     return own;
   }
 
-  // Of a result that is summed over the members, though each knows all of it.
+  // Returns one member's share of a result that each of them knows in full, but that will be summed over them.
   BT_INLINE auto share(auto whole) const { return is_on() ? whole * (1.0 / kTeamSize) : whole; }
 
  private:
@@ -61,7 +62,7 @@ struct Team<true> {
     return x;
   }
 
-  // Numbers, series and small matrices. What runs on a tape is never shared.
+  // This serves numbers, series and small matrices. A point on a tape is never shared by a team.
   template <class S>
   static BT_INLINE void add_up(S& x) {
     if constexpr (requires { S::kWidth; }) {

@@ -22,10 +22,10 @@ namespace bezier {
 
 using torch::headeronly::ScalarType;
 using torch::stable::Tensor;
-using Maybe = std::optional<Tensor>;
+using OptionalTensor = std::optional<Tensor>;
 using Shape = std::vector<int64_t>;
 
-// Keeps the kernels' products of coordinates and control points within an int.
+// This limit keeps the kernels' products of coordinates and control points within an int.
 inline constexpr int64_t kMaxCoordinates = int64_t(1) << 24;
 
 inline Shape shape_of(const Tensor& tensor) {
@@ -43,18 +43,19 @@ inline void check_device(const Tensor& tensor, const Tensor& like, const char* n
   STD_TORCH_CHECK(tensor.is_cpu() ? like.is_cpu() : tensor.device() == like.device(), name, " is on another device.");
 }
 
-inline Tensor packed(const Tensor& tensor) {
+inline Tensor made_contiguous(const Tensor& tensor) {
   return tensor.is_contiguous() ? tensor : torch::stable::contiguous(tensor);
 }
 
-// A contiguous version of a tensor that has this shape and type, on the device of `like`.
+// Checks that a tensor has this shape and dtype and is on the device of `like`, and returns it in contiguous memory.
 inline Tensor checked(const Tensor& tensor, const Shape& shape, ScalarType type, const Tensor& like, const char* name) {
   STD_TORCH_CHECK(shape_of(tensor) == shape, name, " has the wrong shape.");
   STD_TORCH_CHECK(tensor.scalar_type() == type, name, " has the wrong dtype.");
   check_device(tensor, like, name);
-  return packed(tensor);
+  return made_contiguous(tensor);
 }
 
+// Checks that the geometry has this family of operators for points of this size, and returns its number.
 inline int checked_geometry(int64_t number, int64_t size, const char* family) {
   STD_TORCH_CHECK(size <= kMaxCoordinates, "A point may have at most ", kMaxCoordinates, " coordinates, not ", size,
                   ".");
@@ -95,7 +96,7 @@ const T* data_of(const Tensor& tensor) {
   return static_cast<const T*>(tensor.const_data_ptr());
 }
 
-// The same for an argument, which is replaced by its contiguous version.
+// Checks a float64 or int64 argument, replaces it with its contiguous version, and returns its data.
 template <class T>
 const T* checked_data(Tensor& tensor, const Shape& shape, const Tensor& like, const char* name) {
   static_assert(std::is_same_v<T, double> || std::is_same_v<T, int64_t>);

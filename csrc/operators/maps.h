@@ -7,16 +7,16 @@ namespace bezier {
 
 class MapArguments {
  public:
-  MapArguments(Pass pass, const Tensor& x, const Maybe& second, const Maybe& third, int64_t kind, const Shape& space,
-               const std::vector<double>& scales, const Maybe& weights)
-      : like_(x), space_(space, x, 0, scales, weights), batch_(shape_of(x)) {
+  MapArguments(Pass pass, const Tensor& x, const OptionalTensor& second, const OptionalTensor& third, int64_t kind,
+               const Shape& space, const std::vector<double>& scales, const OptionalTensor& weights)
+      : like_(x), space_(SpaceRecord(space), x, 0, scales, weights), batch_(shape_of(x)) {
     int inputs = 1 + bool(second) + bool(third);
     bool exists = kind >= 0 && kind < std::ssize(kMapShapes) && kMapShapes[kind].inputs == inputs;
     STD_TORCH_CHECK(exists, "There is no map ", kind, " of ", inputs, " arguments.");
-    call_ = {pass, Map(kind), kMapShapes[kind], is_double(x, "x")};
+    call_ = {.pass = pass, .kind = Map(kind), .shape = kMapShapes[kind], .is_double = is_double(x, "x")};
     call_.rows = x.numel() / space_.size;
     batch_.resize(batch_.size() - space_.dimensions);
-    for (const Maybe& argument : {Maybe(x), second, third}) {
+    for (const OptionalTensor& argument : {OptionalTensor(x), second, third}) {
       if (argument) read(*argument, "An argument");
     }
   }
@@ -33,12 +33,13 @@ class MapArguments {
     call_.seeds = held_.back().const_data_ptr();
   }
 
-  // Makes one of the `count` outputs for each bit of `wanted`, and after those a number for each row if asked to.
+  // Runs the call, and returns those of its `count` outputs that are wanted. With `gives_numbers`, a tensor with a
+  // number for each row follows them.
   template <class Device>
-  std::vector<Tensor> run(int count, int64_t wanted, bool gives_numbers) {
+  std::vector<Tensor> run(int count, std::array<bool, 3> is_wanted, bool gives_numbers) {
     std::vector<Tensor> results;
     for (; call_.writes < count; ++call_.writes) {
-      if (!(wanted >> call_.writes & 1)) continue;
+      if (!is_wanted[call_.writes]) continue;
       call_.out[call_.writes] = results.emplace_back(new_result(like_, shape_of(like_))).mutable_data_ptr();
     }
     if (gives_numbers) call_.results = results.emplace_back(new_result(like_, batch_)).mutable_data_ptr();
@@ -60,23 +61,29 @@ class MapArguments {
 };
 
 template <class Device>
-std::vector<Tensor> map(Tensor x, Maybe second, Maybe third, Maybe weights, Shape space, std::vector<double> scales,
-                        int64_t kind) {
+std::vector<Tensor> map(Tensor x, OptionalTensor second, OptionalTensor third, OptionalTensor weights, Shape space,
+                        std::vector<double> scales, int64_t kind) {
   MapArguments arguments(Pass::kValue, x, second, third, kind, space, scales, weights);
-  return arguments.run<Device>(arguments.shape().outputs, -1, arguments.shape().outputs == 0);
+  return arguments.run<Device>(arguments.shape().outputs, {true, true, true}, arguments.shape().outputs == 0);
 }
 
-// The gradients in those arguments whose bits are set in `wanted`. The fourth bit asks for squared distances as well.
+// Returns the gradients in the arguments that are wanted and then, on request, the squared distances.
 template <class Device>
-std::vector<Tensor> map_pullback(Tensor by_first, Maybe by_second, Tensor x, Maybe second, Maybe third, Maybe weights,
-                                 Shape space, std::vector<double> scales, int64_t kind, int64_t wanted) {
+std::vector<Tensor> map_pullback(Tensor by_first, OptionalTensor by_second, Tensor x, OptionalTensor second,
+                                 OptionalTensor third, OptionalTensor weights, Shape space, std::vector<double> scales,
+                                 int64_t kind, int64_t wanted) {
   MapArguments arguments(Pass::kPullback, x, second, third, kind, space, scales, weights);
   STD_TORCH_CHECK(bool(by_second) == (arguments.shape().outputs == 2), "That map needs one cotangent for each result.");
-  arguments.shape().outputs == 0 ? arguments.read_numbers(by_first) : arguments.read(by_first, "A cotangent");
+  if (arguments.shape().outputs == 0) {
+    arguments.read_numbers(by_first);
+  } else {
+    arguments.read(by_first, "A cotangent");
+  }
   if (by_second) arguments.read(*by_second, "A cotangent");
-  bool gives_distances = wanted & 8;
-  STD_TORCH_CHECK(!gives_distances || Map(kind) == Map::kDist2, "Only the squared distance comes with its gradient.");
-  return arguments.run<Device>(arguments.shape().inputs, wanted, gives_distances);
+  const WantedGradients gradients(wanted);
+  STD_TORCH_CHECK(!gradients.with_distances || Map(kind) == Map::kDist2,
+                  "Only the squared distance comes with its gradient.");
+  return arguments.run<Device>(arguments.shape().inputs, gradients.in_argument, gradients.with_distances);
 }
 
 }  // namespace bezier

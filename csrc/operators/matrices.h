@@ -9,7 +9,7 @@ template <class Device>
 Tensor factorize(Tensor matrices, Factorization kind, int64_t size, const Shape& result) {
   matrices = checked(matrices, {result[0], size, size}, matrices.scalar_type(), matrices, "matrices");
   Tensor out = torch::stable::new_empty(matrices, result);
-  MatrixCall call{kind, is_double(matrices, "matrices"), int(size), result[0]};
+  MatrixCall call{.kind = kind, .is_double = is_double(matrices, "matrices"), .size = int(size), .rows = result[0]};
   call.matrices = matrices.const_data_ptr();
   call.out = out.mutable_data_ptr();
   if (call.rows > 0) Device(matrices).launch(call);

@@ -9,25 +9,26 @@ namespace bezier {
 
 inline constexpr int64_t kMaxSteps = 1 << 20;
 
-// Runs a pass whose `tangents` are shaped like the inputs, in their order, and returns its `results` outputs.
+// Runs one pass of the steps, and returns its first `results` outputs. The `tangents` have the shapes of the positions,
+// the velocities and the lengths, in that order.
 template <class Device>
 std::vector<Tensor> run_sasaki(Pass pass, std::vector<Tensor> tangents, Tensor positions, Tensor velocities,
                                Tensor lengths, int64_t geometry, int64_t steps, int results) {
   Shape shape = shape_of(positions);
   STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2, "positions must have the shape (rows, 2, coordinates).");
   STD_TORCH_CHECK(steps >= 0 && steps <= kMaxSteps, "steps must be from 0 to ", kMaxSteps, ".");
-  SasakiCall call{pass,
-                  checked_geometry(geometry, shape[2], "sasaki"),
-                  is_double(positions, "positions"),
-                  int(shape[2]),
-                  shape[0],
-                  int(steps)};
+  SasakiCall call{.pass = pass,
+                  .geometry = checked_geometry(geometry, shape[2], "sasaki"),
+                  .is_double = is_double(positions, "positions"),
+                  .size = int(shape[2]),
+                  .rows = shape[0],
+                  .steps = int(steps)};
   ScalarType type = positions.scalar_type();
   const Shape shapes[3] = {shape, shape, {call.rows}};
 
   call.shares_step = call.rows > 0 && shape_of(lengths) == shapes[2] && lengths.stride(0) == 0;
   if (call.shares_step) lengths = torch::stable::narrow(lengths, 0, 0, 1);
-  const Tensor inputs[3] = {packed(positions), checked(velocities, shape, type, positions, "velocities"),
+  const Tensor inputs[3] = {made_contiguous(positions), checked(velocities, shape, type, positions, "velocities"),
                             checked(lengths, {call.shares_step ? 1 : call.rows}, type, positions, "lengths")};
   std::vector<Tensor> out;
   for (int i = 0; i < 3; ++i) call.inputs[i] = inputs[i].const_data_ptr();
@@ -74,7 +75,7 @@ std::tuple<Tensor, Tensor> sasaki_shoot(Tensor positions, Tensor targets, Tensor
   Shape shape = shape_of(positions);
   STD_TORCH_CHECK(shape.size() == 3 && shape[1] == 2, "positions must have the shape (rows, 2, coordinates).");
   STD_TORCH_CHECK(scheme.numel() <= 3 * 16, "scheme may have at most 16 levels.");
-  ShootCall call{checked_geometry(geometry, shape[2], "shooting"), int(shape[2]), shape[0]};
+  ShootCall call{.geometry = checked_geometry(geometry, shape[2], "shooting"), .size = int(shape[2]), .rows = shape[0]};
   call.levels = int(scheme.numel() / 3);
   call.positions = checked_data<double>(positions, shape, positions, "positions");
   call.targets = checked_data<double>(targets, shape, positions, "targets");

@@ -1,37 +1,38 @@
-// Checks what all operators for splines take.
+// Checks the arguments that all spline operators share, and makes a SplineCall of them.
 #pragma once
 
 #include "operators/space.h"
 
 namespace bezier {
 
-// `points` are (*batch, free, *point). Knots are (segments + 1) or have the batch too, and their origin likewise.
-// Times are (samples) with an index. Otherwise they have any shape if there is no batch, and else are one number,
-// (count) or (*batch, count).
-//
-// `layout` holds the continuity; whether the splines are closed, their points chained, their knots even, and their
-// origin in nanoseconds; the number of segments; and one degree for all or one for each.
+// `points` are (*batch, independent, *point). Knots are (segments + 1) or have the batch too, and their origin
+// likewise. Times are (samples) with an index. Otherwise they have any shape if there is no batch, and else are one
+// number, (count) or (*batch, count).
 class SplineArguments {
  public:
   Space space;
-  Shape samples;
+  Shape samples;  // the shape of a result, without that of a point
   SplineCall call{};
 
-  SplineArguments(Pass pass, const Tensor& points, const Tensor& times, const Maybe& index, const Maybe& knots,
-                  const Maybe& origin, const Shape& numbers, const Shape& layout,
-                  const std::vector<double>& scales = {}, const Maybe& weights = {})
-      : space(numbers, points, 1, scales, weights), points_(packed(points)), batch_(shape_of(points)) {
+  SplineArguments(Pass pass, const Tensor& points, const Tensor& times, const OptionalTensor& index,
+                  const OptionalTensor& knots, const OptionalTensor& origin, const Shape& packed_space,
+                  const Shape& packed_layout, const std::vector<double>& scales = {},
+                  const OptionalTensor& weights = {})
+      : space(SpaceRecord(packed_space), points, 1, scales, weights),
+        points_(made_contiguous(points)),
+        batch_(shape_of(points)) {
     call.pass = pass;
     call.is_double = is_double(points, "points");
     call.points = points_.const_data_ptr();
     batch_.resize(batch_.size() - space.dimensions - 1);
+    const LayoutRecord layout(packed_layout);
     set_polygons(layout, points.size(batch_.size()));
     set_times(times, index);
     if (knots) set_knots(*knots, origin, layout);
     STD_TORCH_CHECK(knots || !origin, "origin needs knots.");
   }
 
-  // The data of a further argument.
+  // Checks a further argument, and returns its contiguous data.
   const void* read(const Tensor& tensor, const Shape& shape, const char* name) {
     return held_.emplace_back(checked(tensor, shape, points_.scalar_type(), points_, name)).const_data_ptr();
   }
@@ -41,11 +42,11 @@ class SplineArguments {
                        .const_data_ptr();
   }
 
-  Tensor new_field(int order) { return made(space.with_point(samples), call.fields[order]); }
-  Tensor new_numbers() { return made(samples, call.results); }
+  Tensor new_field(int order) { return new_output(space.with_point(samples), call.fields[order]); }
+  Tensor new_numbers() { return new_output(samples, call.results); }
 
   Tensor new_gradients() {
-    Tensor gradients = made(shape_of(points_), call.gradients);
+    Tensor gradients = new_output(shape_of(points_), call.gradients);
     return space.has_gaps || call.times.samples == 0 ? torch::stable::zero_(gradients) : gradients;
   }
 
@@ -61,60 +62,62 @@ class SplineArguments {
   }
 
  private:
-  enum Setting { kContinuity, kClosed, kChained, kEven, kDated, kSegments, kDegrees };
-
-  Tensor made(const Shape& shape, void*& data) const {
+  Tensor new_output(const Shape& shape, void*& data) const {
     Tensor result = new_result(points_, shape);
     data = result.mutable_data_ptr();
     return result;
   }
 
-  void set_polygons(const Shape& layout, int64_t free) {
-    Polygons& polygons = call.polygons;
-    int64_t given = int64_t(layout.size()) - kDegrees, segments = given > 0 ? layout[kSegments] : 0;
-    STD_TORCH_CHECK(segments > 0 && segments <= 2 * free + given && (given == 1 || given == segments),
-                    "layout needs a segment, and one degree for all or for each.");
-    STD_TORCH_CHECK(segments <= INT32_MAX, "A spline may have at most ", INT32_MAX, " segments.");
-    STD_TORCH_CHECK(layout[kContinuity] >= 0 && layout[kContinuity] <= 2, "The continuity must be 0, 1 or 2.");
-    bool is_closed = layout[kClosed], has_joints = is_closed || segments > 1;
-    int continuity = has_joints ? int(layout[kContinuity]) : 0;
-    auto [lowest, highest] = std::minmax_element(layout.begin() + kDegrees, layout.end());
-    STD_TORCH_CHECK(*lowest >= 0 && *highest <= kMaxDegree, "The degree must be from 0 to ", kMaxDegree, ".");
-    bool is_banded = *lowest > 2 * continuity;
-    STD_TORCH_CHECK(is_banded || !has_joints || (continuity == 1 && *lowest > 0 && (!is_closed || *highest > 2)),
-                    "layout has degrees too low for its continuity.");
-
-    if (*lowest < *highest) {
-      starts_.assign(1, 0);
-      for (auto degree = layout.begin() + kDegrees; degree != layout.end(); ++degree)
-        starts_.push_back(starts_.back() + *degree);
-    }
-    int64_t count = 1 + (starts_.empty() ? segments * *highest : starts_.back());
-    STD_TORCH_CHECK(free == count - is_closed - continuity * (segments - !is_closed), free,
-                    " points do not make whole segments of those degrees.");
-    int64_t first_joint =
-        is_closed ? (std::find(layout.begin() + kDegrees, layout.end(), *highest) - layout.begin() - kDegrees + 1) : 1;
-    polygons = {points_.numel() / (free * space.size),
-                segments,
-                free,
-                count,
-                int(*highest),
-                nullptr,
-                continuity,
-                is_closed,
-                bool(layout[kChained]),
-                is_banded ? -1 : first_joint};
+  static TimeType type_of(const Tensor& times) {
+    if (times.scalar_type() == ScalarType::Long) return TimeType::kInteger;
+    return is_double(times, "times") ? TimeType::kDouble : TimeType::kFloat;
   }
 
-  void set_times(Tensor given, const Maybe& index) {
+  void set_polygons(const LayoutRecord& layout, int64_t independent) {
+    const int64_t segments = layout.segments, listed = layout.degrees.size();
+    STD_TORCH_CHECK(segments > 0 && segments <= 2 * independent + listed && (listed == 1 || listed == segments),
+                    "layout needs a segment, and one degree for all or for each.");
+    STD_TORCH_CHECK(segments <= INT32_MAX, "A spline may have at most ", INT32_MAX, " segments.");
+    STD_TORCH_CHECK(layout.continuity >= 0 && layout.continuity <= 2, "The continuity must be 0, 1 or 2.");
+    const bool is_closed = layout.is_closed, has_joints = is_closed || segments > 1;
+    const int continuity = has_joints ? int(layout.continuity) : 0;
+    const int64_t lowest = *std::min_element(layout.degrees.begin(), layout.degrees.end());
+    const int64_t highest = *std::max_element(layout.degrees.begin(), layout.degrees.end());
+    STD_TORCH_CHECK(lowest >= 0 && highest <= kMaxDegree, "The degree must be from 0 to ", kMaxDegree, ".");
+    // In a banded layout each joint depends on independent points alone.
+    const bool is_banded = lowest > 2 * continuity;
+    STD_TORCH_CHECK(is_banded || !has_joints || (continuity == 1 && lowest > 0 && (!is_closed || highest > 2)),
+                    "layout has degrees too low for its continuity.");
+
+    if (lowest < highest) {
+      starts_.assign(1, 0);
+      for (int64_t degree : layout.degrees) starts_.push_back(starts_.back() + degree);
+    }
+    const int64_t count = 1 + (starts_.empty() ? segments * highest : starts_.back());
+    STD_TORCH_CHECK(independent == count - is_closed - continuity * (segments - !is_closed), independent,
+                    " points do not make whole segments of those degrees.");
+    // On a closed spline, the joint after a segment of the highest degree depends on no other joint.
+    int64_t first_joint = 1;
+    if (is_closed)
+      first_joint += std::find(layout.degrees.begin(), layout.degrees.end(), highest) - layout.degrees.begin();
+    call.polygons = {.curves = points_.numel() / (independent * space.size),
+                     .segments = segments,
+                     .independent = independent,
+                     .count = count,
+                     .degree = int(highest),
+                     .continuity = continuity,
+                     .is_closed = is_closed,
+                     .is_aligned = layout.is_aligned,
+                     .first_joint = is_banded ? -1 : first_joint};
+  }
+
+  void set_times(Tensor given, const OptionalTensor& index) {
     Times& times = call.times;
     check_device(given, points_, "times");
-    times.type = given.scalar_type() == ScalarType::Long ? TimeType::kInteger
-                 : is_double(given, "times")             ? TimeType::kDouble
-                                                         : TimeType::kFloat;
+    times.type = type_of(given);
     samples = shape_of(given);
     int64_t dimensions = samples.size();
-    if (dimensions > 2 || (dimensions == 2 && batch_.empty())) given = packed(given);
+    if (dimensions > 2 || (dimensions == 2 && batch_.empty())) given = made_contiguous(given);
     times.values = held_.emplace_back(given).const_data_ptr();
     times.stride = dimensions > 0 && !given.is_contiguous() ? given.stride(dimensions - 1) : 1;
     times.samples = times.per_curve = given.numel();
@@ -123,7 +126,7 @@ class SplineArguments {
 
     times.per_curve = dimensions > 0 ? samples.back() : 1;
     times.samples = times.per_curve * call.polygons.curves;
-    times.curve_stride = dimensions < 2 ? 0 : dimensions == 2 ? given.stride(0) : times.per_curve;
+    if (dimensions >= 2) times.curve_stride = dimensions == 2 ? given.stride(0) : times.per_curve;
     STD_TORCH_CHECK(dimensions < 2 || Shape(samples.begin(), samples.end() - 1) == batch_,
                     "times must have the points' batch, or none.");
     if (dimensions < 2) samples.insert(samples.begin(), batch_.begin(), batch_.end());
@@ -137,7 +140,8 @@ class SplineArguments {
     held_.push_back(given);
     STD_TORCH_CHECK(curves > 0 || times.samples == 0, "index names curves, but there are none.");
     if (!points_.is_cpu()) return;
-    uint64_t signs = 0;  // one branch-free pass, which vectorises
+    // A pass without branches, which vectorises, first finds out whether any index is out of range.
+    uint64_t signs = 0;
     for (int64_t i = 0; i < times.samples; ++i) signs |= index[i] | (uint64_t(curves) - 1 - index[i]);
     for (int64_t i = 0; i < times.samples && signs >> 63; ++i) {
       if (index[i] >= 0 && index[i] < curves) continue;
@@ -146,11 +150,11 @@ class SplineArguments {
     }
   }
 
-  void set_knots(Tensor knots, Maybe origin, const Shape& layout) {
+  void set_knots(Tensor knots, OptionalTensor origin, const LayoutRecord& layout) {
     Times& times = call.times;
     times.shares_knots = knots.dim() == 1;
-    times.is_even = layout[kEven];
-    times.unit = layout[kDated] ? 1e9 : 1;
+    times.is_even = layout.has_even_knots;
+    times.unit = layout.is_in_nanoseconds ? 1e9 : 1;
     Shape shape = times.shares_knots ? Shape() : batch_;
     if (origin) {
       times.origin = checked_data<int64_t>(*origin, shape, points_, "origin");
@@ -163,7 +167,7 @@ class SplineArguments {
 
   Tensor points_;
   Shape batch_, starts_;
-  std::vector<Tensor> held_;
+  std::vector<Tensor> held_;  // the tensors that the call points into
 };
 
 }  // namespace bezier

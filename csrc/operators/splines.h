@@ -5,25 +5,26 @@
 
 namespace bezier {
 
-#define BT_SPLINE_PARAMETERS \
-  Tensor points, Tensor times, Maybe index, Maybe knots, Maybe origin, Shape space, Shape layout
+#define BT_SPLINE_PARAMETERS                                                                                   \
+  Tensor points, Tensor times, OptionalTensor index, OptionalTensor knots, OptionalTensor origin, Shape space, \
+      Shape layout
 #define BT_SPLINE_ARGUMENTS points, times, index, knots, origin, space, layout
 
-// Those of the points, velocities and accelerations whose bits are set in `wanted`.
+// Returns those of the points, velocities and accelerations that are wanted.
 template <class Device>
 std::vector<Tensor> spline(BT_SPLINE_PARAMETERS, int64_t wanted) {
-  STD_TORCH_CHECK(wanted > 0 && wanted < 8, "wanted must be from 1 to 7.");
+  const WantedFields fields(wanted);
   SplineArguments arguments(Pass::kValue, BT_SPLINE_ARGUMENTS);
   std::vector<Tensor> results;
-  for (int order = 0; order < 3; ++order) {
-    if (wanted >> order & 1) results.push_back(arguments.new_field(order));
-  }
+  if (fields.points) results.push_back(arguments.new_field(0));
+  if (fields.velocities) results.push_back(arguments.new_field(1));
+  if (fields.accelerations) results.push_back(arguments.new_field(2));
   arguments.run<Device>();
   return results;
 }
 
 template <class Device>
-Tensor spline_pushforward(Maybe point_tangents, Maybe time_tangents, BT_SPLINE_PARAMETERS) {
+Tensor spline_pushforward(OptionalTensor point_tangents, OptionalTensor time_tangents, BT_SPLINE_PARAMETERS) {
   SplineArguments arguments(Pass::kPushforward, BT_SPLINE_ARGUMENTS);
   if (point_tangents)
     arguments.call.point_tangents = arguments.read(*point_tangents, shape_of(points), "point_tangents");
@@ -33,17 +34,17 @@ Tensor spline_pushforward(Maybe point_tangents, Maybe time_tangents, BT_SPLINE_P
   return result;
 }
 
-// The gradient in the points or, `in_time`, in each sample's time.
+// Returns the gradient in the control points or, with `in_time`, in each sample's time.
 template <class Device>
-Tensor spline_pullback(Maybe by_points, Maybe by_velocities, Maybe by_accelerations, BT_SPLINE_PARAMETERS,
-                       bool in_time) {
+Tensor spline_pullback(OptionalTensor by_points, OptionalTensor by_velocities, OptionalTensor by_accelerations,
+                       BT_SPLINE_PARAMETERS, bool in_time) {
   STD_TORCH_CHECK(by_points || by_velocities || by_accelerations, "There is no cotangent.");
   SplineArguments arguments(in_time ? Pass::kTimePullback : Pass::kPullback, BT_SPLINE_ARGUMENTS);
-  void** field = arguments.call.fields;
-  for (const Maybe& given : {by_points, by_velocities, by_accelerations}) {
-    *field++ =
-        given ? const_cast<void*>(arguments.read(*given, arguments.space.with_point(arguments.samples), "A cotangent"))
-              : nullptr;
+  const OptionalTensor cotangents[] = {by_points, by_velocities, by_accelerations};
+  const Shape shape = arguments.space.with_point(arguments.samples);
+  for (int order = 0; order < 3; ++order) {
+    if (!cotangents[order]) continue;
+    arguments.call.fields[order] = const_cast<void*>(arguments.read(*cotangents[order], shape, "A cotangent"));
   }
   Tensor result = in_time ? arguments.new_numbers() : arguments.new_gradients();
   arguments.run<Device>();
@@ -51,7 +52,7 @@ Tensor spline_pullback(Maybe by_points, Maybe by_velocities, Maybe by_accelerati
 }
 
 template <class Device>
-Tensor spline_dist2(Tensor targets, Maybe weights, BT_SPLINE_PARAMETERS, std::vector<double> scales) {
+Tensor spline_dist2(Tensor targets, OptionalTensor weights, BT_SPLINE_PARAMETERS, std::vector<double> scales) {
   SplineArguments arguments(Pass::kValue, BT_SPLINE_ARGUMENTS, scales, weights);
   arguments.read_targets(targets);
   Tensor result = arguments.new_numbers();
@@ -60,7 +61,7 @@ Tensor spline_dist2(Tensor targets, Maybe weights, BT_SPLINE_PARAMETERS, std::ve
 }
 
 template <class Device>
-Tensor spline_dist2_pullback(Tensor cotangents, Tensor targets, Maybe weights, BT_SPLINE_PARAMETERS,
+Tensor spline_dist2_pullback(Tensor cotangents, Tensor targets, OptionalTensor weights, BT_SPLINE_PARAMETERS,
                              std::vector<double> scales, bool in_time) {
   SplineArguments arguments(in_time ? Pass::kTimePullback : Pass::kPullback, BT_SPLINE_ARGUMENTS, scales, weights);
   arguments.read_targets(targets);

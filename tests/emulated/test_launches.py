@@ -42,7 +42,7 @@ def test_a_long_track_has_its_samples_in_parallel():
     y = SPHERE.move(SPHERE.spline(3)(t), 0.01)
     of = launches(lambda: bt.fit(bt.Sphere(), t, y, 3).spline.control_points)
     assert min(each.size for each in of("NormalEquations")) >= 1500
-    assert of("Fold")
+    assert of("TreeReduce")
 
 
 def test_a_mean_has_its_samples_in_parallel():
@@ -59,7 +59,7 @@ def test_landmarks_are_in_parallel():
         return case.manifold.dist2(bt.BezierSpline(case.manifold, points, (3, 3))(t), y)
 
     of = launches(gradient_of(loss, spline.control_points))
-    for name, rows in ("CurveKernel", 12), ("MapKernel", 12), ("EnterPoints", 12), ("Joints", 2), ("AlignChains", 2):
+    for name, rows in ("CurveKernel", 12), ("MapKernel", 12), ("ProjectPoints", 12), ("Joints", 2), ("AlignPoints", 2):
         assert min(each.size for each in of(name)) >= 32 * rows
 
 
@@ -82,7 +82,7 @@ def test_sasaki_gradients_have_their_directions_in_parallel_unless_rows_fill_the
 def test_the_last_reduction_is_a_tree(case, count, levels):
     t = torch.rand(2, count)
     of = launches(gradient_of(lambda points: bt.de_casteljau(case.manifold, points, t), case.walk(2, 2)))
-    assert len(of("FoldTails")) == levels
+    assert len(of("ReduceTails")) == levels
 
 
 @pytest.mark.parametrize(

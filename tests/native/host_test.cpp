@@ -1,4 +1,5 @@
-// The kernels without torch, against closed forms and differences. This is what runs on Arm, under emulation.
+// Tests the kernels without torch, against closed forms and finite differences. This is what runs on Arm, under
+// emulation.
 #include <cmath>
 #include <cstdio>
 #include <random>
@@ -47,7 +48,7 @@ void launch(const Call& call) {
   instruction_set().launch(call, host);
 }
 
-// The point at an angle along one fixed geodesic.
+// Returns the point at an angle along one fixed geodesic.
 Numbers on_geodesic(Geometry geometry, double angle) {
   double c = std::cos(angle), s = std::sin(angle), a = c / std::sqrt(2), b = s / std::sqrt(6);
   switch (geometry) {
@@ -74,7 +75,7 @@ Numbers along_geodesic(Geometry geometry, const Numbers& angles) {
   return all;
 }
 
-// Two cubics, whose points are one part.
+// Two cubics on one geometry, with the calls that evaluate them.
 template <class T>
 struct Cubics {
   std::vector<T> points;
@@ -86,13 +87,19 @@ struct Cubics {
       : points(given.begin(), given.end()), times(times), size(int(given.size() / 8)) {
     int64_t samples = times.size();
     call.is_double = sizeof(T) == 8;
-    call.group = {size, 0, 1, size, false, 1, {{geometry, size, 0, 0, size, size, 1}}, nullptr};
-    call.polygons = {2, 1, 4, 4, 3, nullptr, 0, false, false, -1};
-    call.times = {times.data(), TimeType::kDouble, samples, samples / 2, samples / 2, 1};
+    Part part{.geometry = geometry, .size = size, .width = size, .pitch = size, .scale = 1};
+    call.group = {.point_size = size, .copies = 1, .cell = size, .count = 1, .parts = {part}};
+    call.polygons = {.curves = 2, .segments = 1, .independent = 4, .count = 4, .degree = 3, .first_joint = -1};
+    call.times = {.values = times.data(),
+                  .type = TimeType::kDouble,
+                  .samples = samples,
+                  .per_curve = samples / 2,
+                  .curve_stride = samples / 2,
+                  .stride = 1};
     call.points = points.data();
   }
 
-  // The points, velocities or accelerations, or how the points change with these tangents.
+  // Returns the points, velocities or accelerations or, given tangents, how the points change along those.
   Numbers field(int order, const Numbers& tangents = {}) const {
     std::vector<T> given(tangents.begin(), tangents.end()), out(times.size() * size);
     SplineCall own = call;
@@ -106,7 +113,9 @@ struct Cubics {
   Numbers pullback(int order, const Numbers& cotangents) const {
     std::vector<T> given(cotangents.begin(), cotangents.end()), out(points.size());
     SplineCall own = call;
-    own.pass = Pass::kPullback, own.fields[order] = given.data(), own.gradients = out.data();
+    own.pass = Pass::kPullback;
+    own.fields[order] = given.data();
+    own.gradients = out.data();
     launch(own);
     return Numbers(out.begin(), out.end());
   }
@@ -114,7 +123,8 @@ struct Cubics {
   Numbers dist2(const Numbers& targets) const {
     std::vector<T> given(targets.begin(), targets.end()), out(times.size());
     SplineCall own = call;
-    own.targets = given.data(), own.results = out.data();
+    own.targets = given.data();
+    own.results = out.data();
     launch(own);
     return Numbers(out.begin(), out.end());
   }
@@ -161,16 +171,15 @@ void check_sasaki(Geometry geometry) {
   velocity.resize(2 * size);
   Numbers end(2 * size), turned(2 * size);
   double length = 0.1;
-  launch(SasakiCall{Pass::kValue,
-                    geometry,
-                    true,
-                    size,
-                    1,
-                    5,
-                    {position.data(), velocity.data(), &length},
-                    true,
-                    {},
-                    {end.data(), turned.data()}});
+  launch(SasakiCall{.pass = Pass::kValue,
+                    .geometry = geometry,
+                    .is_double = true,
+                    .size = size,
+                    .rows = 1,
+                    .steps = 5,
+                    .inputs = {position.data(), velocity.data(), &length},
+                    .shares_step = true,
+                    .out = {end.data(), turned.data()}});
   for (int i = 0; i < size; ++i) expect("sasaki", end[i], on_geodesic(geometry, 0.8)[i], 1e-13);
 }
 
@@ -187,8 +196,13 @@ void check_fit() {
   points.resize(12);
   FitState state{1, 1, &problem, &side, points.data(), blocks.data()};
   LinearizeCall call{layout, state, tables.kinds.data(), 1, 1, 1, 4};
-  call.times = times.data(), call.targets = targets.data(), call.starts = starts, call.summary = summary.data();
-  call.weights = call.lengths = ones.data(), call.penalties = zeros.data(), call.huber_scale = INFINITY;
+  call.times = times.data();
+  call.targets = targets.data();
+  call.starts = starts;
+  call.summary = summary.data();
+  call.weights = call.lengths = ones.data();
+  call.penalties = zeros.data();
+  call.huber_scale = INFINITY;
   for (int round = 0; round < 20; ++round) {
     launch(call);
     side = !side;

@@ -6,7 +6,7 @@ namespace bezier::BT_TARGET {
 
 template <class G, class V>
 void MapLauncher<G, V>::add(G geometry, const MapCall& call, int part, MapRunner<V>& runner) {
-  if constexpr (G::kConverts) {
+  if constexpr (G::kIsChart) {
     if (call.kind == Map::kDist2) return runner.add(part, ChartDistance<G, V>{geometry});
   }
   if (call.pass == Pass::kValue) return runner.add(part, MapValue<G, V>{geometry});

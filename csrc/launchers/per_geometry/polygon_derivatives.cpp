@@ -1,4 +1,4 @@
-#include "algorithms/polygon.h"
+#include "algorithms/splines/polygon.h"
 #include "launchers/per_geometry/launchers.h"
 
 namespace bezier::BT_TARGET {

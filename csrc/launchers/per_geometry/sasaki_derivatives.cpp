@@ -13,8 +13,8 @@ void SasakiDerivativeLauncher<G, V>::run(G geometry, const SasakiCall& call, Hos
     int64_t grain = divide_up(96, int64_t(call.size) * (call.steps + 1));
     SasakiTangents<G, V> tangents{{geometry, call}};
     int64_t threads = call.rows * tangents.directions();
-    if constexpr (!kIsGrid || kInnerSize<G> == 0) {
-      if (call.pass == Pass::kPullback && (!kIsGrid || threads > kMostDirections)) {
+    if constexpr (!kIsCuda || kInnerSize<G> == 0) {
+      if (call.pass == Pass::kPullback && (!kIsCuda || threads > kMostDirections)) {
         auto taped = taped_version(geometry);
         return run_rows<V>(SasakiPullback<decltype(taped), V>{{taped, call}}, call.rows, grain, host);
       }

@@ -4,7 +4,7 @@
 #ifdef BT_SCALAR
 #include "cuda/curve_kernel.h"
 #else
-#include "cpu/curve_worker.h"
+#include "cpu/splines/curve_worker.h"
 #endif
 
 namespace bezier::BT_TARGET {

@@ -6,7 +6,7 @@
 
 namespace bezier::BT_TARGET {
 
-// Some copies in some rows. Thread i has copy i % copies of row i / copies.
+// The rows and copies that a block takes at one time. Thread i has copy i % copies of row i / copies.
 struct Chunk {
   int64_t first;
   int rows;
@@ -21,12 +21,13 @@ struct Chunk {
 };
 
 template <class V>
-class Stage {
+class StagingTile {
  public:
   using T = typename V::Real;
 
   // The tile holds `entries` numbers for each thread, and one more for a result. Each thread also needs `bytes`.
-  Stage(const Group& group, int number, int64_t rows, int64_t entries, int64_t bytes, bool sums_copies, Host& host)
+  StagingTile(const Group& group, int number, int64_t rows, int64_t entries, int64_t bytes, bool sums_copies,
+              Host& host)
       : part_(group.parts[number]),
         point_size_(group.point_size),
         offset_(group.offset),
@@ -51,7 +52,8 @@ class Stage {
   const Grid& grid() const { return grid_; }
   BT_INLINE int rows_each() const { return rows_each_; }
 
-  // Where a result sums over the copies, one block takes all chunks of a row in turn.
+  // Calls body(chunk) for each of the block's chunks. Where a result is a sum over the copies, one block takes all
+  // chunks of a row in turn.
   BT_INLINE void for_each_chunk(Block block, const int64_t* order, auto body) const {
     for (int64_t job = block.index; job < divide_up(rows_, rows_each_) * ranges_; job += block.blocks) {
       int64_t line = quotient(job, ranges_), first = line * rows_each_, copy = (job - line * ranges_) * copies_each_;
@@ -62,7 +64,7 @@ class Stage {
     }
   }
 
-  // One thread's numbers. The odd pitch keeps a point's coordinates in different banks.
+  // Returns one thread's numbers. Their odd stride keeps a point's coordinates in different banks of shared memory.
   BT_INLINE Span<V> of(Block block, int thread) const {
     return {(spilled_ ? spilled_ + block.index * tile_size() : reinterpret_cast<V*>(block.shared)) + thread,
             grid_.threads + 1};
@@ -72,7 +74,7 @@ class Stage {
 
   BT_INLINE V weight(int64_t copy) const { return part_.scale * (weights_ ? weights_[copy * parts_] : 1); }
 
-  // These are for one thread of a phase.
+  // All threads of a block must call `load`, `store` and `store_results` together, within one phase.
   BT_INLINE void load(Block block, int thread, const Chunk& chunk, const void* array, bool is_shared,
                       int64_t slot) const {
     for_each_entry(block, thread, chunk, [&](int item, int entry, bool is_padding) BT_INLINE_LAMBDA {
@@ -107,7 +109,8 @@ class Stage {
 
   BT_INLINE int64_t tile_size() const { return (entries_ + 1) * (grid_.threads + 1); }
 
-  // In the order of the caller's arrays, where the members of a team have their rows in turn.
+  // Visits this thread's share of the chunk's coordinates. They are counted in the order of the caller's arrays, in
+  // which the members of a team have their rows in turn.
   BT_INLINE void for_each_entry(Block block, int thread, const Chunk& chunk, auto body) const {
     BT_KEEP_LOOP
     for (int64_t i = thread; i < int64_t(chunk.items()) * part_.size; i += block.threads) {
@@ -115,7 +118,8 @@ class Stage {
       if (part_.team_rows > 0) {
         int within = item % kTeamSize * part_.size + entry;
         row = within / part_.width;
-        item += row % kTeamSize - item % kTeamSize, entry = row / kTeamSize * part_.width + within % part_.width;
+        item += row % kTeamSize - item % kTeamSize;
+        entry = row / kTeamSize * part_.width + within % part_.width;
       }
       body(item, entry, row > 0 && row >= part_.team_rows);
     }
@@ -133,11 +137,12 @@ class Stage {
   int64_t point_size_, offset_, copies_, rows_, entries_;
   int cell_, parts_;
   const double* weights_;
-  bool is_last_, adds_;
+  bool is_last_;  // whether this part also writes the last row of a homogeneous matrix
+  bool adds_;     // whether an earlier part or group has already written the results
   Grid grid_;
   int copies_each_, rows_each_;
   int64_t ranges_;
-  V* spilled_;
+  V* spilled_;  // the tiles in global memory, or null if one fits in shared memory
 };
 
 }  // namespace bezier::BT_TARGET

@@ -1,13 +1,14 @@
-// Many times on one segment in Kendall's space. They share a ShapeGram, and touch the landmarks once.
+// Evaluates one segment in Kendall's shape space at many times. The times share a ShapeGram, so each of them passes
+// over the landmarks only once.
 #pragma once
 
-#include "algorithms/shape_gram.h"
+#include "algorithms/splines/shape_gram.h"
 #include "cpu/cells.h"
 
 namespace bezier::BT_TARGET {
 
 template <int M, class V, int N>
-class ShapeRun {
+class GramCurve {
  public:
   using T = typename V::Real;
   using S = Series<V, N>;
@@ -19,7 +20,7 @@ class ShapeRun {
     return Gram::bytes(widest(call)) + Arena::bytes<V>((widest(call) + 1) * divide_up(size / M, W) * M);
   }
 
-  ShapeRun(const SplineCall& call, int size, Arena& arena)
+  GramCurve(const SplineCall& call, int size, Arena& arena)
       : size_(size),
         strips_(int(divide_up(size / M, W))),
         is_allowed_(call.pass != Pass::kPushforward),
@@ -27,13 +28,16 @@ class ShapeRun {
         gram_(widest(call), arena),
         columns_(arena.take<V>((widest(call) + 1) * strips_ * M)) {}
 
-  bool pays(int degree, int samples) const {
+  // Returns whether this is faster than the general triangle, for so many samples in one segment.
+  bool is_faster(int degree, int samples) const {
     return is_allowed_ && degree >= 2 && degree <= Gram::kMaxDegree && size_ / M >= 3 * degree && samples > W / 2;
   }
 
-  // Here the lanes run over landmarks.
+  // Computes the Gram matrix of a segment's control points. Here the lanes run over landmarks, a strip of them at a
+  // time.
   BT_OUTLINE void start(const T* controls, int degree) {
-    controls_ = controls, degree_ = degree;
+    controls_ = controls;
+    degree_ = degree;
     for (int control = 0; control <= degree; ++control) {
       for (int i = 0; i < strips_; ++i) {
         Row row;
@@ -50,10 +54,10 @@ class ShapeRun {
     terms_ = SlerpSeries<V>::terms_for(widest[0], derivatives_);
   }
 
-  // As in Jets.
-  BT_OUTLINE void descend(V t, V rate, bool is_inside, V* __restrict jet) {
+  // This and `backward` work as in JetTriangle.
+  BT_OUTLINE void forward(V t, V rate, bool is_inside, V* __restrict jet) {
     typename Blend<S>::Coefficients room;
-    gram_.descend(Blend<S>(variable<S>(t, rate), is_inside ? terms_ : 0, room));
+    gram_.forward(Blend<S>(variable<S>(t, rate), is_inside ? terms_ : 0, room));
     for (int k = 0; k <= N && jet; ++k, jet += size_) {
       for (int control = 0; control <= degree_; ++control) {
         const Matrix<V, M> coefficient = derivative(control, k);
@@ -64,23 +68,25 @@ class ShapeRun {
     }
   }
 
-  // It leaves out the share that `finish` adds.
-  BT_OUTLINE void ascend(const V* by_jet, V* __restrict sums) {
+  // The gradients that pass through the Gram matrix are left for `finish` to add.
+  BT_OUTLINE void backward(const V* by_jet, V* __restrict sums) {
     for (int k = 0; k <= N; ++k, by_jet += size_) {
       for (int control = 0; control <= degree_; ++control) {
         const Matrix<V, M> back = transposed<M>(derivative(control, k));
         V* to = sums + control * size_;
         for (int64_t i = 0; i < size_; i += M) add_times(by_jet + i, back, Row::load(to + i)).store(to + i);
         const T* landmarks = controls_ + control * size_;
-        auto seen = Matrix<V, M>::zero();
+        auto by_coefficient = Matrix<V, M>::zero();
         for (int64_t i = 0; i < size_; i += M) {
           BT_UNROLL
-          for (int entry = 0; entry < M * M; ++entry) seen[entry] += landmarks[i + entry / M] * by_jet[i + entry % M];
+          for (int entry = 0; entry < M * M; ++entry)
+            by_coefficient[entry] += landmarks[i + entry / M] * by_jet[i + entry % M];
         }
-        for (int i = 0; i < M * M; ++i) term(gram_.by_coefficient(control)[i], N - k) = seen[i] * factorial(k);
+        for (int i = 0; i < M * M; ++i)
+          term(gram_.by_coefficient(control)[i], N - k) = by_coefficient[i] * factorial(k);
       }
     }
-    gram_.ascend();
+    gram_.backward();
   }
 
   // Adds the gradients that have gathered in the Gram matrix.
@@ -109,7 +115,7 @@ class ShapeRun {
  private:
   static int widest(const SplineCall& call) { return lesser(call.polygons.degree, Gram::kMaxDegree); }
 
-  // sum + x a
+  // Returns sum + x a, for a row x and a matrix a.
   static BT_INLINE Row add_times(const auto* x, const auto& a, Row sum) {
     BT_UNROLL
     for (int entry = 0; entry < M * M; ++entry) sum[entry % M] += x[entry / M] * a[entry];

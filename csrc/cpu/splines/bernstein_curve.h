@@ -1,4 +1,4 @@
-// A curve's points in a small flat space, as sums of the control points with Bernstein's weights.
+// Evaluates a curve in a small flat space as the sum of its control points times the Bernstein polynomials.
 #pragma once
 
 #include "math/matrix.h"
@@ -6,14 +6,15 @@
 namespace bezier::BT_TARGET {
 
 template <int D, class V>
-class FlatRun {
+class BernsteinCurve {
  public:
   static constexpr int kMaxDegree = 16;
 
-  // The tiles' control points, and their sums, lie `spacing` apart or are shared. Their points lie `stride` apart.
-  BT_INLINE FlatRun(int degree, int64_t spacing) : degree_(degree), spacing_(spacing) {}
+  // The tiles' control points, and the sums of their gradients, lie `spacing` apart, which is 0 if the tiles share
+  // them. Below, the tiles' points lie `stride` apart.
+  BT_INLINE BernsteinCurve(int degree, int64_t spacing) : degree_(degree), spacing_(spacing) {}
 
-  BT_OUTLINE void descend(const V* controls, const V* t, int count, V* out, int64_t stride) const {
+  BT_OUTLINE void forward(const V* controls, const V* t, int count, V* out, int64_t stride) const {
     with_weights(t, count, [&](int tile, auto degree, const V* weights) BT_INLINE_LAMBDA {
       const V* own = controls + tile * spacing_;
       Point point = Point::load(own) * weights[0];
@@ -23,7 +24,7 @@ class FlatRun {
     });
   }
 
-  BT_OUTLINE void ascend(const V* t, int count, const V* gradients, int64_t stride, V* sums) const {
+  BT_OUTLINE void backward(const V* t, int count, const V* gradients, int64_t stride, V* sums) const {
     with_weights(t, count, [&](int tile, auto degree, const V* weights) BT_INLINE_LAMBDA {
       const Point gradient = Point::load(gradients + tile * stride);
       V* own = sums + tile * spacing_;
@@ -36,7 +37,7 @@ class FlatRun {
  private:
   using Point = Vector<V, D>;
 
-  // The weights come from de Casteljau's own recursion.
+  // Calls use(tile, degree, weights) for each tile. The weights come from de Casteljau's own recursion.
   BT_INLINE void with_weights(const V* t, int count, auto use) const {
     auto run = [&](auto degree) BT_INLINE_LAMBDA {
       for (int tile = 0; tile < count; ++tile) {

@@ -1,5 +1,5 @@
-// De Casteljau's triangle on a Quadric, for any degree and legs. It keeps the weights, so that the way back, which
-// a fit takes once for each dimension, needs no trigonometry.
+// De Casteljau's triangle on a Quadric, for any degree and legs of any length. It caches the weights, so that the
+// backward pass, which a fit takes once for each dimension, needs no trigonometry.
 #pragma once
 
 #include "geometry/flat.h"
@@ -9,13 +9,13 @@
 namespace bezier::BT_TARGET {
 
 template <class G, class V>
-class KeptTriangle {
+class CachedTriangle {
  public:
   static BT_INLINE int64_t bytes(const G& geometry, int degree) {
     return Arena::bytes<V>(int64_t(points(degree)) * geometry.size) + Arena::bytes<V>(4 * points(degree));
   }
 
-  BT_INLINE KeptTriangle(const G& geometry, int degree, auto controls, Arena& arena)
+  BT_INLINE CachedTriangle(const G& geometry, int degree, auto controls, Arena& arena)
       : geometry_(geometry),
         degree_(degree),
         points_(arena.take<V>(int64_t(points(degree)) * geometry.size)),
@@ -23,25 +23,30 @@ class KeptTriangle {
     copy((degree + 1) * geometry.size, controls, points_);
   }
 
-  BT_OUTLINE void descend(const Blend<V>& blend) const {
+  BT_OUTLINE void forward(const Blend<V>& blend) const {
     const G geometry = geometry_;
     for (int legs = degree_, first = 0; legs > 0; first += legs-- + 1) {
-      // A wide leg is one long chain of operations. Cut in two, those of several legs overlap.
-      for (int i = first; i < first + legs && !blend.is_narrow(); ++i) {
+      // A long leg is one long chain of dependent operations. Its first half runs here, where those of several legs
+      // overlap.
+      for (int i = first; i < first + legs && !blend.uses_series(); ++i) {
         HalfAngle<V> angle = geometry.half_angle_of(point(i), point(i + 1));
-        legs_[4 * i] = angle.over_sin, legs_[4 * i + 1] = angle.cos, legs_[4 * i + 2] = angle.secant;
+        legs_[4 * i] = angle.over_sin;
+        legs_[4 * i + 1] = angle.cos;
+        legs_[4 * i + 2] = angle.secant;
       }
       for (int i = first; i < first + legs; ++i) {
-        Ends<V> weights, slopes;
+        EndWeights<V> weights, slopes;
         Span<V> p = point(i), q = point(i + 1), out = point(i + legs + 1);
-        if (blend.is_narrow()) {
-          geometry.weigh(blend, p, q, out, weights, slopes);
+        if (blend.uses_series()) {
+          geometry.series_weights(blend, p, q, out, weights, slopes);
         } else {
           HalfAngle<V> angle{legs_[4 * i], legs_[4 * i + 1], legs_[4 * i + 2]};
-          geometry.wide_weigh(blend, angle, p, q, out, weights, slopes);
+          geometry.long_weights(blend, angle, p, q, out, weights, slopes);
         }
-        legs_[4 * i] = weights.p, legs_[4 * i + 1] = weights.q;
-        legs_[4 * i + 2] = slopes.p, legs_[4 * i + 3] = slopes.q;
+        legs_[4 * i] = weights.p;
+        legs_[4 * i + 1] = weights.q;
+        legs_[4 * i + 2] = slopes.p;
+        legs_[4 * i + 3] = slopes.q;
       }
     }
   }
@@ -50,7 +55,7 @@ class KeptTriangle {
 
   // Turns the gradient in the curve's point, at the front of `gradients`, into those in all control points.
   template <class Pointer>
-  BT_OUTLINE void ascend(Pointer gradients) const {
+  BT_OUTLINE void backward(Pointer gradients) const {
     const G geometry = geometry_;
     constexpr int D = kInnerSize<G>;
     for (int legs = 1, first = points(degree_) - 3; legs <= degree_; first -= ++legs + 1) {
@@ -58,7 +63,7 @@ class KeptTriangle {
       for (int i = legs - 1; i >= 0; --i) {
         Span<V> leg = legs_ + 4 * (first + i), p = point(first + i), q = p + geometry.size;
         Pointer own = gradients + i * geometry.size, next = own + geometry.size;
-        Ends<V> weights{leg[0], leg[1]}, slopes{leg[2], leg[3]};
+        EndWeights<V> weights{leg[0], leg[1]}, slopes{leg[2], leg[3]};
         if constexpr (D > 0) {  // in registers, where nothing can alias
           auto ends = Vector<V, 2 * D>::load(p), both = Vector<V, 2 * D>::load(own);
           geometry.mix_adjoint(weights, slopes, ends.at + 0, ends.at + D, both.at + 0, both.at + D, false);

@@ -1,4 +1,4 @@
-// Which segment of which curve a sample falls in, and where in it.
+// Finds the curve and the segment in which a sample falls, and its time within that segment.
 #pragma once
 
 #include <math.h>
@@ -16,9 +16,9 @@ BT_INLINE int degree_of(const Polygons& polygons, int64_t segment) {
   return polygons.starts ? int(polygons.starts[segment + 1] - polygons.starts[segment]) : polygons.degree;
 }
 
-// The last number from 0 to count - 1 for which holds(number) is true, or else 0.
+// Returns, by bisection, the last number from 0 to count - 1 for which holds(number) is true, or 0 if there is none.
 template <class Condition>
-BT_INLINE int64_t last_that(int64_t count, Condition holds) {
+BT_INLINE int64_t last_true(int64_t count, Condition holds) {
   int64_t found = 0;
   for (; count > 1; count -= count / 2) found += holds(found + count / 2) ? count / 2 : 0;
   return found;
@@ -35,16 +35,17 @@ struct Sample {
   BT_INLINE int64_t offset(const Times& times) const { return curve * times.curve_stride + column * times.stride; }
 };
 
-// One segment's times, counted from the first knot. The end segments reach outwards for ever.
-struct Stretch {
+// The interval of one segment, in times since the first knot.
+struct SegmentInterval {
   int64_t segment;
-  double low, high;
+  double low, high;  // the times that fall in it, which for the end segments are unbounded
   double start, length;
 
   BT_INLINE double local(double since) const { return (since - start) / length; }
 };
 
-// The times of one curve, as in bezier_torch/splines/clock.py.
+// The knots of one curve, as bezier_torch/splines/clock.py has them. A time called `since` is counted from the first
+// knot.
 class Clock {
  public:
   BT_INLINE Clock(const Times& times, const Polygons& polygons, int64_t curve)
@@ -64,13 +65,14 @@ class Clock {
   BT_INLINE bool is_closed() const { return is_closed_; }
   BT_INLINE bool has_knots() const { return knots_; }
 
-  // Since the first knot. The origin is taken off before any rounding.
+  // These return the time since the first knot. They subtract the origin before any rounding.
   BT_INLINE double elapsed(double time) const { return time - shift_ - first_; }
   BT_INLINE double elapsed(float time) const { return elapsed(double(time)); }
   BT_INLINE double elapsed(int64_t time) const {
     return double(int64_t(uint64_t(time) - uint64_t(origin_))) / unit_ - first_;
   }
 
+  // Brings a time on a closed spline into the first period.
   BT_INLINE double wrapped(double since) const {
     if (since >= 0 && since < period_) return since;
     double rest = since - floor(since / period_) * period_;
@@ -84,21 +86,27 @@ class Clock {
     return is_closed_ ? wrapped(time) : time;
   }
 
-  // The segment, where there are no knots.
+  // Returns the segment of a time where the knots are 0, 1, ...
   BT_INLINE int whole_part(double since) const { return int(lesser(greater(0.0, since), period_ - 1)); }
 
-  // NaN falls in the first segment.
-  BT_INLINE Stretch find(double since) const {
-    int64_t segment = knots_ ? last_that(segments_, [&](int64_t i) { return knot(i) <= since; }) : whole_part(since);
+  // Returns the segment of a time. NaN falls in the first one.
+  BT_INLINE SegmentInterval find(double since) const {
+    int64_t segment = knots_ ? last_true(segments_, [&](int64_t i) { return knot(i) <= since; }) : whole_part(since);
     double start = knot(segment), end = knot(segment + 1);
-    Stretch found{segment, segment > 0 ? start : -INFINITY, segment + 1 < segments_ ? end : INFINITY, start,
-                  end - start};
-    if (is_even_) found.length = period_ / double(segments_), found.start = found.length * double(segment);
+    SegmentInterval found{.segment = segment,
+                          .low = segment > 0 ? start : -INFINITY,
+                          .high = segment + 1 < segments_ ? end : INFINITY,
+                          .start = start,
+                          .length = end - start};
+    if (is_even_) {
+      found.length = period_ / double(segments_);
+      found.start = found.length * double(segment);
+    }
     return found;
   }
 
-  // A segment's length over that of the one before.
-  BT_INLINE double stretch(int64_t segment) const {
+  // Returns a segment's length divided by that of the segment before it.
+  BT_INLINE double length_ratio(int64_t segment) const {
     int64_t before = (segment > 0 ? segment : segments_) - 1;
     return !knots_ || is_even_ ? 1 : (knots_[segment + 1] - knots_[segment]) / (knots_[before + 1] - knots_[before]);
   }

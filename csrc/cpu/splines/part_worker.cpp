@@ -1,9 +1,9 @@
-#include "cpu/part_worker.h"
+#include "cpu/splines/part_worker.h"
 
 namespace bezier::BT_TARGET {
 
 template <class V>
-void Sheet<V>::load_controls(const typename V::Real* array, int size, V* to) const {
+void LaneSegments<V>::load_controls(const typename V::Real* array, int size, V* to) const {
   constexpr int W = V::kWidth;
   const int64_t numbers = int64_t(degree + 1) * size;
   if (lanes == 0) return copy(numbers, array + firsts[0] * size, to);
@@ -15,21 +15,21 @@ void Sheet<V>::load_controls(const typename V::Real* array, int size, V* to) con
 }
 
 template <class V>
-void Sheet<V>::add_gradients(const V* sums, const Destination<typename V::Real>& destination) const {
+void LaneSegments<V>::add_gradients(const V* sums, const GradientTarget<typename V::Real>& target) const {
   constexpr int W = V::kWidth;
-  const int64_t numbers = int64_t(degree + 1) * destination.size;
-  if (lanes == 0) return add_lane_sums(sums, numbers, destination(firsts[0]));
+  const int64_t numbers = int64_t(degree + 1) * target.size;
+  if (lanes == 0) return add_lane_sums(sums, numbers, target(firsts[0]));
   for (int tile = 0; tile < count; ++tile) {
     typename V::Real* rows[W];
     for (int lane = 0; lane < W; ++lane) {
       int i = tile * W + lane;
-      rows[lane] = i < lanes ? destination(firsts[i]) : nullptr;
+      rows[lane] = i < lanes ? target(firsts[i]) : nullptr;
     }
     scatter_rows<true>(rows, numbers, sums + tile * numbers);
   }
 }
 
-template struct Sheet<Lanes<float>>;
-template struct Sheet<Lanes<double>>;
+template struct LaneSegments<Lanes<float>>;
+template struct LaneSegments<Lanes<double>>;
 
 }  // namespace bezier::BT_TARGET

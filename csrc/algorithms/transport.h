@@ -5,7 +5,7 @@
 
 namespace bezier::BT_TARGET {
 
-// Carries the jet's vector to the point `to`, and spoils the jet's point and `scratch`.
+// Transports the jet's vector to the point `to`. It overwrites the jet's point and `scratch`.
 template <class G>
 BT_INLINE void transport(const G& geometry, auto jet, auto to, auto scratch) {
   if constexpr (requires { G::kHasTransport; }) {
@@ -17,9 +17,9 @@ BT_INLINE void transport(const G& geometry, auto jet, auto to, auto scratch) {
   }
 }
 
-// As `advance`, and accurate for steps of any length. It spoils the step.
+// Does what the geometry's `advance` does, and is accurate for steps of any length. It overwrites the step.
 template <int kVectors, class G>
-BT_INLINE void follow(const G& geometry, auto jet, auto step) {
+BT_INLINE void advance_accurately(const G& geometry, auto jet, auto step) {
   if constexpr (requires { G::kHasTransport; }) {
     geometry.exp(jet, step, step);
     if constexpr (kVectors > 0) geometry.transport(jet, step, jet + geometry.size);

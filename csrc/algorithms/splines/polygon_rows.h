@@ -1,8 +1,8 @@
 // Finds where the rows of the programs in polygon.h lie in memory. None of this depends on the geometry.
 #pragma once
 
-#include "algorithms/joint.h"
-#include "algorithms/locate.h"
+#include "algorithms/splines/joint.h"
+#include "algorithms/splines/locate.h"
 #include "launchers/splines.h"
 
 namespace bezier::BT_TARGET {
@@ -16,21 +16,21 @@ BT_INLINE int64_t index_among_all(const Polygons& polygons, int64_t point) {
   auto has_started = [&](int64_t segment) {
     return first_point(polygons, segment) - (segment - 1) * skipped < shifted;
   };
-  return shifted + skipped * last_that(polygons.segments, has_started);
+  return shifted + skipped * last_true(polygons.segments, has_started);
 }
 
 // Finds the independent control points of these rows, both in the caller's array and in the internal one, where a point
 // has `size` coordinates. The rows are numbered as (curves, independent points, copies).
 template <class V>
 BT_OUTLINE_ON_CPU void locate_points(const SplineCall& call, const Part& part, int size, const Rows& rows,
-                                     Places<V>& __restrict external, Places<V>& __restrict internal) {
+                                     IndexedRows<V>& __restrict external, IndexedRows<V>& __restrict internal) {
   const Polygons& polygons = call.polygons;
   const Group& group = call.group;
   const PolygonOrder order(call, size);
   external.count = internal.count = rows.count;
   internal.stride = order.stride();
   int64_t line = quotient(rows.first, group.copies), copy = rows.first - line * group.copies;
-  int64_t curve = quotient(line, polygons.free), point = line - curve * polygons.free;
+  int64_t curve = quotient(line, polygons.independent), point = line - curve * polygons.independent;
   int64_t index = index_among_all(polygons, point);
   for (int lane = 0; lane < V::kWidth; ++lane) {
     external.offsets[lane] = line * group.point_size + group.offset + copy * group.cell + part.offset;
@@ -38,7 +38,7 @@ BT_OUTLINE_ON_CPU void locate_points(const SplineCall& call, const Part& part, i
     if (lane + 1 >= rows.count || ++copy < group.copies) continue;
     copy = 0;
     ++line;
-    if (++point == polygons.free) {
+    if (++point == polygons.independent) {
       point = 0;
       ++curve;
     }
@@ -48,11 +48,11 @@ BT_OUTLINE_ON_CPU void locate_points(const SplineCall& call, const Part& part, i
 
 // Finds the first control point of each row, where the rows are numbered as (curves, copies).
 template <class V>
-BT_OUTLINE_ON_CPU Places<V> locate_polygons(const PolygonOrder& order, const Rows& rows) {
-  Places<V> places{.count = rows.count, .stride = order.stride()};
+BT_OUTLINE_ON_CPU IndexedRows<V> locate_polygons(const PolygonOrder& order, const Rows& rows) {
+  IndexedRows<V> places{.count = rows.count, .stride = order.stride()};
   for (int lane = 0; lane < V::kWidth; ++lane) {
     int64_t row = rows.first + lesser(lane, rows.count - 1);
-    int64_t curve = kIsGrid ? quotient(row, order.copies) : 0;
+    int64_t curve = kIsCuda ? quotient(row, order.copies) : 0;
     places.offsets[lane] = order.at(curve, row - curve * order.copies, 0);
   }
   return places;
@@ -74,8 +74,8 @@ BT_INLINE int64_t joints_per_row(const Polygons& polygons) {
 // One joint for each lane. The rows are numbered as (curves, joint_rows_per_curve, copies).
 template <class V>
 struct JointRows {
-  Places<V> sources;  // the last control points of the segment that ends at the joint
-  Places<V> start;    // the first control point of the segment that starts there
+  IndexedRows<V> sources;  // the last control points of the segment that ends at the joint
+  IndexedRows<V> start;    // the first control point of the segment that starts there
   JointRatios<V> ratios;
   Mask<typename V::Real> is_first_segment;
 
@@ -96,7 +96,7 @@ struct JointRows {
       is_later.set(lane, segment > 0);
       degree_before.set(lane, degree_of(polygons, previous));
       degree_after.set(lane, degree_of(polygons, segment));
-      length_ratio.set(lane, Clock(call.times, polygons, curve).stretch(segment));
+      length_ratio.set(lane, Clock(call.times, polygons, curve).length_ratio(segment));
     }
     sources.count = start.count = rows.count;
     sources.stride = start.stride = order.stride();

@@ -1,7 +1,7 @@
 // De Casteljau's triangle on a Quadric, for a fixed degree and legs short enough for Blend's series.
 //
-// It sums the series of a whole level in one loop, whose independent chains keep the pipeline full, and it keeps
-// the weights, so that the way back needs no series.
+// It sums the series of a whole level in one loop, whose independent chains keep the pipeline full. It caches the
+// weights, so that the backward pass needs no series.
 #pragma once
 
 #include "math/matrix.h"
@@ -10,21 +10,21 @@
 namespace bezier::BT_TARGET {
 
 template <class G, int K, class S, bool kHasAdjoint>
-class ShortTriangle {
+class SeriesTriangle {
  public:
   static constexpr int D = kStatic<decltype(G::size)>;
 
   template <class Controls>
-  BT_INLINE ShortTriangle(const G& geometry, const Blend<S>& blend, Controls controls) : geometry_(geometry) {
+  BT_INLINE SeriesTriangle(const G& geometry, const Blend<S>& blend, Controls controls) : geometry_(geometry) {
     BT_UNROLL
     for (int i = 0; i < K + 1; ++i) points_[i] = Point::load(controls + i * D);
-    descend<K>(blend);
+    forward<K>(blend);
   }
 
   BT_INLINE const Vector<S, D>& point() const { return points_[start(0)]; }
 
   // Turns the gradient in the curve's point, at the front of `gradients`, into those in all control points.
-  BT_INLINE void ascend(auto gradients) const {
+  BT_INLINE void backward(auto gradients) const {
     BT_UNROLL
     for (int done = 0; done < K; ++done) {
       int legs = done + 1;
@@ -41,13 +41,13 @@ class ShortTriangle {
   using Point = Vector<S, D>;
   static constexpr int kPoints = (K + 1) * (K + 2) / 2;
 
-  // Where the level with this many legs starts.
+  // Returns where the level with this many legs starts.
   static BT_INLINE constexpr int start(int legs) { return kPoints - (legs + 1) * (legs + 2) / 2; }
 
   template <int kLegs>
-  BT_INLINE void descend(const Blend<S>& blend) {
+  BT_INLINE void forward(const Blend<S>& blend) {
     const Point* level = points_ + start(kLegs);
-    Ends<S>* weights = weights_ + start(kLegs);
+    EndWeights<S>* weights = weights_ + start(kLegs);
     S versines[kLegs];
     BT_UNROLL
     for (int i = 0; i < kLegs; ++i) versines[i] = geometry_.versine(level[i].at, level[i + 1].at);
@@ -56,12 +56,12 @@ class ShortTriangle {
     for (int i = 0; i < kLegs; ++i)
       points_[start(kLegs - 1) + i] = level[i] * weights[i].p + level[i + 1] * weights[i].q;
 
-    if constexpr (kLegs > 1) descend<kLegs - 1>(blend);
+    if constexpr (kLegs > 1) forward<kLegs - 1>(blend);
   }
 
   G geometry_;
   Point points_[kPoints];
-  Ends<S> weights_[kPoints], slopes_[kPoints];  // of the leg that starts at each point
+  EndWeights<S> weights_[kPoints], slopes_[kPoints];  // of the leg that starts at each point
 };
 
 }  // namespace bezier::BT_TARGET

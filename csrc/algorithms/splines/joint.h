@@ -1,18 +1,19 @@
 // The control points that follow a joint, as bezier_torch/splines/layout.py defines them.
 #pragma once
 
-#include "algorithms/parallel.h"
+#include "algorithms/transport.h"
 #include "math/storage.h"
 #include "math/taylor.h"
 
 namespace bezier::BT_TARGET {
 
-// Of the first leg after the joint to the last before it, and the same for the polygon's bends.
+// `leg` is the ratio of the first leg after the joint to the last leg before it. `bend` is the further factor between
+// the control polygon's second differences on the two sides.
 template <class V>
 struct JointRatios {
   V leg, bend;
 
-  // `stretch` is the ratio of the two segments' lengths in time.
+  // `before` and `after` are the two segments' degrees, and `stretch` is the ratio of their lengths in time.
   static BT_INLINE JointRatios of(V before, V after, V stretch) {
     return {before / after * stretch, (before - 1) / max(after - 1, V(1)) * stretch};
   }
@@ -29,18 +30,18 @@ struct Joint {
     return Buffer<Dual<S>, D>::bytes(2 * geometry.size) + Buffer<S, D>::bytes(2 * geometry.size);
   }
 
-  // `ends` holds the point before the joint, and the joint.
+  // Finds the control point after a C1 joint. `ends` holds the point before the joint, and the joint.
   template <class Pointer, class V>
-  BT_OUTLINE void once(const JointRatios<V>& ratios, Pointer ends, Pointer next) const {
+  BT_OUTLINE void continue_c1(const JointRatios<V>& ratios, Pointer ends, Pointer next) const {
     using S = Element<Pointer>;
     geometry.geodesic(Blend<S>(S(1 + ratios.leg)), ends, ends + geometry.size, next);
-    geometry.enter(next, next);
+    geometry.to_internal(next, next);
   }
 
-  // `ends` holds the last three points, and `next` gets two. The accelerations agree when the bends on both sides
-  // lie on one Jacobi field.
+  // Finds the two control points after a C2 joint from the last three points, which `ends` holds. The accelerations
+  // agree when the second differences on both sides lie on one Jacobi field.
   template <class Pointer, class V>
-  BT_OUTLINE void twice(const JointRatios<V>& ratios, Pointer ends, Pointer next, Arena arena) const {
+  BT_OUTLINE void continue_c2(const JointRatios<V>& ratios, Pointer ends, Pointer next, Arena arena) const {
     using S = Element<Pointer>;
     auto size = geometry.size;
     Buffer<Dual<S>, 2 * D> leg(arena, 2 * size);
@@ -51,14 +52,17 @@ struct Joint {
     log(last, joint, other);
     for (int i = 0; i < size; ++i) leg[i] = {last[i], step[i] + other[i]}, leg[size + i] = Dual<S>(joint[i]);
     geometry.geodesic(Blend<Dual<S>>(Dual<S>(1 + ratios.leg)), leg + 0, leg + size, leg + 0);
-    for (int i = 0; i < size; ++i) next[i] = leg[i][0], step[i] = leg[i][1];
-    geometry.enter(next, next);
-    geometry.enter_tangent(next, step, step);
+    for (int i = 0; i < size; ++i) {
+      next[i] = leg[i][0];
+      step[i] = leg[i][1];
+    }
+    geometry.to_internal(next, next);
+    geometry.tangent_to_internal(next, step, step);
     log(next, joint, other);
     for (int i = 0; i < size; ++i) step[i] = -(step[i] * ratios.bend + other[i]);
     copy(size, next, next + size);
-    follow<0>(geometry, next + size, step);
-    geometry.enter(next + size, next + size);
+    advance_accurately<0>(geometry, next + size, step);
+    geometry.to_internal(next + size, next + size);
   }
 
  private:

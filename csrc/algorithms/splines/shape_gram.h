@@ -24,17 +24,18 @@ class ShapeGram {
            Arena::bytes<Leg>(degree * degree) + Arena::bytes<FirstLeg>(degree);
   }
 
-  // For degrees up to this one.
+  // Reserves memory for degrees up to this one.
   BT_INLINE ShapeGram(int degree, Arena& arena)
       : gram_(arena.take<Plain>(degree * degree)),
         by_gram_(arena.take<Plain>(degree * degree)),
         coefficients_(arena.take<Block>(blocks(degree))),
         by_coefficients_(arena.take<Block>(blocks(degree))),
-        seen_(arena.take<Block>(blocks(degree))),
+        partial_moments_(arena.take<Block>(blocks(degree))),
         legs_(arena.take<Leg>(degree * degree)),
         first_(arena.take<FirstLeg>(degree)) {}
 
-  // moments(later, earlier) gives those of two control points. Returns the longest chord.
+  // Starts a segment, and returns its longest squared chord. moments(later, earlier) must return the moments of those
+  // two control points.
   BT_INLINE V begin(int degree, auto moments) {
     degree_ = degree;
     for (int later = 1; later <= degree; ++later) {
@@ -45,39 +46,41 @@ class ShapeGram {
         by_gram_[(later - 1) * degree + earlier] = Plain::zero();
       }
     }
-    V widest = 0;
+    V longest = 0;
     for (int i = 0; i < degree; ++i) {
       first_[i].leg.align(gram(i + 1, i));
-      first_[i].by_versine = 0, first_[i].by_rotation = Plain::zero();
+      first_[i].by_versine = 0;
+      first_[i].by_rotation = Plain::zero();
       legs_[i].versine = S(first_[i].leg.versine);
-      widest = max(widest, 2 * first_[i].leg.versine);
+      longest = max(longest, 2 * first_[i].leg.versine);
     }
-    return widest;
+    return longest;
   }
 
-  BT_OUTLINE void descend(const Blend<S>& blend) {
+  BT_OUTLINE void forward(const Blend<S>& blend) {
     for (int level = 0; level < degree_; ++level) {
       // Each loop's legs are independent, so their long chains of operations overlap.
       Span<Leg> legs = legs_ + level * degree_;
       for (int i = 0; i < degree_ - level && level > 0; ++i) legs[i].align(moments_of(level, i));
-      for (int i = 0; i < degree_ - level; ++i) legs[i].template weigh<true>(blend);
+      for (int i = 0; i < degree_ - level; ++i) legs[i].template find_weights<true>(blend);
       for (int i = 0; i < degree_ - level; ++i) level == 0 ? mix_first(i) : mix(level, i);
     }
   }
 
-  // Of a control point in the curve's point, after `descend`; and where the caller must put the gradient in it.
+  // After `forward`, these give a control point's coefficient in the curve's point, and the place where the caller must
+  // put the gradient in that coefficient.
   BT_INLINE const Block& coefficient(int control) const { return coefficients_[start(degree_, 0) + control]; }
   BT_INLINE Block& by_coefficient(int control) { return by_coefficients_[start(degree_, 0) + control]; }
 
   // Adds to the gradients in the Gram matrix.
-  BT_OUTLINE void ascend() {
+  BT_OUTLINE void backward() {
     for (int i = start(1, 0); i < start(degree_, 0); ++i) by_coefficients_[i] = Block::zero();
     for (int level = degree_ - 1; level >= 0; --level) {
-      for (int i = 0; i < degree_ - level; ++i) level == 0 ? spread_first(i) : spread(level, i);
+      for (int i = 0; i < degree_ - level; ++i) level == 0 ? first_leg_adjoint(i) : leg_adjoint(level, i);
     }
   }
 
-  // After the last `ascend`: those gradients, for the pairs of `begin` in its order.
+  // After the last `backward`, this returns the gradients in the Gram matrix, for the pairs of `begin` in their order.
   BT_INLINE Span<Plain> finish() {
     for (int i = 0; i < degree_; ++i) {
       Plain& own = by_gram_[i * degree_ + i];
@@ -107,21 +110,21 @@ class ShapeGram {
 
   BT_INLINE Plain& gram(int later, int earlier) const { return gram_[(later - 1) * degree_ + earlier]; }
 
-  // It keeps the moments of q's control points with p, for the way back.
+  // Returns the moments q^T p of one leg. It keeps those of q's control points with p, for the backward pass.
   BT_INLINE Block moments_of(int level, int i) {
     int at = start(level, i);
     Block moments = Block::zero();
     for (int a = 0; a <= level; ++a) {
       Block sum = Block::zero();
       for (int b = 0; b <= level; ++b) add_product<M>(gram(i + a + 1, i + b), coefficients_[at + b], sum);
-      seen_[at + a] = sum;
-      add_product<M, true>(coefficients_[at + level + 1 + a], seen_[at + a], moments);
+      partial_moments_[at + a] = sum;
+      add_product<M, true>(coefficients_[at + level + 1 + a], partial_moments_[at + a], moments);
     }
     return moments;
   }
 
   BT_INLINE void mix_first(int i) {
-    const Ends<S>& weights = legs_[i].weights;
+    const EndWeights<S>& weights = legs_[i].weights;
     coefficients_[start(1, i)] =
         Block::of([&](int entry) BT_INLINE_LAMBDA { return entry % (M + 1) ? S(0) : weights.p; });
     coefficients_[start(1, i) + 1] =
@@ -137,16 +140,16 @@ class ShapeGram {
     for (int a = 0; a <= level; ++a) add_product<M>(q[a], on_q, out[a + 1]);
   }
 
-  BT_INLINE void spread_first(int i) {
+  BT_INLINE void first_leg_adjoint(int i) {
     const Leg& leg = legs_[i];
     const Block &to_p = by_coefficients_[start(1, i)], &to_q = by_coefficients_[start(1, i) + 1];
-    S by_on_p = total(M, [&](int k) BT_INLINE_LAMBDA { return to_p[k * (M + 1)]; });
+    S by_on_p = sum_of(M, [&](int k) BT_INLINE_LAMBDA { return to_p[k * (M + 1)]; });
     S by_versine = by_on_p * leg.slopes.p + dot(M * M, to_q.at, first_[i].leg.rotation.at) * leg.slopes.q;
     first_[i].by_versine += term(by_versine, S::kOrder);
     first_[i].by_rotation = first_[i].by_rotation + last_terms(to_q * leg.weights.q);
   }
 
-  BT_INLINE void spread(int level, int i) {
+  BT_INLINE void leg_adjoint(int level, int i) {
     const Leg& leg = legs_[level * degree_ + i];
     int at = start(level, i);
     Span<Block> p = coefficients_ + at, q = p + (level + 1), gradient = by_coefficients_ + start(level + 1, i);
@@ -169,13 +172,13 @@ class ShapeGram {
       }
       to_p[a] = to_p[a] + gradient[a] * leg.weights.p;
       add_product<M>(gradient[a + 1], back, to_q[a]);
-      add_product<M>(seen_[at + a], from_p, to_q[a]);
+      add_product<M>(partial_moments_[at + a], from_p, to_q[a]);
     }
   }
 
   int degree_ = 0;
   Span<Plain> gram_, by_gram_;
-  Span<Block> coefficients_, by_coefficients_, seen_;
+  Span<Block> coefficients_, by_coefficients_, partial_moments_;
   Span<Leg> legs_;
   Span<FirstLeg> first_;
 };

@@ -1,14 +1,14 @@
-// Sums over an axis in a fixed order, as a tree with many leaves to a node.
+// Sums an array over one axis in a fixed order, as a tree with many children to a node.
 #pragma once
 
 #include "launchers/rows.h"
 
 namespace bezier::BT_TARGET {
 
-// From (outer, count, width) to (outer, groups, width). Columns from `summed` on take their maximum instead.
-// Once there is one group, it goes to destination(outer).
+// One level of the tree, which reduces (outer, count, width) to (outer, groups, width). The columns from `summed` on
+// take their maximum instead of their sum. The last level has one group, and writes it to destination(outer).
 template <class T, class Destination>
-struct Fold {
+struct TreeReduce {
   static constexpr int64_t kFanIn = 32;
 
   const T* in;
@@ -33,13 +33,13 @@ struct Fold {
 };
 
 template <class T, class Destination>
-void fold(const T* in, Destination destination, int64_t outer, int64_t count, int64_t width, int64_t summed,
-          Host& host) {
-  using Program = Fold<T, Destination>;
+void tree_reduce(const T* in, Destination destination, int64_t outer, int64_t count, int64_t width, int64_t summed,
+                 Host& host) {
+  using Program = TreeReduce<T, Destination>;
   int64_t groups = divide_up(count, Program::kFanIn), items = outer * groups * width;
   T* out = groups > 1 ? static_cast<T*>(host.allocate(items * sizeof(T))) : nullptr;
   run_rows<Lanes<T>>(Program{in, out, destination, count, groups, width, summed}, items, 1024, host);
-  if (groups > 1) fold<T>(out, destination, outer, groups, width, summed, host);
+  if (groups > 1) tree_reduce<T>(out, destination, outer, groups, width, summed, host);
 }
 
 }  // namespace bezier::BT_TARGET
