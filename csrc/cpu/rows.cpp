@@ -7,15 +7,20 @@ namespace bezier::BT_TARGET {
 template <class T>
 void Rows::gather(Rows rows, const T* array, int64_t size, Lanes<T>* to) {
   constexpr int W = Lanes<T>::kWidth;
-  int64_t offsets[W];
-  for (int lane = 0; lane < W; ++lane) offsets[lane] = (rows.first + lesser(lane, rows.count - 1)) * size;
-  gather_rows(array, offsets, size, to);
+  int64_t offsets[W], next = 0;
+  BT_UNROLL
+  for (int lane = 0; lane < W; ++lane) {
+    offsets[lane] = next;
+    if (lane + 1 < rows.count) next += size;
+  }
+  gather_rows(array + rows.first * size, offsets, size, to);
 }
 
 template <class T>
 void Rows::scatter(Rows rows, T* array, int64_t size, const Lanes<T>* from) {
   constexpr int W = Lanes<T>::kWidth;
   T* starts[W];
+  BT_UNROLL
   for (int lane = 0; lane < W; ++lane) starts[lane] = lane < rows.count ? array + (rows.first + lane) * size : nullptr;
   scatter_rows<false>(starts, size, from);
 }
