@@ -26,7 +26,7 @@ ADVICE = (
 
 
 def say(message: str) -> None:
-    """pip hides the output of a build that succeeds, so this also goes straight to the terminal."""
+    """Prints a message, also straight to the terminal, since pip hides the output of a build that succeeds."""
     line = f"bezier-torch: {message}\n"
     sys.stderr.write(line)
     if not sys.stderr.isatty():
@@ -42,7 +42,7 @@ def torch_folder() -> Path:
 
 
 def check_compiler() -> None:
-    """An older one would give pages of errors."""
+    """Stops with one clear message if the compiler is too old, where it would otherwise give pages of errors."""
     command = [*shlex.split(os.environ.get("CXX") or "c++"), "-dM", "-E", "-x", "c++", os.devnull]
     macros = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     for name, macro, least in (("Clang", "__clang_major__", 14), ("GCC", "__GNUC__", 11)):
@@ -73,8 +73,8 @@ class CMakeBuild(build_ext):
             sys.exit("BEZIER_TORCH_CUDA=1 asks for the CUDA kernels, but nvcc was not found. Set CUDA_HOME.")
         if wanted == "0" or not nvcc:
             return
-        for misgiving in toolkit.misgivings(nvcc, torch_folder()):
-            say(misgiving)
+        for warning in toolkit.compatibility_warnings(nvcc, torch_folder()):
+            say(warning)
         options = [f"-DCMAKE_CUDA_COMPILER={nvcc}", f"-DBEZIER_CUDA_ARCHITECTURES={toolkit.architectures(nvcc)}"]
         try:
             self.cmake("cuda", "_cuda", "lib_cuda.so", destination.parent, *options)

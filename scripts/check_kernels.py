@@ -42,7 +42,7 @@ def build(name: str, targets: str, *options: str) -> tuple[Path, str]:
 
 
 def installed(folder: Path, *libraries: Path) -> Path:
-    """A folder that holds a copy of the package with these libraries."""
+    """Copies the package with these libraries into the build folder, and returns the folder to import it from."""
     package = folder / "site/bezier_torch"
     shutil.rmtree(package, ignore_errors=True)
     shutil.copytree(ROOT / "bezier_torch", package, ignore=shutil.ignore_patterns("*.so"))
@@ -57,7 +57,8 @@ def cuda(*pythons: str) -> None:
     """
     if not pythons:
         sys.exit("Name an interpreter that has a CUDA build of torch.")
-    shutil.rmtree(ROOT / "build/cuda", ignore_errors=True)  # Only a full build reports on every kernel.
+    # ptxas reports only on what Ninja rebuilds. ccache repeats the report of a unit that it has compiled before.
+    shutil.rmtree(ROOT / "build/cuda", ignore_errors=True)
     # The kernels hold nothing specific to one architecture, so one PTX serves all, which saves most of the time.
     targets = " ".join(f"-gencode=arch=compute_75,code=sm_{each}" for each in kernel_report.RESIDENT_THREADS)
     options = ["-DBEZIER_CUDA_ARCHITECTURES=75-virtual", f"-DCMAKE_CUDA_FLAGS=-Xptxas=-v {targets}"]
@@ -95,7 +96,7 @@ def compiler(name: str, command: str) -> None:
 
 
 def tests(name: str, *paths: str, environment: dict[str, str] | None = None) -> None:
-    """On the kernels in build/<name>."""
+    """Runs these tests on the kernels in build/<name>."""
     folder = ROOT / "build" / name
     site = installed(folder, *folder.glob("_C.*.so"))
     proof = f"import bezier_torch as bt; assert bt.__file__.startswith({str(site)!r}); print(bt.build_info())"

@@ -1,4 +1,4 @@
-"""What setup.py must know of nvcc, of the GPUs and of torch's own CUDA. It imports no torch, which is slow."""
+"""Tells setup.py about nvcc, the GPUs and torch's own CUDA, without the slow import of torch."""
 
 import os
 import re
@@ -43,7 +43,10 @@ def _given(text: str) -> list[str]:
 
 
 def architectures(nvcc: str) -> str:
-    """In CMake's spelling, in which "80-real;90" has machine code for both, and PTX for GPUs after the last."""
+    """Returns the architectures to build for, as CMake spells them.
+
+    "80-real;90" asks for machine code for both, and for the PTX of the last, which newer GPUs can run.
+    """
     if given := os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip():
         return ";".join(_given(given))
     known = _known(nvcc)
@@ -53,8 +56,8 @@ def architectures(nvcc: str) -> str:
     return ";".join([*(f"{each}-real" for each in older), str(newest)])
 
 
-def misgivings(nvcc: str, torch_folder: Path) -> list[str]:
-    """Why the kernels may build and yet not run."""
+def compatibility_warnings(nvcc: str, torch_folder: Path) -> list[str]:
+    """Returns a warning for each reason why the kernels may build and yet not run."""
     found, oldest = [], _known(nvcc)[0]
     own = "".join(re.findall(r"release (\d+\.\d+)", _answer(nvcc, "--version"))[:1])
     theirs = runpy.run_path(str(torch_folder / "version.py")).get("cuda")

@@ -4,7 +4,7 @@ import re
 import subprocess
 from typing import NamedTuple
 
-# The most threads on one multiprocessor: of a T4, an A100, and a GPU of 2025. All have 65,536 registers there.
+# The most threads on one multiprocessor of a T4, an A100 and an RTX 5090. Each has 65,536 registers.
 RESIDENT_THREADS = {"75": 1024, "80": 2048, "120": 1536}
 _BLOCK, _REGISTERS, _GRANULE = 128, 65536, 8
 _ENTRY = re.compile(
@@ -25,7 +25,7 @@ class Kernel(NamedTuple):
 
     @property
     def occupancy(self) -> float:
-        """As far as registers limit it."""
+        """The share of a multiprocessor's threads that can be resident, as far as registers limit it."""
         blocks = _REGISTERS // (_BLOCK * -(-self.registers // _GRANULE) * _GRANULE)
         return min(blocks * _BLOCK / RESIDENT_THREADS[self.architecture], 1.0)
 
@@ -59,8 +59,9 @@ def table(kernels: list[Kernel]) -> str:
 
 
 def faults(kernels: list[Kernel]) -> list[str]:
-    """Of the kernels that must keep their triangles in registers. Their rare branches may use local memory, but that
-    then does not grow with the degree.
+    """Returns a message for each kernel that should keep its triangle in registers, but does not.
+
+    The rare branches of such a kernel may use local memory, but that must not grow with the degree.
     """
     found, stacks = [], {}
     for kernel in kernels:

@@ -58,4 +58,5 @@ def test_a_list_of_architectures_decides(machine, monkeypatch):
     ],
 )
 def test_it_says_what_does_not_go_together(machine, tmp_path, options, said):
-    assert [each.split(". ")[0] for each in cuda_toolkit.misgivings(machine(**options), tmp_path)] == said
+    warnings = cuda_toolkit.compatibility_warnings(machine(**options), tmp_path)
+    assert [each.split(". ")[0] for each in warnings] == said
