@@ -87,12 +87,12 @@ def test_fits_of_wide_data_are_stationary(count, degrees, continuity):
 def test_the_solvers_derivatives_are_autograds():
     x, y = (each.clone().requires_grad_() for each in Case("", SPD, (4, 4)).point(2, 3))
     t, moves, exact = torch.tensor([0.3, 0.0, 2.0]).view(3, 1, 1), torch.randn(2, 3, 4, 4), SPD.geometry
-    moves = moves + moves.mT
+    moves, linearised = moves + moves.mT, exact.solver_hints.perturbation
     for name, given in (("geodesic", (t,)), ("log", ())):
         expected = torch.func.jvp(lambda *ends: getattr(exact, name)(*given, *ends), (x, y), tuple(moves))  # noqa: B023
-        stacks = torch.stack([torch.stack([x, y]), moves], 2)
-        found = getattr(exact.with_changes, name)(*(each.unsqueeze(1) for each in given), *stacks)
-        close(found, torch.stack(expected, 1), 1e-9)
+        stacks = linearised.stack(torch.stack([x, y]).detach(), moves.unsqueeze(2), 1.0)
+        values = getattr(linearised.geometry, name)(*(each.unsqueeze(1) for each in given), *stacks)
+        close(torch.cat([values[:, :1], linearised.changes(values, 1.0)], 1), torch.stack(expected, 1), 1e-9)
 
     def gradients(space):
         total = (space.geodesic(t, x, y) * moves[0]).sum() + space.dist2(x, y).sum()
