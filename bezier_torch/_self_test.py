@@ -1,4 +1,4 @@
-"""A tiny case of each family of operators, on a device's kernels and on the CPU's reference path."""
+"""The self-test, which compares a tiny case of each family of operators on a device with plain torch on the CPU."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,7 +17,7 @@ from .manifolds.spaces.sphere import Sphere
 from .regression.mean import frechet_mean
 from .splines.spline import BezierSpline
 
-# The argument only gives the dtype and the device.
+# A case returns the tensors to compare. Its argument only gives the dtype and the device.
 _Case = Callable[[Tensor], Sequence[Tensor]]
 
 
@@ -43,7 +43,7 @@ def _splines(like: Tensor) -> Sequence[Tensor]:
 
 
 def _shapes(like: Tensor) -> Sequence[Tensor]:
-    """So large that threads share them."""
+    """Evaluates a curve of shapes with so many landmarks that several GPU threads share each shape."""
     points, t = _near(pseudo_random((130, 2), like).roll(1), 3), like.new_full((1,), 0.4)
     return _with_gradient(lambda own: BezierSpline(Kendall(), own, 2)(t), points)
 
@@ -79,6 +79,7 @@ CASES: dict[str, _Case] = {
 
 
 def run_self_test(device: torch.device) -> None:
+    """Raises a RuntimeError that names the first family of operators to fail or to differ on the device."""
     for family, case in CASES.items():
         with backend("reference"):
             expected = case(torch.zeros((), dtype=torch.float64, device="cpu"))
@@ -89,7 +90,8 @@ def run_self_test(device: torch.device) -> None:
         except RuntimeError as error:
             raise RuntimeError(f"those for {family} failed with: {error}") from error
         for ours, theirs in zip(results, expected):
-            if not (miss := float((ours - theirs).abs().max())) <= 1e-4 * (1 + float(theirs.abs().max())):
+            miss = float((ours - theirs).abs().max())
+            if not miss <= 1e-4 * (1 + float(theirs.abs().max())):  # NaN fails too.
                 raise RuntimeError(f"those for {family} differ from plain torch by {miss:.2g}.")
 
 

@@ -1,4 +1,4 @@
-"""Runs the kernels' trial, the tests, a captured training step and the benchmarks on a GPU, and writes one report."""
+"""Runs the self-test, the tests, a captured training step and the benchmarks on a GPU, and writes one report."""
 
 import argparse
 import os
@@ -82,7 +82,7 @@ def main(arguments: list[str]) -> None:
         sys.exit(f"torch {torch.__version__} finds no GPU. To rehearse on the CPU: make check-gpu DEVICE=cpu")
 
     steps = [
-        ("The kernels' trial", ["-c", _SELF_TEST, device], False),
+        ("The kernels' self-test", ["-c", _SELF_TEST, device], False),
         ("Tests", ["-m", "pytest", "-q", "--tb=short", "--maxfail=30", "-n", "2", *options.tests], False),
         ("A captured training step", ["scripts/captured_steps.py", device], True),
         ("Benchmarks", ["-m", "benchmarks", "--output", str(folder), *options.groups], True),

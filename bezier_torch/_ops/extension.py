@@ -61,22 +61,32 @@ def _passes(device: str) -> bool:
 
 
 def has_kernels(tensor: Tensor) -> bool:
-    """Whether the tensor's device has kernels that work."""
+    """Says whether the tensor's device has kernels that work. The first question about a GPU runs the self-test."""
     kind = "cpu" if tensor.is_cpu else tensor.device.type  # A device's type is slow to look up.
     return kind in _TRUSTED or (kind in _SELF_TESTED and _passes(str(tensor.device)))
 
 
 def is_native(tensor: Tensor) -> bool:
-    """Whether the kernels serve this tensor."""
+    """Says whether this thread has chosen the kernels, and they work on the tensor's device."""
     return _choice.is_native and has_kernels(tensor)
 
 
 @contextlib.contextmanager
 def backend(name: str, *, instruction_set: str | None = None) -> Iterator[None]:
-    """Runs a block on the `"native"` kernels, as by default, or on the plain-torch `"reference"` path.
+    """Chooses between the native kernels and plain torch for the duration of a `with` block.
 
-    The back end is chosen for the calling thread. `instruction_set`, one of `build_info().instruction_sets`,
-    applies to the whole process.
+    Args:
+        name: `"native"` for the kernels, which is the default, or `"reference"` for plain torch. The choice holds for
+            the calling thread.
+        instruction_set: One of `build_info().instruction_sets`, or None to keep the current one. The choice holds for
+            the whole process.
+
+    Returns:
+        A context manager that restores the earlier choices when the block ends.
+
+    Raises:
+        ValueError: If there is no such back end, or this machine cannot run the instruction set.
+        RuntimeError: If the kernels or an instruction set are asked for, but the kernels did not load.
 
     >>> with bt.backend("reference"):
     ...     bt.build_info().backend
@@ -99,16 +109,16 @@ def backend(name: str, *, instruction_set: str | None = None) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class BuildInfo(Versioned):
-    """What `build_info` returns.
+    """Describes which kernels are loaded and in use. `build_info` returns it.
 
     Attributes:
-        backend: "native" or "reference", for the calling thread.
-        instruction_set: The one in use, or None without kernels.
-        instruction_sets: All that this machine can run, the fastest first.
-        compiler: What built the kernels.
+        backend: The calling thread's back end, `"native"` or `"reference"`.
+        instruction_set: The instruction set in use, or None without kernels.
+        instruction_sets: All instruction sets that this machine can run, the fastest first.
+        compiler: The compiler that built the kernels, or None without kernels.
         cuda: Whether the CUDA kernels are loaded.
-        cpu_error: Why the CPU kernels are not loaded, or None.
-        cuda_error: The same for CUDA, or why they have failed their trial on a GPU.
+        cpu_error: Why the CPU kernels are not loaded, or None if they are.
+        cuda_error: Why the CUDA kernels are not loaded or have failed their self-test on a GPU, or else None.
     """
 
     backend: str
@@ -121,7 +131,12 @@ class BuildInfo(Versioned):
 
 
 def build_info() -> BuildInfo:
-    """Says which kernels are loaded and in use."""
+    """Reports which kernels are loaded and in use.
+
+    Returns:
+        A record with the fields `backend`, `instruction_set`, `instruction_sets`, `compiler` and `cuda`, and with
+        `cpu_error` and `cuda_error`, which say why kernels are missing or are None.
+    """
     return BuildInfo(
         backend="native" if _choice.is_native else "reference",
         instruction_set=module and module.instruction_set(),

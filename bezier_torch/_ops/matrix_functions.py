@@ -19,16 +19,18 @@ from .eigen import as_rows
 from .extension import is_native
 from .operator import Arguments, Operator, by_rows, define, register
 
-# The mixed derivative for each set of directions.
+# This maps each set of directions, given by their numbers, to the mixed derivative in them.
 _Mixed = dict[tuple[int, ...], Tensor]
 _HALVINGS = 24  # Higher derivatives err by about the square of the gaps between the logarithms, after these.
 
 
 def symmetric(x: Tensor) -> Tensor:
+    """Returns the symmetric part of matrices."""
     return (x + x.mT) / 2
 
 
 def compose(values: Tensor, axes: Tensor) -> Tensor:
+    """Returns the symmetric matrices that have these eigenvalues and these eigenvectors as columns."""
     return symmetric(product(axes * values.unsqueeze(-2), axes.mT))
 
 
@@ -38,6 +40,7 @@ def _subsets(members: Sequence[int], least: int, most: int) -> Iterator[tuple[in
 
 
 def _splits(members: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """Yields every way to split the members into a first and a second part, neither of which is empty."""
     for part in _subsets(members, 1, len(members) - 1):
         yield part, tuple(each for each in members if each not in part)
 
@@ -47,10 +50,10 @@ def _sinhc(x: Tensor) -> Tensor:
     return x.sinh() / x
 
 
-def _bend(gaps: Tensor, moves: _Mixed, members: tuple[int, ...]) -> Tensor:
-    """The exponential's mixed derivative in these directions, less the term that is linear in the logarithm's own.
+def _nonlinear_part(gaps: Tensor, moves: _Mixed, members: tuple[int, ...]) -> Tensor:
+    """Returns the exponential's mixed derivative in some directions, less the term linear in the logarithm's own.
 
-    It squares its way up from a high root, where two terms of the series suffice.
+    It uses scaling and squaring: at a high root of the exponential, two terms of the series suffice.
     """
     step, parts = 2.0**-_HALVINGS, list(_subsets(members, 1, len(members)))
     changes = {part: step * _sinhc(step * gaps / 2) * moves[part] for part in parts[:-1]}
@@ -66,7 +69,7 @@ def _bend(gaps: Tensor, moves: _Mixed, members: tuple[int, ...]) -> Tensor:
 
 
 def _derivative(logs: Tensor, axes: Tensor, directions: Sequence[Tensor], is_logarithm: bool) -> Tensor:
-    """Multilinear in the directions, at the matrix whose logarithm has these eigenvalues and eigenvectors."""
+    """Returns the mixed derivative in the directions, at the matrix whose logarithm has this eigendecomposition."""
     dtype, logs, axes = logs.dtype, logs.double(), axes.double()
     gaps, roots = logs.unsqueeze(-1) - logs.unsqueeze(-2), (logs / 2).exp()
     units, slopes = roots.unsqueeze(-1) * roots.unsqueeze(-2), _sinhc(gaps / 2)
@@ -75,15 +78,15 @@ def _derivative(logs: Tensor, axes: Tensor, directions: Sequence[Tensor], is_log
     members = tuple(range(len(directions)))
     for part in _subsets(members, 2, len(members)):
         # The logarithm moves so that its exponential stays linear.
-        moves[part] = -_bend(gaps, moves, part) / slopes if is_logarithm else torch.zeros_like(gaps)
+        moves[part] = -_nonlinear_part(gaps, moves, part) / slopes if is_logarithm else torch.zeros_like(gaps)
     result = moves[members]
     if not is_logarithm:
-        result = units * (slopes * result if len(members) == 1 else _bend(gaps, moves, members))
+        result = units * (slopes * result if len(members) == 1 else _nonlinear_part(gaps, moves, members))
     return symmetric(axes @ result @ axes.mT).to(dtype)
 
 
 def _compute(x: Tensor, logs: Tensor, axes: Tensor, directions: Tensor, is_logarithm: bool) -> Tensor:
-    """The function or, with (rows, k, n, n) directions, its k-th derivative. Of x only its decomposition is read."""
+    """Returns the function or, given directions `(rows, k, n, n)`, its k-th derivative, from x's decomposition."""
     if directions.shape[1] > 0:
         return _derivative(logs, axes, directions.unbind(1), is_logarithm).contiguous()
     if not is_logarithm:
@@ -93,7 +96,10 @@ def _compute(x: Tensor, logs: Tensor, axes: Tensor, directions: Tensor, is_logar
 
 
 def _taylor_series(x: Tensor, logs: Tensor, axes: Tensor, directions: Tensor, is_logarithm: bool) -> Tensor:
-    """For nested forward mode: the series in a change of zero, to one order more than there are transforms."""
+    """Computes the operator's result in a form that nested forward mode can differentiate.
+
+    That is its Taylor series in a change whose value is zero, to one order more than there are transforms.
+    """
     change, total = (x - x.detach()).unsqueeze(1), _compute(x, logs, axes, directions, is_logarithm)
     for order in range(1, transform_depth() + 2):
         directions = torch.cat([directions, change], 1)
@@ -150,14 +156,14 @@ _plain = register("symmetric_function", lambda rows, _: rows.new_empty(rows.shap
 
 
 def plain_function(x: Tensor, *, is_logarithm: bool) -> Tensor | None:
-    """By a kernel without derivatives, where that serves."""
+    """Returns the logarithm or exponential from a kernel that has no derivatives, or None where that cannot serve."""
     if x.shape[-1] not in (2, 3) or is_traced() or is_tracked(x) or not is_native(x):
         return None
     return _plain(as_rows(x), is_logarithm).reshape(x.shape)
 
 
 def derivative(x: Tensor, logs: Tensor, axes: Tensor, *directions: Tensor, is_logarithm: bool) -> Tensor:
-    """That of the logarithm or the exponential at x in all these directions, or without any the function itself.
+    """Returns the mixed derivative of the logarithm or exponential at x, or without directions the function itself.
 
     `logs` and `axes` are the eigenvalues and eigenvectors of whichever is the logarithm: x or the function's value.
     """
@@ -168,6 +174,6 @@ def derivative(x: Tensor, logs: Tensor, axes: Tensor, *directions: Tensor, is_lo
 
 
 def matrix_function(x: Tensor, logs: Tensor, axes: Tensor, *vectors: Tensor, is_logarithm: bool) -> tuple[Tensor, ...]:
-    """The function of x, and the images of vectors at x."""
+    """Returns the logarithm or exponential of x, followed by its derivative in the direction of each vector."""
     directions = [(), *[(each,) for each in vectors]]
     return tuple([derivative(x, logs, axes, *each, is_logarithm=is_logarithm) for each in directions])

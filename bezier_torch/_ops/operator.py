@@ -1,7 +1,10 @@
 """Makes a native operator work with autograd, `torch.func` and `torch.compile`.
 
-`torch.library.register_autograd` has no forward mode and fails under `torch.func.grad`, so each operator sits
-behind an `autograd.Function` instead.
+Each operator has a *twin*, which is a function that computes the same from the same arguments in plain torch. The twin
+is the readable definition, the path for devices without kernels, and the source of higher derivatives.
+
+`torch.library.register_autograd` has no forward mode and fails under `torch.func.grad`, so each operator sits behind an
+`autograd.Function` instead.
 """
 
 import inspect
@@ -29,7 +32,7 @@ _composite: set[str] = set()
 
 
 def define(schema: str, implementation: Callable[..., Any]) -> None:
-    """An operator written in torch, for all devices. Tracers do not look into it, so it may branch on values."""
+    """Defines an operator in plain torch, for all devices. Tracers do not look into it, so it may branch on values."""
     name = _library.define(schema)
     _library.impl(name, implementation, "CompositeExplicitAutograd")
     _composite.add(name)
@@ -50,7 +53,7 @@ def register(name: str, fake: Callable[..., Any], vmap: Callable[..., Any] | Non
 
 
 def takes_operators(tensor: Tensor) -> bool:
-    """Whether to go through `Operator`. Tracers are shown the twins themselves, which they can differentiate."""
+    """Says whether a call should go through an `Operator`. A compiler without kernels is shown the twin itself."""
     return not torch.compiler.is_compiling() or extension.is_native(tensor)
 
 
@@ -67,11 +70,12 @@ def fold_batch(tensor: Any, dim: int | None, size: int) -> Any:
 
 
 def unfold_batch(tensor: Tensor, size: int) -> Tensor:
+    """Splits vmap's dimension off the first one of a tensor."""
     return torch.unflatten(tensor, 0, (size, tensor.shape[0] // max(size, 1)))
 
 
 def by_rows(name: str) -> Callable[..., Any]:
-    """The batching rule of an operator whose tensors all have one row for each problem."""
+    """Returns the rule for `vmap` of an operator whose tensors all have one row for each independent problem."""
 
     def rule(info: Any, dims: Sequence[int | None], *arguments: Any) -> tuple[Any, Any]:
         folded = [fold_batch(argument, dim, info.batch_size) for argument, dim in zip(arguments, dims)]
@@ -84,11 +88,13 @@ def by_rows(name: str) -> Callable[..., Any]:
 
 
 def filled(changes: Arguments, values: Arguments) -> tuple[Tensor, ...]:
-    """With zeros for the tangents or cotangents that are None."""
+    """Returns the tangents or cotangents, with zeros like the matching value in place of each None."""
     return tuple(torch.zeros_like(value) if change is None else change for change, value in zip(changes, values))
 
 
 def _restricted(function: Callable[..., Any], arguments: Arguments, places: Sequence[int]) -> Callable[..., Any]:
+    """Returns the function as one of only the arguments at these places, and with a tuple as its result."""
+
     def of_those(*values: Tensor) -> tuple[Tensor, ...]:
         replaced = dict(zip(places, values))
         result = function(*(replaced.get(place, argument) for place, argument in enumerate(arguments)))
@@ -98,7 +104,7 @@ def _restricted(function: Callable[..., Any], arguments: Arguments, places: Sequ
 
 
 def pull_back(function: Callable[..., Any], arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-    """The vector-Jacobian product for each argument that needs one."""
+    """Returns the vector-Jacobian product for each argument that needs one, and None for the others."""
     places = [place for place, need in enumerate(needs) if need]
     results, product = vjp(_restricted(function, arguments, places), *(arguments[place] for place in places))
     gradients = dict(zip(places, product(filled(cotangents, results))))
@@ -106,7 +112,7 @@ def pull_back(function: Callable[..., Any], arguments: Arguments, cotangents: Ar
 
 
 def push_forward(function: Callable[..., Any], arguments: Arguments, tangents: Arguments) -> Any:
-    """The Jacobian-vector product, by two reverse passes: forward mode cannot be entered from within itself."""
+    """Returns the Jacobian-vector product. It takes two reverse passes, since forward mode cannot be nested."""
     places = [place for place, tangent in enumerate(tangents) if tangent is not None and tangent.is_floating_point()]
     results, product = vjp(_restricted(function, arguments, places), *(arguments[place] for place in places))
     transposed = vjp(product, tuple(torch.zeros_like(result) for result in results))[1]
@@ -115,21 +121,23 @@ def push_forward(function: Callable[..., Any], arguments: Arguments, tangents: A
 
 
 class _Twin:
-    """A function in plain torch that, like a kernel, saves nothing but its arguments for the backward pass.
+    """Runs a function in plain torch so that, like a kernel, it saves only its arguments for the backward pass.
 
-    So activation checkpointing may recompute on another back end than the forward pass had. Its tensors, which may be
-    None, come before its other arguments. A tangent or cotangent that is None stands for zeros.
+    Activation checkpointing may therefore recompute on another back end than the forward pass had. The function's
+    tensors, which may be None, come before its other arguments. A tangent or cotangent that is None stands for zeros.
     """
 
     def __init__(self, reference: Callable[..., Any]) -> None:
         self.reference = reference
 
     def compute(self, *arguments: Any) -> Any:
+        """Returns the results, without recording anything for autograd."""
         result = self.reference(*arguments)
         # A Function's output must not be a view, or it could not be modified in place.
         return result.clone() if isinstance(result, Tensor) else tuple(part.clone() for part in result)
 
     def run(self, arguments: Arguments) -> Any:
+        """Returns the results, with derivatives attached if any could be asked for."""
         if not is_tracked(*arguments):
             return self.compute(*arguments)
         count = len(arguments)
@@ -141,18 +149,22 @@ class _Twin:
         return self.reference(*arguments) if refuses_functions() else _TransformableFunction.apply(call, *tensors)
 
     def pull_back(self, arguments: Arguments, cotangents: Arguments, needs: Arguments) -> list[Any]:
-        """The gradients of the leading arguments. Those that it leaves out are None."""
+        """Returns the gradients in the arguments, in their order. Any that are left out at the end are None."""
         return pull_back(self.reference, arguments, cotangents, needs)
 
     def push_forward(self, arguments: Arguments, tangents: Arguments) -> Any:
+        """Returns the tangents of the results, given one for each argument."""
         return push_forward(self.reference, arguments, tangents)
 
 
 class Operator(_Twin):
-    """An operator and its plain-torch twin, which also supplies the derivatives that are not overridden."""
+    """Runs a kernel where there is one, and else its twin. The twin supplies all derivatives not overridden."""
 
     def __init__(self, name: str, reference: Callable[..., Any], *rules: Callable[..., Any]) -> None:
-        """`rules` are those of `register`. Without them, this is another way to differentiate a registered operator."""
+        """Registers the operator with `rules`, which go to `register`.
+
+        Without rules, this object is another way to differentiate an operator that is already registered.
+        """
         super().__init__(reference)
         self._name, self._twin = name, _Twin(reference)
         self._operator = register(name, *rules) if rules else _overload(name)
@@ -170,7 +182,7 @@ class Operator(_Twin):
         return (self if has_kernel else self._twin).run(arguments)
 
     def _as_exported(self, *arguments: Any) -> Any:
-        """Exported programs call the operator directly."""
+        """Supplies the derivatives where an exported program calls the operator directly."""
         has_kernel = self._name in _composite or extension.has_kernels(_first_tensor(arguments))
         return (self if has_kernel else self._twin).run(arguments)
 
@@ -232,6 +244,8 @@ class EagerFunction(torch.autograd.Function):
 
 
 class _TransformableFunction(EagerFunction):
+    """Runs an operator under a `torch.func` transform, which needs `setup_context`."""
+
     generate_vmap_rule = True
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Which kernels there are, as the native registry reports them, and the geometries that are their twins."""
+"""Lists the kernels that the native registry reports, and the Python geometry that is each one's twin."""
 
 import math
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ MAX_DEGREE, MAX_PARTS = 64, 8
 
 
 class Kernel(NamedTuple):
-    """See KernelInfo in csrc/kernel_list.h."""
+    """One compiled version of a geometry, as `KernelInfo` in csrc/kernel_list.h describes it."""
 
-    number: int
+    number: int  # by which the operators know the geometry
     name: str
-    columns: int
+    columns: int  # of a point that is a matrix, or 0 for a vector
     least_size: int
-    size: int
-    families: list[str]
+    size: int  # the number of coordinates in a point, or 0 for any number from `least_size` on
+    families: list[str]  # the kinds of operator that it has, such as "curve" or "sasaki"
 
 
 KERNELS = [Kernel(*row) for row in extension.module.kernels()] if extension.module else []
@@ -31,15 +31,17 @@ _twins: dict[str, Any] = {}
 
 
 def enter_twin(geometry: Any) -> None:
-    """Operators know a geometry by its number alone, and take from the twin what their kernels lack."""
+    """Registers a geometry as the plain-torch twin of the kernel that it names."""
     _twins[geometry.kernel] = geometry
 
 
 def twin_of(number: int) -> Any:
+    """Returns the geometry that computes in plain torch what the kernel of this number does."""
     return _twins[_BY_NUMBER[number].name]
 
 
 def point_shape(number: int, size: int) -> tuple[int, ...]:
+    """Returns the shape of a kernel's points that have `size` coordinates."""
     columns = _BY_NUMBER[number].columns
     return (size // columns, columns) if columns else (size,)
 
@@ -50,7 +52,7 @@ def as_points(coordinates: Tensor, number: int) -> Tensor:
 
 
 def kernel_number(name: str | None, family: str, shape: Sequence[int]) -> int | None:
-    """The number by which a family of operators knows a geometry with points of this shape, if it serves them."""
+    """Returns the number of the named kernel if a family of operators has it for points of this shape, or else None."""
     size, columns = math.prod(shape), shape[1] if len(shape) == 2 else 0
     for kernel in _BY_NAME.get(name or "", ()):
         if kernel.columns == columns and (size == kernel.size if kernel.size else size >= kernel.least_size):
@@ -59,12 +61,12 @@ def kernel_number(name: str | None, family: str, shape: Sequence[int]) -> int | 
 
 
 def operator_for(geometry: Any, family: str, points: Tensor) -> int | None:
-    """`kernel_number`, for an `Operator`."""
+    """Returns the kernel number to pass to an `Operator` of this family, or None if none serves these points."""
     if geometry.kernel is None or not takes_operators(points):
         return None
     return kernel_number(geometry.kernel, family, points.shape[-geometry.ndim :])
 
 
 def solver_for(geometry: Any, family: str, points: Tensor) -> int | None:
-    """`kernel_number`, for the operators that have no derivatives."""
+    """Returns the kernel number for a family of operators that have no twins, or None if they cannot run here."""
     return operator_for(geometry, family, points) if extension.is_native(points) else None

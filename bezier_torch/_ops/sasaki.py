@@ -11,7 +11,10 @@ from .registry import as_points, twin_of
 
 
 def reference_euler(space: Any, x: Tensor, velocity: Tensor, lengths: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """x and velocity are (rows, 2, *P), and lengths (rows,)."""
+    """Takes Euler steps along geodesics of the Sasaki metric, and returns the new points and velocities.
+
+    The points x = (p, u) and their velocities (v, w) are `(rows, 2, *P)`. `lengths` `(rows,)` are those of one step.
+    """
 
     def on_leaf(leaf: Any, p: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         p, length = leaf.project(p), pad(lengths, p.ndim - 1)
@@ -88,7 +91,7 @@ def _traced_value(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 def native_euler(geometry: int, x: Tensor, u: Tensor, lengths: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """x and u are (rows, 2, *P), and lengths (rows,)."""
+    """Computes `reference_euler` in the kernel that has the number `geometry`."""
     if x.ndim == 3:
         return _traced_value(x, u, lengths, geometry, steps)
     moved, turned = _traced_value(x.flatten(2), u.flatten(2), lengths, geometry, steps)

@@ -23,7 +23,11 @@ def holds_gradient(value: object) -> bool:
 
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
-    """A tensor of real numbers, which shares the memory of an array where it can."""
+    """Converts an argument to a tensor, which shares an array's memory where it can. Masked entries become NaN.
+
+    Raises:
+        TypeError: If it does not hold real numbers. The message calls the argument `name`.
+    """
     if not isinstance(value, Tensor):
         if holds_gradient(value):
             entries = [as_real(each, name) for each in value]  # type: ignore[union-attr]
@@ -50,7 +54,7 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
 
 
 def as_real(value: ArrayLike, name: str) -> Tensor:
-    """As `as_tensor`, with integers turned into float64."""
+    """Converts an argument to a floating-point tensor. Integers and booleans become float64."""
     tensor = as_tensor(value, name)
     return tensor if tensor.is_floating_point() else tensor.double()
 
@@ -60,6 +64,7 @@ def as_number(value: Tensor | float) -> float:
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
+    """Returns the value as an int. Raises a TypeError unless it is an integer, and a ValueError if it is too small."""
     if type(value) is int and value >= least:  # A spline may have thousands of degrees to check.
         return value
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
@@ -70,9 +75,10 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def name_entry(name: str, position: int, shape: Sequence[int]) -> str:
-    """How the user would index the entry at a flat position, as in "y[2, 17]"."""
+    """Returns how the user would index the entry at a flat position, as in "y[2, 17]"."""
     return f"{name}[{', '.join(map(str, np.unravel_index(position, tuple(shape))))}]" if len(shape) else name
 
 
 def first_true(mask: Tensor) -> int | None:
+    """Returns the flat position of the first true entry, or None if there is none."""
     return int(mask.flatten().nonzero()[0]) if mask.any() else None

@@ -1,4 +1,4 @@
-"""Results that are computed in chunks."""
+"""Joins results that are computed in chunks."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,13 +8,14 @@ from torch import Tensor
 
 
 class Collector:
-    """Joins the chunks' rows. Without gradients they go straight to their place, which halves the peak memory."""
+    """Gathers the chunks' rows. Those without gradients go straight to their place, which halves the peak memory."""
 
     def __init__(self, rows: int) -> None:
         self._rows = rows
         self._columns: dict[int, Any] = {}
 
     def add(self, rows: slice, values: Sequence[Tensor | None]) -> None:
+        """Takes one chunk's results, which belong in the given rows. Chunks must come in order."""
         for place, value in enumerate(values):
             if value is None:
                 self._columns[place] = None
@@ -26,4 +27,5 @@ class Collector:
                 self._columns[place][rows] = value
 
     def joined(self) -> list[Any]:
+        """Returns each of the results for all rows, or None where the chunks gave None."""
         return [torch.cat(column) if isinstance(column, list) else column for column in self._columns.values()]

@@ -1,4 +1,4 @@
-"""Keeps gradients from being lost or spoilt without a word."""
+"""Keeps gradients from being silently lost, or spoilt by later changes to a call's arguments."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""NumPy's masked arrays. What lies under a mask is never looked at."""
+"""Reads NumPy's masked arrays, without ever looking at the values under a mask."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ def _holds_mask(value: Any) -> bool:
 
 
 def _stacked(value: Any) -> np.ma.MaskedArray:
-    """NumPy's own conversion drops the masks within nested lists."""
+    """Converts nested lists to one masked array. NumPy's own conversion would drop the masks within them."""
     if not isinstance(value, list | tuple) or not _holds_mask(value):
         return value if isinstance(value, np.ma.MaskedArray) else np.ma.asarray(value)
     entries = [_stacked(each) for each in value]
@@ -20,7 +20,10 @@ def _stacked(value: Any) -> np.ma.MaskedArray:
 
 
 def split_mask(value: Any, point_dimensions: int = 0) -> tuple[Any, np.ndarray | None]:
-    """The value without its mask, and which samples are masked, if any is. One masked coordinate masks its point."""
+    """Returns the value without its mask, and an array that marks the masked samples, or None if there are none.
+
+    The last `point_dimensions` axes make up one sample, which counts as masked if any of its coordinates is.
+    """
     if isinstance(value, list | tuple) and _holds_mask(value):
         value = _stacked(value)
     if not isinstance(value, np.ma.MaskedArray):
@@ -32,7 +35,7 @@ def split_mask(value: Any, point_dimensions: int = 0) -> tuple[Any, np.ndarray |
 
 
 def patched(value: Any, is_missing: np.ndarray | None) -> Any:
-    """With the first sample that is there in the place of each missing one."""
+    """Returns the samples with each missing one replaced by the first that is present."""
     if is_missing is None or is_missing.all():
         return value
     array = np.array(value.cpu() if isinstance(value, Tensor) else value)
@@ -41,6 +44,6 @@ def patched(value: Any, is_missing: np.ndarray | None) -> Any:
 
 
 def present(value: Any, point_dimensions: int) -> Any:
-    """One list of samples, without the masked ones."""
+    """Returns a one-dimensional sequence of samples without its masked ones. Any other value is returned as it is."""
     plain, mask = split_mask(value, point_dimensions)
     return plain[~mask] if mask is not None and mask.ndim == 1 else value

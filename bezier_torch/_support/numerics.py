@@ -35,25 +35,25 @@ def in_full_precision(function: Callable[..., Any], *tensors: Tensor) -> Any:
 
 
 def pseudo_random(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Fixed numbers in [-1, 1] with no symmetry, for where a random choice would do but must be repeatable."""
+    """Returns fixed numbers in [-1, 1] without any symmetry, for choices that are arbitrary but must be repeatable."""
     steps = torch.arange(1, math.prod(shape) + 1, dtype=torch.float64, device=like.device)
     return torch.sin(steps * steps * 0.7548776662).to(like.dtype).reshape(tuple(shape))
 
 
 @functools.cache
 def gauss_legendre(count: int) -> np.ndarray:
-    """Nodes and weights on [0, 1], as two rows."""
+    """Returns the nodes and the weights of Gauss-Legendre quadrature on [0, 1], as the two rows of an array."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return np.stack([(nodes + 1) / 2, weights / 2])
 
 
 def extrapolation_weights(spacings: Sequence[float]) -> list[float]:
-    """The weights that take a polynomial's values at these spacings to its value at 0."""
+    """Returns Richardson's weights, which take a polynomial's values at these spacings to its value at 0."""
     return [math.prod(other / (other - own) for other in spacings if other != own) for own in spacings]
 
 
 def product(first: Tensor, *factors: Tensor) -> Tensor:
-    """The matrix product, taken in float64: with TF32 or bfloat16 products allowed, float32 keeps three digits."""
+    """Multiplies matrices in float64, since float32 keeps only three digits where TF32 or bfloat16 is allowed."""
     working = first.dtype if first.is_mps else torch.float64
     result = first.to(working)
     for factor in factors:

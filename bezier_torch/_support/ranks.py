@@ -1,4 +1,4 @@
-"""Collective operations that do nothing in a single process."""
+"""Collective operations over the processes of a distributed run, which do nothing in a single process."""
 
 import contextlib
 import reprlib
@@ -13,7 +13,7 @@ from torch import Tensor
 
 
 def _plain(value: Any) -> Any:
-    """What can be sent and compared, whichever device and type held it."""
+    """Converts arrays to lists, which can be sent and compared whichever device and dtype held them."""
     if isinstance(value, Tensor | np.ndarray):
         return value.tolist()
     return [_plain(each) for each in value] if isinstance(value, tuple | list) else value
@@ -21,6 +21,8 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Ranks:
+    """The processes that share a computation. `group` is their process group, or None for a single process."""
+
     group: Any = None
 
     @property
@@ -44,7 +46,7 @@ class Ranks:
         return self._reduce(tensor, "MAX")
 
     def at_least_score(self, scores: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The least of each score over the ranks, and the value that the first rank with that score holds."""
+        """Returns each score's minimum over the ranks, and the value held by the first rank that has that minimum."""
         if self.group is None:
             return scores, values
         least, rank = self.min(scores), dist.get_rank(self.group)
@@ -53,7 +55,7 @@ class Ranks:
         return least, self.sum(torch.where(is_mine, values, 0))
 
     def concatenate(self, rows: Tensor) -> Tensor:
-        """All ranks' rows, in the order of the ranks."""
+        """Returns the rows of all ranks, in the order of the ranks."""
         if self.group is None:
             return rows
         counts = self._gather(len(rows))
@@ -68,6 +70,7 @@ class Ranks:
         return values
 
     def check_same(self, **settings: object) -> None:
+        """Raises a ValueError on every rank unless all were given the same settings."""
         if self.group is None:
             return
         everyone = self._gather({name: (_plain(value), reprlib.repr(value)) for name, value in settings.items()})
@@ -76,6 +79,7 @@ class Ranks:
                 raise ValueError(f"The ranks disagree on {name}: {', '.join(each[name][1] for each in everyone)}.")
 
     def check_constant(self, *tensors: Tensor) -> None:
+        """Raises a ValueError if a tensor requires a gradient, which collective operations would lose."""
         if self.group is not None and torch.is_grad_enabled() and any(each.requires_grad for each in tensors):
             raise ValueError("With process_group the result is not differentiable. Detach the inputs.")
 

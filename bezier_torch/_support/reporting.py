@@ -13,15 +13,15 @@ _INTERNAL = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
 
 
 class ConvergenceWarning(UserWarning):
-    """An iteration stopped short of its answer."""
+    """Warns that an iteration stopped before it had reached its answer."""
 
 
 class UnderdeterminedWarning(UserWarning):
-    """The data leave some control points free."""
+    """Warns that the data leave some control points undetermined."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warns at the user's own line."""
+    """Issues a warning that points at the user's own line, and not at one in this package or in torch."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
@@ -33,11 +33,12 @@ def warn_of_no_effect(argument: str, reason: str) -> None:
 
 
 def some_of(names: Sequence[object], count: int) -> str:
+    """Lists names for a message, and ends with an ellipsis if they are fewer than `count`."""
     return ", ".join(map(str, names)) + (", ..." if count > len(names) else "")
 
 
 def progress_bar(total: int | None, unit: str, progress: bool | None) -> Any:
-    """By default the bar shows only on a terminal, and only once the work has taken a while."""
+    """Returns a progress bar. If `progress` is None, it shows only on a terminal, and only after a short delay."""
     if progress is None:
         return tqdm(total=total, unit=unit, disable=None, delay=1.5, leave=False)
     return tqdm(total=total, unit=unit, disable=not progress)

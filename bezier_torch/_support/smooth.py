@@ -1,4 +1,4 @@
-"""Even functions of an angle, given its square. Their derivatives of every order are right at zero."""
+"""Even functions of an angle r that take r² as their argument, so that all their derivatives are right at zero."""
 
 import math
 from collections.abc import Callable
@@ -14,8 +14,10 @@ _ATAN = tuple((-1) ** n / (2 * n + 1) for n in range(8))
 plus, times = torch.ops.aten.add.Scalar, torch.ops.aten.mul.Scalar
 
 
-def even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float, ...], limit: float) -> Tensor:
-    """direct(√square), which below the limit is the power series in the square with these coefficients."""
+def even_function(
+    square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float, ...], limit: float
+) -> Tensor:
+    """Returns `direct(√square)`. Below `limit` it sums the power series in `square` with the coefficients `series`."""
     if not is_tracked(square):  # Only derivatives suffer from cancellation.
         return direct(square.clamp_min(1e-30).sqrt())
     is_small = square < limit
@@ -27,21 +29,21 @@ def even(square: Tensor, direct: Callable[[Tensor], Tensor], series: tuple[float
 
 
 def sinc(square: Tensor) -> Tensor:
-    """sin(r) / r."""
-    return even(square, lambda angle: angle.sin() / angle, _SINC, 0.1)
+    """Returns sin(r) / r, given r²."""
+    return even_function(square, lambda angle: angle.sin() / angle, _SINC, 0.1)
 
 
 def versine(square: Tensor) -> Tensor:
-    """(1 - cos r) / r²."""
+    """Returns (1 - cos r) / r², given r²."""
     return times(sinc(times(square, 0.25)).square(), 0.5)
 
 
 def atan_ratio(square: Tensor) -> Tensor:
-    """atan(r) / r."""
-    return even(square, lambda tangent: tangent.atan() / tangent, _ATAN, 0.005)
+    """Returns atan(r) / r, given r²."""
+    return even_function(square, lambda tangent: tangent.atan() / tangent, _ATAN, 0.005)
 
 
 def root(square: Tensor) -> Tensor:
-    """The square root, with the subgradient 0 at 0."""
+    """Returns the square root, whose gradient at 0 is taken to be 0 and not infinite."""
     is_zero = square <= 0
     return torch.where(is_zero, 0, torch.where(is_zero, 1, square).sqrt())

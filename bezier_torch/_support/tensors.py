@@ -8,12 +8,15 @@ from torch import Tensor
 
 
 def is_same_shape(first: Sequence[int], second: Sequence[int]) -> bool:
-    """Tuples compare their entries before their lengths, which would tie a trace to unrelated sizes."""
+    """Says whether two shapes are equal.
+
+    It compares their lengths first. Tuples start with their entries, which would tie a trace to unrelated sizes.
+    """
     return len(first) == len(second) and tuple(first) == tuple(second)
 
 
 def broadcast_batches(names: str, *shapes: Sequence[int]) -> tuple[int, ...]:
-    """`torch.broadcast_shapes`, quick where there is nothing to do, and with an error that names the arguments."""
+    """Returns the shape to which all shapes broadcast, or raises a ValueError that mentions `names`."""
     result = tuple(shapes[0])
     for shape in shapes[1:]:
         if len(result) == 0 or is_same_shape(shape, result):
@@ -28,6 +31,7 @@ def broadcast_batches(names: str, *shapes: Sequence[int]) -> tuple[int, ...]:
 
 
 def split_shape(tensor: Tensor, trailing: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Returns a tensor's shape in two parts, of which the second has the last `trailing` dimensions."""
     shape = tuple(tensor.shape)
     return shape[: len(shape) - trailing], shape[len(shape) - trailing :]
 
@@ -48,11 +52,12 @@ def pad(tensor: Tensor, dimensions: int) -> Tensor:
 
 
 def flatten_last(tensor: Tensor, dimensions: int) -> Tensor:
+    """Merges the last dimensions into one. If there are none to merge, it appends one of size 1."""
     return tensor.flatten(-dimensions) if dimensions else tensor.unsqueeze(-1)
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    """`torch.where` with a mask over the leading dimensions."""
+    """Takes `chosen` where a mask over the leading dimensions is true, and `other` elsewhere."""
     return torch.where(pad(mask, chosen.ndim - mask.ndim), chosen, other)
 
 
@@ -62,13 +67,14 @@ def scaled(factors: Tensor, tensor: Tensor) -> Tensor:
 
 
 def add_rows(total: Tensor, index: Tensor, rows: Tensor) -> Tensor:
-    """`index_add_`, which on the CPU takes rows one at a time, and so is slow for short ones."""
-    if rows[:1].numel() > 256:
+    """Adds each of the rows, in place, to the row of `total` that `index` names, and returns `total`."""
+    if rows[:1].numel() > 256:  # On the CPU `index_add_` takes one row at a time, which is slow for short ones.
         return total.index_add_(0, index, rows)
     return total.scatter_add_(0, pad(index, rows.ndim - 1).expand_as(rows), rows)
 
 
 def repeat_rows(rows: Tensor, copies: int) -> Tensor:
+    """Repeats each row so that its copies are consecutive."""
     # Flattening an expanded view would tie a trace to the sizes in torch 2.10.
     if copies == 1:
         return rows
@@ -76,9 +82,10 @@ def repeat_rows(rows: Tensor, copies: int) -> Tensor:
 
 
 def fold_copies(tensor: Tensor) -> Tensor:
-    """(curves, N, copies, ...) to (curves * copies, N, ...)."""
+    """Makes each copy a curve of its own, by turning `(curves, N, copies, ...)` into `(curves * copies, N, ...)`."""
     return tensor.transpose(1, 2).flatten(0, 1)
 
 
 def unfold_copies(tensor: Tensor, copies: int) -> Tensor:
+    """Turns `(curves * copies, N, ...)` into `(curves, N, copies, ...)`."""
     return torch.unflatten(tensor, 0, (tensor.shape[0] // copies, copies)).transpose(1, 2)

@@ -1,4 +1,4 @@
-"""What torch is doing around the current call. The private torch functions in use are all here."""
+"""Finds out what torch is doing around the current call. All uses of torch's private functions are in this file."""
 
 import contextlib
 import functools
@@ -16,12 +16,12 @@ below_autograd = torch._C._AutoDispatchBelowAutograd
 
 
 def is_transformed() -> bool:
-    """Whether a `torch.func` transform is running."""
+    """Says whether a `torch.func` transform is running."""
     return torch._C._are_functorch_transforms_active()
 
 
 def is_traced() -> bool:
-    """Whether values are out of reach of Python's control flow."""
+    """Says whether Python cannot branch on tensors' values, as under a compiler, a fake mode or `vmap`."""
     if torch.compiler.is_compiling():
         return True
     return _is_faked() or (is_transformed() and _levels(torch._C._functorch.TransformType.Vmap) > 0)
@@ -39,17 +39,17 @@ def is_eager() -> bool:
 
 
 def is_ordinary_call() -> bool:
-    """Says whether `is_eager` holds, and neither forward mode nor autocast is on."""
+    """Says whether no compiler, fake mode, transform, forward mode or autocast is at work."""
     return is_eager() and forward_ad._current_level < 0 and not torch._C._is_any_autocast_enabled()
 
 
 def is_capturing() -> bool:
-    """Whether a CUDA graph is being recorded, which forbids reading values."""
+    """Says whether a CUDA graph is being captured, which forbids reading values."""
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 def is_recording() -> bool:
-    """Whether a graph is being recorded by a means that another thread's work would disturb."""
+    """Says whether a graph is being recorded by a means that another thread's work would disturb."""
     is_proxied = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
     return torch.compiler.is_exporting() or _is_faked() or is_proxied or is_capturing()
 
@@ -63,7 +63,7 @@ def is_forward_mode() -> bool:
 
 
 def is_tracked(*arguments: object) -> bool:
-    """Whether a derivative in any of these arguments could be asked for."""
+    """Says whether a derivative in any of the arguments could be asked for, in reverse or in forward mode."""
     if forward_ad._current_level >= 0 or is_transformed():
         return True
     if torch.is_grad_enabled():
@@ -74,23 +74,23 @@ def is_tracked(*arguments: object) -> bool:
 
 
 def transform_depth() -> int:
-    """How many `torch.func` transforms take derivatives."""
+    """Returns how many of the running `torch.func` transforms take derivatives."""
     return _levels(torch._C._functorch.TransformType.Jvp) + _levels(torch._C._functorch.TransformType.Grad)
 
 
 def refuses_functions() -> bool:
-    """Whether a transform cannot see into an `autograd.Function`, as `functionalize` and a second forward mode."""
+    """Says whether a running transform fails on an `autograd.Function`, as `functionalize` and a nested `jvp` do."""
     kinds = torch._C._functorch.TransformType
     return _levels(kinds.Jvp) > 1 or _levels(kinds.Functionalize) > 0
 
 
 def is_batched_gradient(tensor: Tensor) -> bool:
-    """Whether it is one of `is_grads_batched`, under which an operator cannot return a list."""
+    """Says whether a tensor is batched by `is_grads_batched`, under which an operator cannot return a list."""
     return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
 def without_dead_wrappers(tensor: Tensor) -> Tensor:
-    """A saved tensor, without the wrappers of transforms that have ended. A new one would take them for its own."""
+    """Strips a saved tensor of the wrappers of transforms that have ended, which a new one would take for its own."""
     while (inner := torch._C._functorch.unwrap_if_dead(tensor)) is not tensor:
         tensor = inner
     return tensor
@@ -125,7 +125,7 @@ def saving_plainly() -> Iterator[None]:
 
 
 def with_own_gradients(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a solver that uses autograd itself, which `inference_mode` forbids. It gets `no_grad` instead."""
+    """Decorates a solver that uses autograd itself, so that it runs under `no_grad` in place of `inference_mode`."""
 
     @functools.wraps(function)
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
@@ -138,7 +138,7 @@ def with_own_gradients(function: Callable[_Arguments, _Result]) -> Callable[_Arg
 
 
 def vjp(function: Callable[..., Any], *primals: Any) -> Any:
-    """`torch.func.vjp`, which by itself refuses to run under activation checkpointing."""
+    """Calls `torch.func.vjp`, also under activation checkpointing, where that alone would refuse to run."""
     if torch.compiler.is_compiling():
         return torch.func.vjp(function, *primals)
     with saving_plainly():

@@ -1,4 +1,4 @@
-"""What both Bézierfolds ask of a spline."""
+"""Checks that a spline fits into a Bézierfold."""
 
 import geoopt
 import torch
@@ -10,15 +10,14 @@ from ..splines.spline import BezierSpline
 
 
 def checked_points(spline: BezierSpline, manifold: geoopt.Manifold, layout: Layout) -> Tensor:
-    """The spline's control points, broadcast to its whole batch."""
+    """Returns the control points, broadcast to its batch, of a spline with this manifold, layout and even knots."""
     if not isinstance(spline, BezierSpline):
         raise TypeError(f"encode takes a BezierSpline, not {type(spline).__name__}.")
     space = geometry_of(manifold)
     if spline.manifold != manifold and geometry_of(spline.manifold) != space:
         raise ValueError(f"The spline lies on {spline.manifold}, but the Bézierfold is over {manifold}.")
-    if (spline.degrees, spline.closed) != (layout.degrees, layout.closed) or (
-        layout.has_joints and spline.continuity != layout.continuity
-    ):
+    has_other_joints = layout.has_joints and spline.continuity != layout.continuity
+    if spline.degrees != layout.degrees or spline.closed != layout.closed or has_other_joints:
         raise ValueError(
             f"The Bézierfold holds splines with degrees={layout.degrees}, closed={layout.closed} and "
             f"continuity={layout.continuity}, but got {spline}."

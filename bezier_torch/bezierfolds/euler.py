@@ -11,7 +11,10 @@ from ..manifolds.products.product_geometry import ProductGeometry
 
 
 def euler(space: Geometry, x: Tensor, u: Tensor, lengths: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """x and u are (rows, 2, *P), and lengths (rows,)."""
+    """Takes Euler steps along geodesics of the tangent bundle over `space`, and returns the new points and velocities.
+
+    The points x and their velocities u are `(rows, 2, *P)`. `lengths` `(rows,)` are those of one step.
+    """
     number = operator_for(space, "sasaki", x)
     if number is not None:
         return native_euler(number, x, u, lengths, steps)

@@ -23,18 +23,18 @@ from ..manifolds.core.geometry import Geometry
 from ..manifolds.core.span import in_span
 from ..manifolds.kernels import maps
 from ..manifolds.spaces.euclidean import Euclidean
-from ..splines.evaluation import spline, spline_change, spline_gradient
+from ..splines.evaluation import spline, spline_jvp, spline_vjp
 from ..splines.layout import Layout, Samples
 
 
-def _checked(result: Tensor, failed: Tensor) -> Tensor:
+def _warn_if_failed(result: Tensor, failed: Tensor) -> Tensor:
     if failed.any():
         warn("A discrete geodesic did not converge. The splines are too far apart.", ConvergenceWarning)
     return result
 
 
 class IntegralGeometry(Geometry):
-    """Points are independent control points, (K + 1, *P)."""
+    """The integral metric on splines in `base`. A point is a spline's independent control points, `(K + 1, *P)`."""
 
     precision = 1e-12
 
@@ -45,8 +45,9 @@ class IntegralGeometry(Geometry):
         nodes, weights = torch.from_numpy(gauss_legendre(layout.degree + 5))
         self._times = (torch.arange(layout.segments, device="cpu").unsqueeze(1) + nodes).flatten()
         self._weights = weights.repeat(layout.segments)
-        line, units = Euclidean.geometry, torch.eye(layout.count, dtype=torch.float64, device="cpu").unsqueeze(0)
-        basis = spline(line, units, self._nodes(units))[0]
+        # The Gram matrix of the flat splines' basis functions is the metric as it would be without curvature.
+        units = torch.eye(layout.count, dtype=torch.float64, device="cpu").unsqueeze(0)
+        basis = spline(Euclidean.geometry, units, self._nodes(units))[0]
         self._gram = basis.mT @ scaled(self._weights, basis)
         self._inverse_gram = torch.linalg.inv(self._gram)
 
@@ -79,102 +80,108 @@ class IntegralGeometry(Geometry):
         return self.base.origin(shape[1:], like).expand(tuple(shape))
 
     def _nodes(self, rows: Tensor) -> Samples:
+        """Returns the quadrature nodes as samples of each of the splines."""
         return self.layout.samples(self._times.to(rows.device).expand(len(rows), -1))
 
     def _on_nodes(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
-        """One of the functions of splines, for any batch."""
+        """Calls `spline`, `spline_jvp` or `spline_vjp` at the quadrature nodes, for splines of any batch shape."""
         batch = split_shape(x, self.ndim)[0]
         points, *rest = (merge_batch(each, batch, self.ndim) for each in (x, *others))
         values = function(self.base, points, self._nodes(points), *rest)
         return values.reshape(batch + values.shape[1:])
 
     def _sample(self, x: Tensor) -> Tensor:
-        """The curves at the quadrature nodes, (..., nodes, *P)."""
+        """Returns the splines' points at the quadrature nodes, `(..., nodes, *P)`."""
         return self._on_nodes(spline, x)
 
     def _integral(self, values: Tensor) -> Tensor:
         return (values * self._weights.to(values)).sum(-1)
 
     def _variation(self, x: Tensor, values: Tensor, u: Tensor) -> Tensor:
-        """How the curves' values move."""
-        return maps.tangent(self.base, values, self._on_nodes(spline_change, x, u))
+        """Returns the tangent vectors by which the splines' `values` move when their control points x move by u."""
+        return maps.tangent(self.base, values, self._on_nodes(spline_jvp, x, u))
 
-    def _mixed(self, matrix: Tensor, vectors: Tensor) -> Tensor:
+    def _combine(self, matrix: Tensor, vectors: Tensor) -> Tensor:
+        """Applies a matrix along the axis of the control points."""
         return product(matrix.to(vectors), flatten_last(vectors, self.base.ndim)).reshape(vectors.shape)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        is_square, (x, u, v) = v is u, torch.broadcast_tensors(x, u, v)
+        is_square = v is u
+        x, u, v = torch.broadcast_tensors(x, u, v)
         values = self._sample(x)
         along_u = self._variation(x, values, u)
         along_v = along_u if is_square else self._variation(x, values, v)
         return self._integral(maps.inner(self.base, values, along_u, along_v))
 
-    def _gather(self, x: Tensor, values: Tensor, field: Tensor) -> Tensor:
-        """The covector at x of the integral of <field, variation>."""
+    def _pull_back(self, x: Tensor, values: Tensor, field: Tensor) -> Tensor:
+        """Returns the covector at x that maps each move of the control points to ∫ <field, its variation> dt."""
         weights = pad(self._weights.to(x), self.base.ndim)
-        return self._on_nodes(spline_gradient, x, weights * self.base.lower(values, field))
+        return self._on_nodes(spline_vjp, x, weights * self.base.lower(values, field))
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         x, u = torch.broadcast_tensors(x, u)
         if self.is_flat:
-            return self._mixed(self._gram, u)
+            return self._combine(self._gram, u)
         values = self._sample(x)
-        return self._gather(x, values, self._variation(x, values, u))
+        return self._pull_back(x, values, self._variation(x, values, u))
 
     def _precondition(self, x: Tensor, covector: Tensor) -> Tensor:
-        """The inverse of the metric as it would be without curvature. The control points' arrays must be aligned."""
+        """Applies the inverse of the metric as it would be without curvature. The control points must be aligned."""
         base, gradient = self.base, maps.gradient(self.base, x, covector)
         if base.has_plain_metric or base.is_flat:
-            return self.tangent(x, self._mixed(self._inverse_gram, gradient))
+            return self.tangent(x, self._combine(self._inverse_gram, gradient))
         middle = x.narrow(-self.ndim, self.layout.count // 2, 1)  # Only in one tangent space do sums make sense.
-        mixed = self._mixed(self._inverse_gram, maps.transport(base, x, middle, gradient))
+        mixed = self._combine(self._inverse_gram, maps.transport(base, x, middle, gradient))
         return maps.transport(base, middle, x, mixed)
 
     def _rows(self, x: Tensor, other: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
-        """The batch shape, and both with one batch dimension in float64, where x is projected again."""
+        """Returns the batch shape, and both tensors in float64 with one batch dimension. x is projected again."""
         batch = split_shape(torch.broadcast_tensors(x, other)[0], self.ndim)[0]
         return batch, [merge_batch(tensor, batch, self.ndim) for tensor in (self.project(x.double()), other.double())]
 
     def _solve(
         self, residual: Callable[..., Tensor], start: Tensor, *rows: Tensor, slack: float = 0.0
     ) -> tuple[Tensor, Tensor]:
-        """The roots, and which rows have failed."""
+        """Returns the roots of `residual(root, *rows)` with implicit derivatives, and which rows have failed."""
         tolerance = max(slack, 1e-13)
         solution, errors = find_root(residual, start.detach(), *(each.detach() for each in rows), tolerance=tolerance)
         failed = (errors > max(1e3 * slack, 1e-8)).logical_and(start.flatten(1).sum(1).isfinite())
         return attach_root(residual, solution, *rows), failed
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._raised(x, u, 1e-12)
+        return self._raise_index(x, u, 1e-12)
 
     def descent_to_tangent(self, x: Tensor, descents: Tensor) -> Tensor:
         # This only steers a mean, but an implicit gradient needs it to be linear.
-        return self._raised(x, descents, 1e-12 if is_tracked(x, descents) else 1e-3)
+        return self._raise_index(x, descents, 1e-12 if is_tracked(x, descents) else 1e-3)
 
-    def _raised(self, x: Tensor, u: Tensor, tolerance: float) -> Tensor:
+    def _raise_index(self, x: Tensor, u: Tensor, tolerance: float) -> Tensor:
+        """Returns the tangent vector whose inner products are those of the covector u, by conjugate gradients."""
         batch, (given, covector) = self._rows(x, u)
         points, covector = self.align(self.base.align_sequence(given), given, covector)
-        # Any part of it that tangent vectors do not see would drown the small residuals in rounding errors.
+        # Any part of the covector that tangent vectors do not see would drown the small residuals in rounding errors.
         covector = self.base.lower(points, self.base.gradient(points, covector))
         values = self._sample(points)
 
         def lower(v: Tensor) -> Tensor:
-            return self._gather(points, values, self._variation(points, values, v))
+            return self._pull_back(points, values, self._variation(points, values, v))
 
         gradient, errors = conjugate_gradient(lower, lambda v: self._precondition(points, v), covector, tolerance, 100)
         if (errors > max(tolerance, 1e-6)).any():
             warn("A gradient in the integral metric did not converge. The spline is too wild.", ConvergenceWarning)
         return self.align(given, points, gradient)[1].reshape(batch + given.shape[1:]).to(x.dtype)
 
-    def _imbalance(self, curves: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        """Twice the way to the regression of their neighbours, for the inner curves (rows, curves, K + 1, *P) of paths
-        whose ends have these values.
+    def _geodesic_residual(self, curves: Tensor, before: Tensor, after: Tensor) -> Tensor:
+        """Returns twice the step from each inner curve of a path to the regression of its two neighbours.
+
+        That is zero on a discrete geodesic. `curves` is `(rows, curves, K + 1, *P)`, and `before` and `after` are the
+        values of the path's two ends at the quadrature nodes.
         """
         inner = curves.transpose(0, 1).contiguous()
         values = self._sample(inner)
         path = torch.cat([before.unsqueeze(0), values, after.unsqueeze(0)])
         pull = maps.log(self.base, values, path[:-2]) + maps.log(self.base, values, path[2:])
-        return self._precondition(inner, self._gather(inner, values, pull)).transpose(0, 1)
+        return self._precondition(inner, self._pull_back(inner, values, pull)).transpose(0, 1)
 
     def _centring(self, x: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         """Returns an isometry for each row that makes its coordinates about 1, as tolerances need, and its inverse."""
@@ -188,16 +195,18 @@ class IntegralGeometry(Geometry):
         return functools.partial(moved, undoes=False), functools.partial(moved, undoes=True)
 
     def _path(self, given: Tensor, end: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+        """Returns the discrete geodesic between each pair of rows, and which of them have failed to converge."""
         start, steps, base = self.base.align_sequence(given), self.steps, self.base
         failed = given.new_zeros(len(given), dtype=torch.bool)
         times = pad(torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=end.device), self.ndim)
         path = maps.exp(base, start.unsqueeze(1), times * maps.log(base, start, self.project(end)).unsqueeze(1))
         if steps > 1 and not self.is_flat and len(path):
             places = torch.arange(1, steps, dtype=torch.float64, device=end.device)
+            # Green's function inverts the second differences along the path.
             green = torch.minimum(places, places[:, None]) * (steps - torch.maximum(places, places[:, None])) / steps
 
             def residual(moves: Tensor, straight: Tensor, *ends: Tensor) -> Tensor:
-                imbalance = self._imbalance(maps.retract(base, straight, moves)[0], *ends)
+                imbalance = self._geodesic_residual(maps.retract(base, straight, moves)[0], *ends)
                 return self.tangent(straight, (green @ imbalance.flatten(2)).reshape(moves.shape) + moves) - moves
 
             first, straight, last = path[:, :1], path[:, 1:-1].contiguous(), path[:, -1:]
@@ -209,8 +218,10 @@ class IntegralGeometry(Geometry):
     def _along_paths(
         self, function: Callable[..., tuple[Tensor, ...]], x: Tensor, y: Tensor, slack: float = 0.0
     ) -> list[Tensor]:
-        """function(x's own arrays, the paths from x to y) for rows of any batch. Its first result is like points.
-        After its own comes whether each path has failed.
+        """Calls `function(x, paths)` on blocks of rows, where `paths` are the discrete geodesics from x to y.
+
+        It returns the function's results in the batch shape, followed by whether each path has failed to converge. The
+        function's first result must consist of points or tangent vectors.
         """
 
         def in_rows(given: Tensor, end: Tensor) -> tuple[Tensor, ...]:
@@ -229,7 +240,7 @@ class IntegralGeometry(Geometry):
 
     @torch.compiler.disable
     def path(self, x: Tensor, y: Tensor) -> Tensor:
-        """(..., steps + 1, K + 1, *P), starting with x's own array."""
+        """Returns the discrete geodesic `(..., steps + 1, K + 1, *P)`, which starts with x's own array."""
 
         def aligned(given: Tensor, path: Tensor) -> tuple[Tensor]:
             curves = [given]
@@ -237,7 +248,7 @@ class IntegralGeometry(Geometry):
                 curves.append(self.align(curves[-1], later)[0])
             return (torch.stack(curves, 1),)
 
-        return _checked(*self._along_paths(aligned, x, y))
+        return _warn_if_failed(*self._along_paths(aligned, x, y))
 
     @torch.compiler.disable
     def log(self, x: Tensor, y: Tensor) -> Tensor:
@@ -247,10 +258,10 @@ class IntegralGeometry(Geometry):
         def first_step(given: Tensor, path: Tensor) -> tuple[Tensor]:
             return (self.steps * maps.log(self.base, given, path[:, 1]),)
 
-        return _checked(*self._along_paths(first_step, x, y))
+        return _warn_if_failed(*self._along_paths(first_step, x, y))
 
     def _energy(self, values: Tensor) -> Tensor:
-        """Of paths whose curves' values run along the first axis."""
+        """Returns the discrete energy of paths, given their curves' values with the path along the first axis."""
         return self.steps * self._integral(maps.dist2(self.base, values[:-1], values[1:])).sum(0)
 
     @torch.compiler.disable
@@ -263,19 +274,19 @@ class IntegralGeometry(Geometry):
         return first_order_only(self._energy(self._sample(path)))
 
     def descent_and_dist2(self, x: Tensor, y: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
-        """As a covector."""
+        """Returns the descent direction as a covector, so that a mean solves with the metric only once a step."""
 
         def pulled(given: Tensor, path: Tensor) -> tuple[Tensor, Tensor]:
             values = self._sample(torch.cat([given.unsqueeze(0), path.transpose(0, 1)[1:]]))
             field = self.steps * maps.log(self.base, values[0], values[1])
-            return self._gather(given, values[0], field), self._energy(values)
+            return self._pull_back(given, values[0], field), self._energy(values)
 
         covector, energy, failed = self._along_paths(pulled, x, y, slack)
         return covector, energy.masked_fill(failed, torch.inf)
 
     @torch.compiler.disable
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-        """Each next curve is the one that makes the last the regression of its neighbours."""
+        """Extends a discrete geodesic step by step, so that each curve is the regression of its two neighbours."""
         batch, (given, velocity) = self._rows(x, u)
         before, velocity = self.align(self.base.align_sequence(given), given, self.tangent(given, velocity))
         centred, restored = self._centring(given)
@@ -285,12 +296,17 @@ class IntegralGeometry(Geometry):
             return maps.exp(self.base, pair[:, 1], self.tangent(pair[:, 1], move))
 
         def residual(move: Tensor, pair: Tensor) -> Tensor:
-            imbalance = self._imbalance(pair[:, 1:], self._sample(pair[:, 0]), self._sample(extended(move, pair)))[:, 0]
+            imbalance = self._geodesic_residual(
+                pair[:, 1:], self._sample(pair[:, 0]), self._sample(extended(move, pair))
+            )[:, 0]
             return self.tangent(pair[:, 1], move) - move - imbalance
 
         for _ in range(self.steps - 1):
             pair, move = torch.stack([before, last], 1), -maps.log(self.base, last, before)
             is_straight = self.is_flat or math.prod(batch) == 0
-            before, last = last, extended(move if is_straight else _checked(*self._solve(residual, move, pair)), pair)
+            before, last = (
+                last,
+                extended(move if is_straight else _warn_if_failed(*self._solve(residual, move, pair)), pair),
+            )
         y = self.align(given, restored(last))[0].reshape(batch + given.shape[1:]).to(x.dtype)
         return y, *(self.transport(x, y, vector) for vector in vectors)

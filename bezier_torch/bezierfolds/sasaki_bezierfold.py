@@ -19,10 +19,24 @@ from .tangent_bundle import TangentBundle
 
 
 class SasakiBezierfold(Power):
-    """Cubic C¹ splines as points of shape `(knots, 2, *P)`: B(i) and B'(i) / 3 at each knot, with time on [0, L].
+    """The manifold of cubic C¹ splines B with the Sasaki metric. A point has the shape `(knots, 2, *P)`.
 
-    The metric is the Sasaki metric, summed over the knots. An open spline has `segments + 1` knots, and a closed
-    one `segments`.
+    It holds the pair (B(i), B'(i) / 3) at each knot i, with time on [0, L]. An open spline has `segments + 1` knots,
+    and a closed one `segments`. `logmap` finds, knot by knot, the path of pairs (pᵢ(s), uᵢ(s)) that minimises
+
+        E = Σᵢ ∫ |pᵢ'(s)|² + |Duᵢ/ds|² ds   over s in [0, 1],
+
+    where D/ds is the covariant derivative, and `dist2` is that least energy. `TangentBundle` gives their accuracy.
+
+    Args:
+        manifold: The manifold on which the splines lie: one of this package's, or any geoopt manifold with `expmap` and
+            `logmap`.
+        segments: The number L of cubic segments.
+        closed: Whether the splines are periodic.
+
+    Raises:
+        TypeError: If `manifold` is no such manifold, or `segments` is not an integer.
+        ValueError: If `segments` is less than 1.
 
     >>> space = bt.SasakiBezierfold(bt.Sphere(), segments=2)
     >>> space.encode(bt.BezierSpline(bt.Sphere(), torch.rand(5, 6, 3), (3, 3))).shape
@@ -37,10 +51,23 @@ class SasakiBezierfold(Power):
         return {"manifold": self.base.base, "segments": self.segments, "closed": self.closed}
 
     def encode(self, spline: BezierSpline) -> Tensor:
-        """The points `(..., knots, 2, *P)` for a batch of splines with even knots."""
+        """Converts splines to points of the Bézierfold.
+
+        Args:
+            spline: A batch of cubic C¹ splines with even knots, and with the Bézierfold's manifold and segments.
+
+        Returns:
+            The pairs (B(i), B'(i) / 3) at the knots, `(..., knots, 2, *P)`.
+
+        Raises:
+            TypeError: If `spline` is not a `BezierSpline`.
+            ValueError: If its manifold, degrees, closedness or continuity differ from the Bézierfold's, its knots are
+                uneven, or a control point is not finite.
+        """
         manifold = self.base.base
         space = geometry_of(manifold)
-        points, axis = checked_points(spline, manifold, layout_of((3,) * self.segments, self.closed)), -space.ndim - 1
+        points = checked_points(spline, manifold, layout_of((3,) * self.segments, self.closed))
+        axis = -space.ndim - 1
 
         def encoded(rows: Tensor) -> tuple[Tensor]:
             before, knots = maps.project(space, rows.double()).unflatten(axis, (self.n, 2)).unbind(axis)
@@ -54,7 +81,19 @@ class SasakiBezierfold(Power):
         return rows.reshape(spline.batch_shape + rows.shape[1:])
 
     def decode(self, x: ArrayLike, *, knots: Any = None) -> BezierSpline:
-        """The splines for points `(..., knots, 2, *P)`, on the knots 0, ..., L unless other even ones are given."""
+        """Converts points of the Bézierfold to splines.
+
+        Args:
+            x: Points `(..., knots, 2, *P)`.
+            knots: Even knots `(..., L + 1)` as for `BezierSpline`, or None for 0, 1, ..., L.
+
+        Returns:
+            The splines, with the batch shape `(...)`.
+
+        Raises:
+            ValueError: If x or the knots have a wrong shape, or the knots are not finite and strictly increasing.
+            TypeError: If x does not hold real numbers.
+        """
         manifold = self.base.base
         space = geometry_of(manifold)
         axis = -space.ndim - 1

@@ -19,7 +19,7 @@ from .sasaki import SasakiGeometry, paired, pulled_back_gradient
 
 
 class BundleGeometry(ProductGeometry):
-    """The bundle of a product is the product of its factors' bundles, and that of flat space is flat."""
+    """The tangent bundle of any geometry. That of a product is the product of the factors' bundles."""
 
     def __init__(self, base: Geometry) -> None:
         self.base, self.ndim, self.has_gauge = base, base.ndim + 1, base.has_gauge
@@ -67,8 +67,20 @@ class TangentBundle(Manifold):
     """Pairs (p, u) of a point and a tangent vector, of shape `(2, *P)`, with the Sasaki metric.
 
     A tangent vector is a pair (v, w) of vectors at p: how p moves, and how u changes apart from parallel transport.
-    `expmap`, `logmap`, `dist` and `transp` are iterative and accurate to about 1e-9; a logarithm that does not
-    converge warns. `retr` and `retr_transp` are cheap first-order versions, for optimizers.
+    `logmap(x, y)` is the initial velocity of the path (p(s), u(s)) from x to y that minimises
+
+        E = ∫ |p'(s)|² + |Du/ds|² ds   over s in [0, 1],
+
+    where D/ds is the covariant derivative, and `dist2` is that least energy. `expmap`, `logmap`, `dist` and `transp`
+    are iterative and accurate to about 1e-9, and issue a `ConvergenceWarning` if they fail. `retr` and `retr_transp`
+    are cheap first-order versions, for optimizers.
+
+    Args:
+        manifold: The manifold of the points p: one of this package's, or any geoopt manifold with `expmap` and
+            `logmap`.
+
+    Raises:
+        TypeError: If `manifold` is no such manifold.
 
     >>> bundle = bt.TangentBundle(bt.Sphere())
     >>> x = torch.tensor([[1.0, 0.0, 0.0], [0.0, 0.6, 0.3]])
@@ -92,6 +104,7 @@ class TangentBundle(Manifold):
         return checks_of(self.base).stack_fault(2, shape)
 
     def _normal_share(self, x: Tensor) -> Tensor:
+        """Returns how far each pair's vector is from being tangent, relative to the size of its coordinates."""
         space, (p, u) = self.geometry.base, x.unbind(-self.ndim)
         p = space.project(p)
         return flatten_last(u - space.tangent(p, u), space.ndim).abs().amax(-1) / coordinate_size(space, p, u)
@@ -105,25 +118,30 @@ class TangentBundle(Manifold):
         return f"has a vector that is not tangent at its point. Project with {self}.projx."
 
     def euler_step(self, x: Tensor, u: Tensor, step: Tensor | float, *, steps: int = 1) -> tuple[Tensor, Tensor]:
-        """Forward Euler steps along the geodesic from x = (p, u) with velocity u = (v, w), fused into one kernel.
+        """Takes forward Euler steps along the geodesic from x = (p, u) with velocity u = (v, w), in one kernel.
 
-        With ε = `step`: p moves to exp(p, εv), and u + εw, v - εR(u, w)v and w are carried there in parallel.
+        With ε = `step`, p moves to exp(p, εv), and u + εw, v - εR(u, w)v and w are transported there in parallel.
 
         Args:
             x: Points `(..., 2, *P)`.
-            u: Their velocities.
+            u: Their velocities, `(..., 2, *P)`.
             step: The length of each step: a number, or a tensor that broadcasts with the batch.
             steps: How many steps to take.
 
         Returns:
-            The new points and velocities.
+            The new points and their velocities.
+
+        Raises:
+            ValueError: If `steps` is negative, a shape does not suit the bundle or the other arguments, or x and u are
+                on different devices.
+            TypeError: If `steps` is not an integer, or an array does not hold real numbers.
         """
         steps = check_count(steps, "steps", 0)
 
         def run(x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
             lengths = x.new_full((), step) if isinstance(step, float | int) else as_real(step, "step").to(x)
-            (own, shape), other = split_shape(x, self.ndim), split_shape(u, self.ndim)[0]
-            batch = broadcast_batches("x, u and step", own, other, lengths.shape)
+            x_batch, shape = split_shape(x, self.ndim)
+            batch = broadcast_batches("x, u and step", x_batch, split_shape(u, self.ndim)[0], lengths.shape)
             rows = (merge_batch(x, batch, self.ndim), merge_batch(u, batch, self.ndim), merge_batch(lengths, batch, 0))
             moved, turned = euler(self.geometry.base, *rows, steps)
             return (moved, turned) if len(batch) == 1 else (moved.reshape(batch + shape), turned.reshape(batch + shape))
@@ -131,7 +149,21 @@ class TangentBundle(Manifold):
         return self._run(run, "xu", x, u)
 
     def geodesic_path(self, x: Tensor, y: Tensor, steps: int) -> Tensor:
-        """`steps + 1` evenly spaced points `(..., steps + 1, 2, *P)` of the geodesic from x to y, both included."""
+        """Samples the shortest geodesic between two points at evenly spaced times.
+
+        Args:
+            x: The starting points, `(..., 2, *P)`.
+            y: The points to reach, `(..., 2, *P)`.
+            steps: The number of intervals between the samples.
+
+        Returns:
+            The points `(..., steps + 1, 2, *P)`, which include both ends.
+
+        Raises:
+            ValueError: If `steps` is less than 1, a shape does not suit the bundle or the other argument, or the
+                devices differ.
+            TypeError: If `steps` is not an integer, or an array does not hold real numbers.
+        """
         steps = check_count(steps, "steps")
 
         def run(x: Tensor, y: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""From the user's times to a spline's own, in which segment i covers [i, i + 1]."""
+"""Converts the user's times to a spline's own times, in which segment i covers [i, i + 1]."""
 
 import datetime
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ NOT_A_TIME_ADVICE = "is NaT, or outside the years 1678 to 2261 that nanoseconds 
 
 
 def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool = False) -> tuple[Tensor, bool]:
-    """Times as float32, float64 or int64, and whether they were `datetime64`, which become nanoseconds.
+    """Returns times as a tensor of float32, float64 or int64, and whether they were dates, which become nanoseconds.
 
     Masked numbers become NaN. A date that is missing raises or, with `has_holes`, becomes `NOT_A_TIME`.
     """
@@ -43,6 +43,7 @@ def read_times(value: Any, name: str, device: torch.device, *, has_holes: bool =
 
 
 def as_date(moment: Any) -> np.datetime64:
+    """Converts a date of Python's or pandas' to `datetime64`, in UTC if it has a time zone."""
     if hasattr(moment, "to_datetime64"):
         return moment.to_datetime64()
     is_aware = getattr(moment, "tzinfo", None) is not None
@@ -50,7 +51,7 @@ def as_date(moment: Any) -> np.datetime64:
 
 
 def _as_array(value: Any) -> np.ndarray:
-    """Python's dates, and pandas' with a time zone, become `datetime64` in UTC. None is a missing time."""
+    """Converts times to an array, in which dates of any kind are `datetime64` in UTC, and None is a missing time."""
     plain, mask = split_mask(value)
     array = np.asarray(plain)
     if array.dtype == object:
@@ -64,19 +65,26 @@ def _as_array(value: Any) -> np.ndarray:
 
 
 def _nanoseconds(array: np.ndarray) -> np.ndarray:
+    """Converts dates or durations to int64 nanoseconds. Those that would overflow become `NOT_A_TIME`."""
     seconds = array.astype(f"{array.dtype.kind}8[s]").view(np.int64)
     countable = np.where((seconds > -9.2e9) & (seconds < 9.2e9), array, np.array("NaT", array.dtype))
     return countable.astype(f"{array.dtype.kind}8[ns]").view(np.int64)
 
 
 class Clock(NamedTuple):
+    """A spline's *clock*, which holds its knots and maps the user's times to the spline's own.
+
+    The fields' names are part of the formats of pickles and spline files.
+    """
+
     knots: Tensor | None = None  # (..., L + 1) in float64, counted from the origin; None stands for 0..L
     origin: Tensor | None = None  # (...) in int64, where the knots came as integers too long for a float
-    is_even: bool = True
-    is_dated: bool = False  # the origin is in nanoseconds, and knots and plain numbers are in seconds
+    is_even: bool = True  # whether all segments last equally long
+    is_dated: bool = False  # whether the origin is in nanoseconds, and knots and plain numbers are in seconds
 
     @staticmethod
     def of_knots(given: Any, segments: int, device: torch.device) -> "Clock":
+        """Returns the clock for the user's knots, and raises unless they are finite and increase strictly."""
         knots, is_dated = read_times(given, "knots", device)
         if knots.ndim == 0 or knots.shape[-1] != segments + 1:
             raise ValueError(f"knots has the shape {tuple(knots.shape)}, but {segments} segments need {segments + 1}.")
@@ -96,7 +104,7 @@ class Clock(NamedTuple):
 
     @staticmethod
     def spanning(start: Tensor, end: Tensor, segments: int, is_dated: bool) -> "Clock":
-        """Even knots from start to end or, where those coincide, one unit apart."""
+        """Returns a clock with even knots from start to end or, where those coincide, with knots one unit apart."""
         origin = None if start.is_floating_point() else start
         first = start.double() if origin is None else torch.zeros_like(start, dtype=torch.float64)
         last = end.double() if origin is None else (end - start).double() / (_SECOND if is_dated else 1)
@@ -106,6 +114,7 @@ class Clock(NamedTuple):
 
     @staticmethod
     def of_domain(domain: Any, segments: int, device: torch.device) -> "Clock":
+        """Returns a clock with even knots over the user's pair (start, end), and raises unless that is an interval."""
         if isinstance(domain, str) or not hasattr(domain, "__len__") or len(domain) != 2:
             raise ValueError(f"domain must be a pair (start, end), not {domain!r}.")
         (start, is_dated), (end, _) = (read_times(bound, "domain", device) for bound in domain)
@@ -120,30 +129,31 @@ class Clock(NamedTuple):
         return () if self.knots is None else tuple(self.knots.shape[:-1])
 
     def map(self, function: Any) -> "Clock":
-        """Applies function(tensor, trailing dimensions) to the knots and the origin."""
+        """Returns the clock with `function(tensor, trailing dimensions)` applied to its knots and its origin."""
         knots = None if self.knots is None else function(self.knots, 1)
         return Clock(knots, None if self.origin is None else function(self.origin, 0), self.is_even, self.is_dated)
 
     def merged(self, batch: tuple[int, ...]) -> "Clock":
-        """With one batch dimension, as the methods below need."""
+        """Returns the clock broadcast to a batch and then flattened, as `locate` and `user_times` need."""
         broadcast_batches("knots and curves", self.batch(), batch)
         return self.map(lambda tensor, trailing: merge_batch(tensor, batch, trailing))
 
     def of(self, batch: tuple[int, ...], curves: slice | Tensor) -> "Clock":
-        """That of some curves of a flattened batch."""
+        """Returns the clock of some curves, which are counted in the flattened batch."""
         return self.merged(batch).map(lambda tensor, _: tensor[curves])
 
     def absolute(self, elapsed: Tensor) -> Tensor:
-        """(..., N) times since the origin, as the user counts them."""
+        """Converts times `(..., N)` that are counted from the origin to the user's times."""
         if self.origin is None:
             return elapsed
         return elapsed + self.origin.unsqueeze(-1).double() / (_SECOND if self.is_dated else 1)
 
     def lengths(self) -> Tensor | None:
-        """Of the segments, or None if they are all alike."""
+        """Returns the segments' durations `(..., L)`, or None if they are all equal."""
         return None if self.is_even or self.knots is None else self.knots.diff(dim=-1)
 
     def check_kind(self, is_dated: bool) -> None:
+        """Raises a TypeError if times are dates but the knots are not."""
         if is_dated and not self.is_dated:
             raise TypeError("The times are datetime64, but the knots or the domain are plain numbers.")
 
@@ -160,7 +170,10 @@ class Clock(NamedTuple):
     def locate(
         self, times: Tensor, is_dated: bool, index: Tensor | None, segments: int, closed: bool
     ) -> tuple[Tensor, Tensor | float]:
-        """The spline's own times for (curves, N), or (T,) with an index, and the length of each one's segment."""
+        """Returns the spline's own times for the user's, and the duration of the segment in which each lies.
+
+        The times are `(curves, N)`, or `(T,)` with an index. On a closed spline they are wrapped into one period.
+        """
         length: Tensor | float = 1.0
         if self.knots is None:
             own = times if times.is_floating_point() else self._elapsed(times, is_dated, index)
@@ -182,10 +195,11 @@ class Clock(NamedTuple):
         start, length = (each.flatten()[rows] for each in (knots[:, :-1], knots.diff()))
         own = segment + (since - start) / length
         # Rounding must not carry a time into the next segment, whose length differs.
-        return own - ((own >= segment + 1) & (segment < segments - 1)) * (own.detach() * 2**-52), length
+        has_overshot = (own >= segment + 1) & (segment < segments - 1)
+        return own - has_overshot * (own.detach() * 2**-52), length
 
     def user_times(self, own: Tensor) -> Tensor:
-        """Undoes `locate` for (curves, N)."""
+        """Converts the spline's own times `(curves, N)` to the user's."""
         if self.knots is None:
             return own
         segment = own.nan_to_num(0).clamp(0, self.knots.shape[1] - 2).long()
@@ -204,18 +218,21 @@ def in_user_time(jet: tuple[Tensor, ...], own_times: Tensor, lengths: Tensor | f
 
 
 def _search(knots: Tensor, times: Tensor, index: Tensor | None) -> Tensor:
-    """Each time's segment among its own curve's knots."""
+    """Returns the segment in which each time lies, by binary search among its own curve's knots."""
     if index is None and not is_traced():
         return torch.searchsorted(knots[:, 1:-1].detach().contiguous(), times.detach().contiguous(), right=True)
-    segments, segment, step = knots.shape[1] - 1, torch.zeros_like(times, dtype=torch.int64), 1
+    segments, step = knots.shape[1] - 1, 1
+    segment = torch.zeros_like(times, dtype=torch.int64)
     first = _pick(torch.arange(knots.shape[0], device=knots.device) * (segments + 1), index)
     while 2 * step < segments:
         step *= 2
     while step > 0:
         candidate = (segment + step).clamp_max(segments - 1)
-        segment, step = torch.where(knots.flatten()[first + candidate] <= times, candidate, segment), step // 2
+        segment = torch.where(knots.flatten()[first + candidate] <= times, candidate, segment)
+        step //= 2
     return segment
 
 
 def _pick(per_curve: Tensor, index: Tensor | None) -> Tensor:
+    """Arranges one value for each curve so that the values broadcast with the times."""
     return per_curve.unsqueeze(1) if index is None else per_curve.index_select(0, index)

@@ -1,7 +1,7 @@
-"""Curves and their derivatives on any geometry: in its kernels, factor by factor, or in plain torch.
+"""Evaluates curves and their derivatives on any geometry: in its kernels, factor by factor, or in plain torch.
 
-A curve's points are all control points, (curves, Q, *P), aligned as `expand` leaves them. A spline's are the
-independent ones.
+The functions whose names start with `spline` take the independent control points `(curves, K + 1, *P)`. The others take
+all control points `(curves, Q, *P)`, aligned as `expand` leaves them.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from .layout import Layout, Samples
 
 
 def copied(at: Samples, copies: int) -> Samples:
-    """The samples of curves that each come in several consecutive copies. Ragged ones are repeated in place."""
+    """Returns the samples for a batch in which each curve is repeated `copies` times in a row."""
     if copies == 1:
         return at
     index = at.index
@@ -34,7 +34,7 @@ def copied(at: Samples, copies: int) -> Samples:
 
 
 def _by_factors(space: ProductGeometry, at: Samples, jet: Jet, evaluate: Callable[..., Jet]) -> Jet:
-    """Takes each factor's copies as further curves."""
+    """Calls `evaluate` on each factor of a product, whose copies become further curves, and joins the results."""
     results = []
     for factor, own in space.each(*jet):
         copies = own[0].shape[2]
@@ -53,9 +53,9 @@ def _curves(native: NativeSpace, points: Tensor, at: Samples) -> Curves:
 
 
 def motion(space: Geometry, points: Tensor, at: Samples, order: int, *, differenced: bool = False) -> Jet:
-    """The curves' points and, up to the order, their velocities and covariant accelerations.
+    """Returns the curves' points and, up to the order, their velocities and covariant accelerations.
 
-    With `differenced`, second derivatives of the points come from differences of the kernel's first ones.
+    With `differenced`, second derivatives in the control points come from differences of the kernel's first ones.
     """
     native = native_space(space, points)
     if native is not None:
@@ -68,11 +68,12 @@ def motion(space: Geometry, points: Tensor, at: Samples, order: int, *, differen
 
 
 def curve(space: Geometry, points: Tensor, at: Samples, *, differenced: bool = False) -> Tensor:
+    """Returns the curves' points."""
     return motion(space, points, at, 0, differenced=differenced)[0]
 
 
 def curve_jvp(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None, *, differenced: bool = False) -> Jet:
-    """A `CurveJvp`."""
+    """Returns the curves' points and, if the control points have `moves`, the tangent vectors by which they move."""
     if moves is None:
         return motion(space, points, at, 0, differenced=differenced)
     native = native_space(space, points)
@@ -90,12 +91,12 @@ def curve_jvp(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None
 def expand(
     space: Geometry, layout: Layout, points: Tensor, lengths: Tensor | None, *, differenced: bool = False
 ) -> Tensor:
-    """As `Layout.expand`."""
+    """Returns all control points, given the independent ones and the segments' durations, which are None if equal."""
     return layout.expand(lambda *given: curve_jvp(*given, differenced=differenced), space, points, lengths)
 
 
 def spline_kernel(space: Geometry, layout: Layout, points: Tensor) -> NativeSpace | None:
-    """None unless the operators also make the dependent points."""
+    """Returns the operators' description of the geometry, or None unless they should also make the dependent points."""
     native, is_taped = native_space(space, points), layout.continuity == 2 and layout.has_joints
     return None if native is None or (is_taped and native.largest > LARGEST_TAPED) else native
 
@@ -136,21 +137,21 @@ def spline(space: Geometry, points: Tensor, at: Samples, lengths: Tensor | None 
 
 
 def spline_dist2(space: Geometry, points: Tensor, at: Samples, targets: Tensor) -> Tensor:
-    """From `spline`, on even knots, to a target for each sample."""
+    """Returns the squared distance from each sample of splines on even knots to its own target."""
     if (native := spline_kernel(space, at.layout, points)) is None:
         return maps.dist2(space, spline(space, points, at), targets)
     return operators.spline_dist2(_on_even_knots(native, points, at), targets, native)
 
 
-def spline_change(space: Geometry, points: Tensor, at: Samples, moves: Tensor) -> Tensor:
-    """Of the coordinates of `spline`, on even knots."""
+def spline_jvp(space: Geometry, points: Tensor, at: Samples, moves: Tensor) -> Tensor:
+    """Returns how the coordinates of splines on even knots change when their control points move by `moves`."""
     if (splines := _splines(space, points, at)) is not None:
         return operators.spline_pushforward(splines, moves)
     return torch.func.jvp(lambda own: spline(space, own, at), (points.contiguous(),), (moves.contiguous(),))[1]
 
 
-def spline_gradient(space: Geometry, points: Tensor, at: Samples, cotangents: Tensor) -> Tensor:
-    """The adjoint of `spline_change`."""
+def spline_vjp(space: Geometry, points: Tensor, at: Samples, cotangents: Tensor) -> Tensor:
+    """Returns the gradient in the control points of splines on even knots, given that in the splines' points."""
     if (splines := _splines(space, points, at)) is not None:
         return operators.spline_pullback(splines, cotangents)
     return vjp(lambda own: spline(space, own, at), points)[1](cotangents)[0]

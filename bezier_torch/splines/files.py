@@ -22,7 +22,7 @@ _FORMAT, _VERSION = "bezier_torch.BezierSpline", 2
 
 
 def _stored(value: Any) -> Any:
-    """Tensors become compact copies, and manifolds plain descriptions."""
+    """Converts a value to what a file holds. Tensors become compact copies, and manifolds plain dictionaries."""
     if isinstance(value, Tensor):
         return torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach())
     if isinstance(value, tuple):
@@ -43,6 +43,7 @@ def _least_version(value: Any) -> int:
 
 
 def _rebuilt(value: Any) -> Any:
+    """Turns a stored manifold back into an object. Raises a LookupError for a class that is not this package's."""
     if isinstance(value, tuple):
         return tuple(map(_rebuilt, value))
     if not isinstance(value, dict):
@@ -83,6 +84,7 @@ def save(path: str | os.PathLike[str], parts: SplineParts) -> None:
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Returns the stored fields of a spline, after checking the file's format, version and checksum."""
     with Path(path).open("rb") as file:
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)

@@ -1,6 +1,10 @@
-"""Which control points of a spline are independent, and how the others follow from them."""
+"""Says which control points of a spline are independent, and computes the others from them.
 
-from __future__ import annotations  # Dynamo cannot evaluate those of inner functions.
+A *joint* is a point where two segments meet. A *leg* is the geodesic between two neighbouring control points. On a
+smooth spline the first one or two control points after a joint are dependent, since they continue the legs before it.
+"""
+
+from __future__ import annotations  # Dynamo cannot evaluate the annotations of inner functions.
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -21,7 +25,7 @@ _Node = tuple[int, int]  # a segment, and a point within it
 
 
 class _Table:
-    """Numbers that become a tensor once on each device. It must not be written to."""
+    """Holds numbers, and makes a tensor of them once for each device. That tensor must not be written to."""
 
     def __init__(self, values: Iterable[Any]) -> None:
         self.values = tuple(values)
@@ -32,7 +36,7 @@ class _Table:
         return torch.tensor(self.values, dtype=dtype, device=device)
 
     def on(self, like: Tensor) -> Tensor:
-        if is_traced() or is_transformed():  # Their tensors must not outlive them.
+        if is_traced() or is_transformed():  # A tracer's or a transform's tensors must not outlive it.
             return self._made(like.device)
         if like.device not in self._tensors:
             with torch.inference_mode(False):
@@ -40,34 +44,38 @@ class _Table:
         return self._tensors[like.device]
 
 
-class _Wave(NamedTuple):
-    """Joints whose dependent points can be computed together."""
+class _JointLevel(NamedTuple):
+    """A set of joints whose dependent points can be computed together, as they need only earlier levels' points."""
 
-    segments: _Table  # those that start at the joints
+    segments: _Table  # the segments that start at the joints
     sources: _Table  # for each joint, the continuity + 1 last points before it, among those known so far
-    ratios: _Table  # of the degree before the joint to the one after
-    bend_ratios: _Table  # the same for the degrees less one
+    ratios: _Table  # the degree before each joint, divided by the degree after it
+    bend_ratios: _Table  # that ratio with both degrees reduced by one
 
 
 class Samples(NamedTuple):
-    """Where to evaluate splines from all their control points. Segment i covers the times [i, i + 1]."""
+    """The times at which to evaluate a batch of splines. Segment i covers the times [i, i + 1]."""
 
     times: Tensor  # (curves, N) or, with an index, (T,)
     index: Tensor | None  # type: ignore[assignment]  # (T,): each time's curve
     layout: Layout
 
 
-# How curves are evaluated: (geometry, all control points, samples, how those move or None) to the curves' points and,
-# with moves, how those move.
+# This takes a geometry, all control points, samples, and the control points' moves or None. It returns the curves'
+# points and, if there are moves, their Jacobian-vector product.
 CurveJvp = Callable[[Geometry, Tensor, Samples, Tensor | None], Jet]
 
 
 def continue_legs(
     curve_jvp: CurveJvp, space: Geometry, legs: Tensor, ratios: Tensor, bends: Tensor | None = None
 ) -> Jet:
-    """The points `ratios` legs beyond the ends of `legs` (..., 2, *P), and how they move when the starts move."""
+    """Extends geodesic legs `(..., 2, *P)` beyond their ends by `ratios` times their length, and returns the new ends.
+
+    If the legs' starts move by `bends`, it also returns the tangent vectors by which the new ends move.
+    """
     batch = legs.shape[: legs.ndim - 1 - space.ndim]
-    at, pairs = layout_of(1).samples((1 + ratios).expand(batch).reshape(-1, 1)), legs.flatten(0, len(batch) - 1)
+    pairs = legs.flatten(0, len(batch) - 1)
+    at = layout_of(1).samples((1 + ratios).expand(batch).reshape(-1, 1))
     if bends is not None:
         bends = bends.flatten(0, len(batch) - 1)
         bends = torch.stack([bends, torch.zeros_like(bends)], 1)
@@ -75,13 +83,22 @@ def continue_legs(
 
 
 class Layout:
-    """The structure of a spline, apart from its points and knots. `layout_of` checks and caches it."""
+    """The structure of a spline, apart from its points and knots. `layout_of` checks and caches it.
+
+    Attributes:
+        segments: The number L of segments.
+        degree: The highest of the degrees.
+        has_joints: Whether any two ends of segments meet.
+        is_banded: Whether each segment depends on the points of no other segment than the one before it.
+        nodes: For each independent point, its segment and its place in that segment.
+        count: The number K + 1 of independent points.
+        starts: The place of each segment's first point among all control points, and then that of the very last point.
+    """
 
     def __init__(self, degrees: tuple[int, ...], closed: bool, continuity: int) -> None:
         self.degrees, self.closed, self.continuity = degrees, closed, continuity
         self.segments, self.degree = len(degrees), max(degrees)
         self.has_joints = closed or self.segments > 1
-        # Whether each segment depends on the one before it alone.
         self.is_banded = not self.has_joints or min(degrees) > 2 * continuity
         self.nodes = [
             (segment, point)
@@ -103,8 +120,10 @@ class Layout:
         return {"degrees": self.degrees, "closed": self.closed, "continuity": self.continuity}
 
     def _plan(self) -> None:
+        """Sorts the joints into levels, and finds the order that puts all control points in line."""
+
         def owner(segment: int, point: int) -> _Node:
-            """A joint belongs to the segment that ends there."""
+            """Returns a point's node, where a joint belongs to the segment that ends there."""
             if point > 0 or (segment == 0 and not self.closed):
                 return segment, point
             return (segment - 1) % self.segments, self.degrees[segment - 1]
@@ -117,27 +136,27 @@ class Layout:
         first = self.degrees.index(self.degree) + 1 if self.closed else 1
         joints = [(first + i) % self.segments for i in range(self.segments - (not self.closed))]
         depths = dict.fromkeys(self.nodes, 0)
-        waves: list[list[int]] = []
+        levels: list[list[int]] = []
         for segment in joints if self.continuity > 0 else []:
             depth = max([depths[node] for node in sources(segment)])
-            if depth == len(waves):
-                waves.append([])
-            waves[depth].append(segment)
+            if depth == len(levels):
+                levels.append([])
+            levels[depth].append(segment)
             for point in range(1, self.continuity + 1):
                 depths[segment, point] = depth + 1
 
         places = {node: place for place, node in enumerate(self.nodes)}
-        self._waves = []
-        for wave in waves:
-            self._waves.append(
-                _Wave(
-                    _Table(wave),
-                    _Table([places[node] for segment in wave for node in sources(segment)]),
-                    _Table([self.degrees[i - 1] / self.degrees[i] for i in wave]),
-                    _Table([(self.degrees[i - 1] - 1) / max(self.degrees[i] - 1, 1) for i in wave]),
+        self._levels = []
+        for level in levels:
+            self._levels.append(
+                _JointLevel(
+                    _Table(level),
+                    _Table([places[node] for segment in level for node in sources(segment)]),
+                    _Table([self.degrees[i - 1] / self.degrees[i] for i in level]),
+                    _Table([(self.degrees[i - 1] - 1) / max(self.degrees[i] - 1, 1) for i in level]),
                 )
             )
-            for node in [(segment, point) for point in range(1, self.continuity + 1) for segment in wave]:
+            for node in [(segment, point) for point in range(1, self.continuity + 1) for segment in level]:
                 places[node] = len(places)
         later = [(segment, point) for segment, degree in enumerate(self.degrees) for point in range(1, degree + 1)]
         self._order = _Table([places[node] for node in [owner(0, 0), *later]])
@@ -146,28 +165,31 @@ class Layout:
         return Samples(times, index, self)
 
     def offsets(self, like: Tensor) -> Tensor | None:
-        """Each segment's first point, and the last point; or None if all have one degree."""
+        """Returns `starts` as a tensor on the device of `like`, or None if all segments have one degree."""
         return self._starts.on(like) if self._is_mixed else None
 
     def abscissae(self, like: Tensor) -> Tensor:
-        """The time in [0, L] at which each independent point pulls hardest."""
+        """Returns the time in [0, L] at which each independent point has most influence, its Greville abscissa."""
         return self._abscissae.on(like)
 
-    def _ratios(self, wave: _Wave, lengths: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor | float]:
-        """Of the leg after each joint to the one before, and of the two segments' lengths in time."""
+    def _ratios(self, level: _JointLevel, lengths: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Returns the ratios of the leg after each joint to the leg before it, and of the two segments' durations."""
         if lengths is None:
-            return wave.ratios.on(like), 1.0
-        segments = wave.segments.on(like)
+            return level.ratios.on(like), 1.0
+        segments = level.segments.on(like)
         stretch = lengths[:, segments] / lengths[:, segments - 1]
-        return wave.ratios.on(like) * stretch, stretch
+        return level.ratios.on(like) * stretch, stretch
 
     def expand(self, curve_jvp: CurveJvp, space: Geometry, points: Tensor, lengths: Tensor | None) -> Tensor:
-        """Independent points (curves, K + 1, *P) to all of them, aligned. `lengths` is (curves, L), or None if even."""
+        """Returns all control points `(curves, Q, *P)`, aligned, given the independent ones `(curves, K + 1, *P)`.
+
+        `lengths` `(curves, L)` are the segments' durations, or None if those are equal.
+        """
         if not self.has_joints:
             return points
-        for wave in self._waves:
-            before = torch.unflatten(points.index_select(1, wave.sources.on(points)), 1, (-1, self.continuity + 1))
-            ratios, stretch = self._ratios(wave, lengths, points)
+        for level in self._levels:
+            before = torch.unflatten(points.index_select(1, level.sources.on(points)), 1, (-1, self.continuity + 1))
+            ratios, stretch = self._ratios(level, lengths, points)
             if self.continuity == 1:
                 points = torch.cat([points, *continue_legs(curve_jvp, space, before, ratios)], 1)
                 continue
@@ -176,22 +198,22 @@ class Layout:
             earlier, last, joint = before.unbind(2)
             bend = space.log(last, earlier) + space.log(last, joint)
             successor, carried = continue_legs(curve_jvp, space, before[:, :, 1:], ratios, bend)
-            factor = pad((wave.bend_ratios.on(points) * stretch).to(points.dtype), space.ndim)
+            factor = pad((level.bend_ratios.on(points) * stretch).to(points.dtype), space.ndim)
             second = space.exp(successor, -factor * carried - space.log(successor, joint))
             points = torch.cat([points, successor, second], 1)
         return space.align_sequence(points.index_select(1, self._order.on(points)))
 
     def longest_leg(self, space: Geometry, expanded: Tensor, lengths: Tensor | None) -> Tensor:
-        """Of each control polygon. A dependent leg counts in full, even where it wraps round the manifold."""
+        """Returns the length of each curve's longest leg. A dependent leg counts in full, even if it wraps round."""
         legs = space.dist(expanded[:, :-1], expanded[:, 1:])
         reaches = [legs, legs.new_zeros(len(legs), 1)]
-        for wave in self._waves:
-            joints = self._starts.on(legs)[wave.segments.on(legs)]
-            reaches.append(legs[:, joints - 1] * self._ratios(wave, lengths, legs)[0])
+        for level in self._levels:
+            joints = self._starts.on(legs)[level.segments.on(legs)]
+            reaches.append(legs[:, joints - 1] * self._ratios(level, lengths, legs)[0])
         return torch.cat(reaches, 1).amax(1)
 
 
-def _checked(degrees: tuple[int, ...], closed: bool, continuity: int) -> Layout:
+def _checked_layout(degrees: tuple[int, ...], closed: bool, continuity: int) -> Layout:
     if not degrees:
         raise ValueError("degrees is empty, but a spline needs a segment.")
     if max(degrees) > MAX_DEGREE:
@@ -213,13 +235,15 @@ def _checked(degrees: tuple[int, ...], closed: bool, continuity: int) -> Layout:
     return Layout(degrees, closed, continuity)
 
 
-_cached = functools.lru_cache(maxsize=128)(_checked)
+_cached_layout = functools.lru_cache(maxsize=128)(_checked_layout)
 
 
 def layout_of(degrees: Degrees, closed: bool = False, continuity: int = 1) -> Layout:
+    """Returns the layout for the user's arguments, and raises if they make no spline."""
     if continuity not in (0, 1, 2):
         raise ValueError(f"continuity must be 0, 1 or 2, not {continuity!r}.")
     given: Any = [degrees] if type(degrees) is int else degrees
     given = given.tolist() if hasattr(given, "tolist") else given
-    listed = tuple([check_count(each, "A degree", 0) for each in (given if isinstance(given, Sequence) else [given])])
-    return (_checked if torch.compiler.is_compiling() else _cached)(listed, bool(closed), int(continuity))
+    given = given if isinstance(given, Sequence) else [given]
+    listed = tuple([check_count(each, "A degree", 0) for each in given])
+    return (_checked_layout if torch.compiler.is_compiling() else _cached_layout)(listed, bool(closed), int(continuity))

@@ -1,4 +1,4 @@
-"""What a batch of splines is made of, and how times reach its control points."""
+"""Holds what a batch of splines is made of, and evaluates it at the user's times."""
 
 import functools
 import math
@@ -29,17 +29,20 @@ from .query import Query, checked_index
 
 
 class SplineParts(NamedTuple):
+    """The content of a `BezierSpline`. Its methods check times, indices and targets, but trust the parts themselves."""
+
     manifold: geoopt.Manifold
-    points: Tensor  # the independent ones
+    points: Tensor  # the independent control points
     layout: Layout
     clock: Clock
 
     def batch(self) -> tuple[int, ...]:
+        """Returns the batch shape to which the control points and the knots broadcast."""
         own = split_shape(self.points, self.manifold.ndim + 1)[0]
         return broadcast_batches("control_points and knots", own, self.clock.batch())
 
     def expanded(self, points: Tensor, batch: tuple[int, ...]) -> Tensor:
-        """All control points (curves, Q, *P) from a cast of its own, broadcast to `batch` and flattened."""
+        """Returns all control points `(curves, Q, *P)` for a flattened batch. `points` are its own, in any dtype."""
         space, own = geometry_of(self.manifold), self.batch()
         flat = merge_batch(points, own, space.ndim + 1)
         expanded = evaluation.expand(space, self.layout, flat, self.clock.merged(own).lengths())
@@ -90,7 +93,7 @@ class SplineParts(NamedTuple):
 
         def compute(points: Tensor) -> Jet:
             if native is None:
-                return self._in_steps(space, points, times, is_dated, index, orders)
+                return self._evaluate_in_steps(space, points, times, is_dated, index, orders)
             return operators.spline(self._curves(native, points, times, is_dated, index), orders)
 
         return in_full_precision(compute, self.points)
@@ -113,7 +116,7 @@ class SplineParts(NamedTuple):
         def compute(points: Tensor, targets: Tensor) -> Tensor:
             leading, shape = split_shape(targets, space.ndim)
             if native is None:
-                (x,) = self._in_steps(space, points, times, is_dated, index, (0,))
+                (x,) = self._evaluate_in_steps(space, points, times, is_dated, index, (0,))
                 broadcast_batches("spline(t) and y", split_shape(x, space.ndim)[0], leading)
                 return maps.dist2(space, x, targets)
             curves = self._curves(native, points, times, is_dated, index)
@@ -127,11 +130,11 @@ class SplineParts(NamedTuple):
         return in_full_precision(compute, self.points, y)
 
     def _native(self, space: Geometry) -> NativeSpace | None:
-        """None unless one operator does all the work."""
+        """Returns the operators' description of the geometry, or None unless one operator can do all the work."""
         is_fixed = self.clock.knots is None or not self.clock.knots.requires_grad
         return evaluation.spline_kernel(space, self.layout, self.points) if is_fixed else None
 
-    def _in_steps(
+    def _evaluate_in_steps(
         self,
         space: Geometry,
         points: Tensor,
@@ -140,6 +143,7 @@ class SplineParts(NamedTuple):
         index: ArrayLike | None,
         orders: tuple[int, ...],
     ) -> Jet:
+        """Locates the times, makes the dependent points and evaluates the curves, in separate steps."""
         query, layout = Query.of(self.batch(), times, index), self.layout
         own, lengths = self.clock.merged(query.batch).locate(
             query.times, is_dated, query.index, layout.segments, layout.closed
@@ -173,6 +177,7 @@ class SplineParts(NamedTuple):
         return Curves(points, times, rows, clock.knots, clock.origin, native.space, pack_layout(self.layout, clock))
 
     def like_points(self, value: ArrayLike, name: str) -> Tensor:
+        """Converts an argument to a tensor on the splines' device, and raises unless it has their points' shape."""
         tensor, ndim = as_real(value, name), self.manifold.ndim
         tensor = tensor if tensor.device == self.points.device else tensor.to(self.points.device)
         shape = split_shape(self.points, ndim)[1]
@@ -201,8 +206,9 @@ def _direct_spline(
 
 
 def _used_curves(points: Tensor, clock: Clock, batch: tuple[int, ...], index: Tensor) -> tuple[Tensor, Clock, Tensor]:
-    """The operators prepare every curve, so a few times on many curves pick theirs out first."""
+    """Keeps only the curves that the index names, since the operators prepare every curve that they are given."""
     if len(index) == 0 or index.min() < 0 or index.max() >= len(points):
-        return points, clock.merged(batch) if clock.batch() else clock, index  # which the operator will refuse
+        return points, clock.merged(batch) if clock.batch() else clock, index  # The operator refuses a bad index.
     used, index = index.unique(return_inverse=True)
-    return points.index_select(0, used), clock.of(batch, used) if clock.batch() else clock, index
+    used_clock = clock.of(batch, used) if clock.batch() else clock
+    return points.index_select(0, used), used_clock, index

@@ -1,4 +1,4 @@
-"""The broadcasting of curves against times."""
+"""Broadcasts a batch of curves against the times at which they are evaluated."""
 
 import math
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from .._support.tensors import broadcast_batches, merge_batch
 
 
 def checked_index(times: Tensor, index: ArrayLike) -> Tensor:
+    """Returns the user's index in int64 on the times' device, and raises unless both have one shape `(T,)`."""
     rows = as_tensor(index, "index")
     if rows.is_floating_point() or rows.dtype == torch.bool:
         raise TypeError(f"index must hold integers, not {rows.dtype}.")
@@ -22,13 +23,14 @@ def checked_index(times: Tensor, index: ArrayLike) -> Tensor:
 class Query(NamedTuple):
     """Times arranged for a flat batch of curves."""
 
-    batch: tuple[int, ...]  # to which the curves broadcast before they are flattened
+    batch: tuple[int, ...]  # the shape to which the curves broadcast before they are flattened
     times: Tensor  # (curves, N), or (T,) with an index
     index: Tensor | None  # type: ignore[assignment]
-    shape: tuple[int, ...]  # of the result, before the point's own dimensions
+    shape: tuple[int, ...]  # the shape of the result, without the dimensions of a point
 
     @staticmethod
     def of(curves: tuple[int, ...], times: Tensor, index: ArrayLike | None) -> "Query":
+        """Arranges the times for curves that have the batch shape `curves`."""
         shape = tuple(times.shape)
         if index is not None:
             rows = checked_index(times, index)
@@ -41,12 +43,13 @@ class Query(NamedTuple):
         return Query(batch, merge_batch(times if shape else times.unsqueeze(0), batch, 1), None, batch + shape[-1:])
 
     def shaped(self, values: Tensor) -> Tensor:
+        """Gives results for the flat batch the shape that the user expects."""
         if self.index is not None or (len(self.shape) == 2 and len(self.batch) == 1):
             return values
         return values.reshape(self.shape + tuple(values.shape[2:]))
 
     def flattened(self, values: Tensor, trailing: int) -> Tensor:
-        """Undoes `shaped`, broadcasting first."""
+        """Broadcasts values in the user's shape, and arranges them like the times. `trailing` dimensions are kept."""
         rest = tuple(values.shape[values.ndim - trailing :])
         return values.expand(self.shape + rest).reshape(tuple(self.times.shape) + rest)
 
@@ -54,7 +57,7 @@ class Query(NamedTuple):
         return math.prod(self.batch)
 
     def curve_of_each(self) -> Tensor:
-        """For the times, flattened."""
+        """Returns the curve of each of the flattened times."""
         if self.index is not None:
             return self.index
         return torch.arange(self.curves(), device=self.times.device).repeat_interleave(self.times.shape[1])

@@ -1,4 +1,4 @@
-"""Curves and their derivatives in plain torch: the definitions. Points are all control points, (curves, Q, *P)."""
+"""Defines curves and their derivatives in plain torch. The functions take all control points, `(curves, Q, *P)`."""
 
 from collections.abc import Callable
 
@@ -13,9 +13,9 @@ from .layout import Samples
 
 
 def de_casteljau(geodesic: Callable[..., Tensor], points: Tensor, t: Tensor, degrees: Tensor | None = None) -> Tensor:
-    """Blends neighbouring points along geodesics until one is left: (k + 1, ..., *P) to (..., *P).
+    """Blends neighbouring points `(k + 1, ..., *P)` along geodesics until one is left, and returns that one.
 
-    Curves of lower `degrees` come padded, and leave at their own level.
+    Curves of lower `degrees` come padded with further points, and take their result from an earlier level.
     """
     result = points[0]
     for level in range(1, len(points)):
@@ -25,7 +25,7 @@ def de_casteljau(geodesic: Callable[..., Tensor], points: Tensor, t: Tensor, deg
 
 
 def _triangle(geodesic: Callable[..., Tensor], points: Tensor, at: Samples, shift: float = 0.0) -> Tensor:
-    """`shift` moves the times without changing their segments."""
+    """Runs De Casteljau's algorithm on each sample's segment. `shift` moves the times but keeps their segments."""
     times, index, layout = at
     count, point_shape, degrees = points.shape[1], tuple(points.shape[2:]), None
     if layout.segments == 1 and index is None:
@@ -53,15 +53,15 @@ def _curve(leaf: Geometry, points: Tensor, at: Samples) -> Tensor:
 
 
 def _acceleration_by_stencil(leaf: Geometry, points: Tensor, at: Samples) -> Tensor:
-    """Five points in normal coordinates, which need no derivative of the geometry's maps."""
+    """Returns the acceleration by five-point differences in normal coordinates, without differentiating any map."""
     spacing, controls = 0.01, leaf.project(points.double())
     x, *around = (_triangle(leaf.geodesic, controls, at, spacing * step) for step in (0, -1, 1, -2, 2))
     logs = [leaf.log(x, y) for y in around]
     return ((16 * (logs[0] + logs[1]) - (logs[2] + logs[3])) / (12 * spacing**2)).to(points.dtype)
 
 
-def _change_by_autograd(leaf: Geometry, points: Tensor, at: Samples, moves: Tensor | None) -> Jet:
-    """The curves' points, and how they change with the moves or else with time.
+def _jvp_by_autograd(leaf: Geometry, points: Tensor, at: Samples, moves: Tensor | None) -> Jet:
+    """Computes `_curve_and_jvp` with plain autograd, for other packages' manifolds.
 
     Under nested `torch.func` transforms geoopt's scripted functions lose derivatives, once they are optimised.
     """
@@ -79,9 +79,10 @@ def _change_by_autograd(leaf: Geometry, points: Tensor, at: Samples, moves: Tens
         return x, *torch.autograd.grad(gradient, seeds, direction, create_graph=keeps_graph)
 
 
-def _change(leaf: Geometry, points: Tensor, at: Samples, moves: Tensor | None = None) -> Jet:
+def _curve_and_jvp(leaf: Geometry, points: Tensor, at: Samples, moves: Tensor | None = None) -> Jet:
+    """Returns the curves' points, and how their coordinates change with the moves or, without moves, with time."""
     if not (leaf.has_connection or is_forward_mode() or is_transformed() or torch.compiler.is_compiling()):
-        return _change_by_autograd(leaf, points, at, moves)
+        return _jvp_by_autograd(leaf, points, at, moves)
 
     def curve(own: Tensor, times: Tensor) -> Tensor:
         return _curve(leaf, own, Samples(times, at.index, at.layout))
@@ -91,6 +92,7 @@ def _change(leaf: Geometry, points: Tensor, at: Samples, moves: Tensor | None = 
 
 
 def _acceleration(leaf: Geometry, points: Tensor, at: Samples) -> Jet:
+    """Returns the curves' points, velocities and covariant accelerations, by differentiating twice in time."""
     is_plain = not (is_forward_mode() or is_traced())
 
     def rate_of(function: Callable[[Tensor], Tensor], times: Tensor) -> tuple[Tensor, ...]:
@@ -107,6 +109,7 @@ def _acceleration(leaf: Geometry, points: Tensor, at: Samples) -> Jet:
 
 
 def _motion_by_series(leaf: Geometry, points: Tensor, at: Samples, order: int) -> Jet:
+    """Returns the curves' points and derivatives, by running De Casteljau's algorithm on power series in time."""
     axis, controls = -leaf.ndim - 1, leaf.project(points)
     constants = torch.stack([controls, *[torch.zeros_like(controls)] * order], axis)
     x, velocity, *bend = _triangle(leaf.geodesic_series, constants, at).unbind(axis)
@@ -120,23 +123,23 @@ def _leaf_motion(leaf: Geometry, points: Tensor, at: Samples, order: int) -> Jet
         return _motion_by_series(leaf, points, at, order)
     if order == 2 and leaf.has_connection:
         return _acceleration(leaf, points, at)
-    x, change = _change(leaf, points, at)
+    x, change = _curve_and_jvp(leaf, points, at)
     velocity = leaf.tangent(x, change) if leaf.has_gauge else change
     return (x, velocity) if order == 1 else (x, velocity, _acceleration_by_stencil(leaf, points, at))
 
 
 def motion(space: Geometry, points: Tensor, at: Samples, order: int) -> Jet:
-    """The curves' points and, up to the order, their velocities and covariant accelerations."""
+    """Returns the curves' points and, up to the order, their velocities and covariant accelerations."""
     return space.on_leaves(lambda leaf, own: _leaf_motion(leaf, own, at, order), points)
 
 
 def curve_jvp(space: Geometry, points: Tensor, at: Samples, moves: Tensor | None) -> Jet:
-    """A `CurveJvp`."""
+    """Returns the curves' points and, if the control points have `moves`, the tangent vectors by which they move."""
     if moves is None:
         return motion(space, points, at, 0)
 
     def on_leaf(leaf: Geometry, own: Tensor, own_moves: Tensor) -> Jet:
-        x, change = _change(leaf, own, at, own_moves)
+        x, change = _curve_and_jvp(leaf, own, at, own_moves)
         return x, leaf.tangent(x, change) if leaf.has_gauge else change
 
     return space.on_leaves(on_leaf, points, moves)

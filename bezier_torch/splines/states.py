@@ -1,4 +1,4 @@
-"""Points with velocities that a spline must meet, and what makes those unfit."""
+"""Reads and checks the states that a spline must pass through, each of which is a point and perhaps a velocity."""
 
 import math
 from collections.abc import Callable
@@ -18,29 +18,32 @@ from ..manifolds.kernels import maps
 from ..manifolds.products.leaves import leaves, to_leaves
 from ..manifolds.products.product_geometry import ProductGeometry
 
-LONGEST_LEG = 0.999
-Namer = Callable[[int], str]  # how the user would call the entry at a flat position
+LONGEST_LEG = 0.999  # as a share of the injectivity radius
+Namer = Callable[[int], str]  # returns the user's name for the entry at a flat position
 
 
 def read_state(manifold: geoopt.Manifold, given: Any, name: str, shape: tuple[int, ...], device: torch.device) -> Jet:
-    """`(x,)` or `(x, velocity)`, as tensors of one batch shape. It checks no values."""
+    """Converts the user's `(x,)` or `(x, velocity)` to tensors of one batch shape. It checks shapes, but no values."""
     if not isinstance(given, tuple) or len(given) not in (1, 2):
         kind = f"a tuple of {len(given)}" if isinstance(given, tuple) else type(given).__name__
         raise TypeError(f"{name} must be a tuple (x,) or (x, velocity), not {kind}.")
     checks, tensors = checks_of(manifold), []
     for value, part in zip(given, ("point", "velocity")):
-        tensors.append(tensor := as_real(value, f"The {part} of {name}").to(device))
+        tensor = as_real(value, f"The {part} of {name}").to(device)
         checks.shape(tensor, f"The {part} of {name}")
         if split_shape(tensor, len(shape))[1] != shape:
             raise ValueError(f"The {part} of {name} has the shape {tuple(tensor.shape)}, which must end in {shape}.")
-    batch = broadcast_batches(
-        f"the point and the velocity of {name}", *[split_shape(x, len(shape))[0] for x in tensors]
-    )
+        tensors.append(tensor)
+    batches = [split_shape(tensor, len(shape))[0] for tensor in tensors]
+    batch = broadcast_batches(f"the point and the velocity of {name}", *batches)
     return tuple([tensor.expand(batch + shape) for tensor in tensors])
 
 
 def _first_beyond(values: Tensor, limit: float) -> tuple[int, float] | None:
-    """Through NumPy, where a look at a tensor of the CPU is no operator."""
+    """Returns the flat position and the value of the first entry that is not below the limit, or None.
+
+    It looks through NumPy, which on the CPU costs none of torch's operators.
+    """
     flat = values.detach().cpu().double().numpy().reshape(-1)
     places = np.flatnonzero(~(flat < limit))
     return (int(places[0]), float(flat[places[0]])) if len(places) else None
@@ -48,15 +51,15 @@ def _first_beyond(values: Tensor, limit: float) -> tuple[int, float] | None:
 
 @torch.no_grad()
 def check_point(manifold: geoopt.Manifold, x: Tensor, name: str) -> None:
-    """As `Checks.values`, which it only runs to explain a fault."""
+    """Raises unless all points are finite and near the manifold. It runs `Checks.values` only to word the error."""
     checks, x = checks_of(manifold), x.double()
-    if _first_beyond(x.abs(), math.inf) or _first_beyond(
-        checks.defect(x.reshape(-1, *split_shape(x, checks.geometry.ndim)[1])), TOLERANCE
-    ):
+    rows = x.reshape(-1, *split_shape(x, checks.geometry.ndim)[1])
+    if _first_beyond(x.abs(), math.inf) or _first_beyond(checks.defect(rows), TOLERANCE):
         checks.values(x, name)
 
 
 def _normal_share(space: Geometry, x: Tensor, vectors: Tensor) -> Tensor:
+    """Returns the share of each vector that is not tangent at x."""
     normal, whole, point = (
         flatten_last(each, space.ndim).abs().amax(-1)
         for each in (vectors - maps.tangent(space, x, vectors), vectors, x)
@@ -76,9 +79,9 @@ def normal_shares(space: Geometry, x: Tensor, vectors: Tensor) -> Tensor:
 
 @torch.no_grad()
 def check_tangent(space: Geometry, x: Tensor, vectors: Tensor, name: Namer) -> None:
-    """Within the tolerance of points, as a difference of close ones is, or within rounding errors of x.
+    """Raises unless the vectors are finite and about as nearly tangent at x as a difference of close points is.
 
-    The vectors are moves over about a segment, so that the unit of time does not matter.
+    The vectors must be moves over about one segment, so that the unit of time does not matter.
     """
     whole = flatten_last(vectors, space.ndim).abs().amax(-1)
     if (bad := _first_beyond(whole, math.inf)) is not None:
@@ -107,5 +110,6 @@ def check_legs(space: Geometry, x: Tensor, legs: Tensor, name: Namer, fault: str
 
 
 def check_finite(space: Geometry, points: Tensor, name: Namer) -> None:
+    """Raises if a control point that was computed from a state has overflowed."""
     if (bad := _first_beyond(flatten_last(points.detach(), space.ndim).abs().amax(-1), math.inf)) is not None:
         raise ValueError(f"{name(bad[0])} is too large for its segment: the next control point would overflow.")

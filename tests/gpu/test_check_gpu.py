@@ -41,12 +41,12 @@ def test_without_a_gpu_it_says_so(monkeypatch):
 
 
 @pytest.mark.lengthy
-def test_a_failed_trial_ends_the_report(tmp_path, monkeypatch):
+def test_a_failed_self_test_ends_the_report(tmp_path, monkeypatch):
     gpu = SimpleNamespace(name="Tesla T4", major=7, minor=5, total_memory=16e9)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: gpu)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    with pytest.raises(SystemExit, match="Failed: The kernels' trial"):
+    with pytest.raises(SystemExit, match="Failed: The kernels' self-test"):
         check_gpu.main(["--output", str(tmp_path)])
     report = (tmp_path / "gpu.md").read_text(encoding="utf-8")
     assert "Tesla T4, sm_75, 16 GB" in report

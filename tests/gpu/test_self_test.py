@@ -1,4 +1,4 @@
-"""The trial of a device's kernels, with the device at hand put on self_test and faults injected."""
+"""The self-test of a device's kernels, with the device at hand treated as untested and faults injected."""
 
 import warnings
 
@@ -8,7 +8,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from zoo import SPHERE, close
 
 import bezier_torch as bt
-from bezier_torch import _self_test as _trial
+from bezier_torch import _self_test
 from bezier_torch._ops import extension
 from bezier_torch._ops import self_test as self_test_module
 from bezier_torch._ops.operator import Operator
@@ -52,12 +52,12 @@ def test_sound_kernels_pass_whatever_the_caller_has_set(curve, device):
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_the_trial_runs_every_family_of_operators(device):
+def test_the_self_test_runs_every_family_of_operators(device):
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-        _trial.run_self_test(torch.device(device))
+        _self_test.run_self_test(torch.device(device))
     has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
     native = {name for name in torch._C._dispatch_get_all_op_names() if "bezier" in name and has_kernel(name, "CPU")}
-    # Forward mode has one level for all threads, so the trial cannot enter it.
+    # Forward mode has one level for all threads, so the self-test cannot enter it.
     assert {name.split("_")[-1] for name in native - {event.name for event in profile.events()}} == {"pushforward"}
 
 
@@ -118,7 +118,7 @@ def test_a_traced_program_is_tried_when_it_first_runs(curve, monkeypatch):
         close(program(points), expected, 1e-14)
 
 
-def test_no_trial_runs_while_a_cuda_graph_is_captured(curve, monkeypatch):
+def test_no_self_test_runs_while_a_cuda_graph_is_captured(curve, monkeypatch):
     function, points, _ = curve
     with monkeypatch.context() as during:
         during.setattr(tracing, "is_capturing", lambda: True)
@@ -128,7 +128,7 @@ def test_no_trial_runs_while_a_cuda_graph_is_captured(curve, monkeypatch):
     assert len(self_test.faults) == 1
 
 
-def test_kernels_that_did_not_load_warn_without_a_trial():
+def test_kernels_that_did_not_load_warn_without_a_self_test():
     fresh = self_test_module.SelfTest()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

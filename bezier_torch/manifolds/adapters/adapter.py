@@ -1,4 +1,4 @@
-"""The geometry and the checks of any geoopt manifold, ours or not."""
+"""Finds the geometry and the checks of any geoopt manifold, whether it is one of this package's or not."""
 
 import functools
 from collections.abc import Sequence
@@ -25,7 +25,10 @@ def _is_plain_sphere(manifold: Any) -> bool:
 
 
 class _GeooptProduct(JoinedGeometry):
-    """A layer's weights and anchor mean what they do on any other of geoopt's manifolds."""
+    """Runs a `geoopt.ProductManifold` factor by factor.
+
+    Its origin and bounded tangents are those of the whole, so a layer's weights mean what they do on geoopt's others.
+    """
 
     def __init__(self, manifold: geoopt.ProductManifold) -> None:
         super().__init__([Factor(geometry_of(each), 1.0) for each in manifold.manifolds], manifold.shapes)
@@ -38,10 +41,12 @@ class _GeooptProduct(JoinedGeometry):
         return self._whole.origin(shape, like)
 
 
-_kept_product = functools.lru_cache(maxsize=16)(_GeooptProduct)  # Its description for the kernels is kept by identity.
+# The kernels' description of a geometry is cached by its identity, so each product must keep one geometry.
+_cached_product = functools.lru_cache(maxsize=16)(_GeooptProduct)
 
 
 def geometry_of(manifold: Any) -> Geometry:
+    """Returns a manifold's geometry. Raises a TypeError unless it is a geoopt manifold that has `logmap`."""
     if isinstance(manifold, Manifold):
         return manifold.geometry
     if _is_plain_sphere(manifold):
@@ -52,20 +57,21 @@ def geometry_of(manifold: Any) -> Geometry:
     if isinstance(manifold, geoopt.Scaled):
         return ScaledGeometry(geometry_of(manifold.base), manifold)
     if type(manifold) is geoopt.ProductManifold:
-        return (_GeooptProduct if torch.compiler.is_compiling() else _kept_product)(manifold)
+        return (_GeooptProduct if torch.compiler.is_compiling() else _cached_product)(manifold)
     if type(manifold).logmap is geoopt.Manifold.logmap:
         raise TypeError(f"{manifold} has no logmap, without which there are no geodesics between points.")
     return ForeignGeometry(manifold)
 
 
 def warn_if_learnable(manifold: geoopt.Manifold) -> None:
-    """For results that come from an iteration, which holds a manifold's own parameters fixed, such as its curvature."""
+    """Warns if a manifold's own parameters, such as its curvature, require gradients that iterations cannot give."""
     if torch.is_grad_enabled():
         for name, parameter in manifold.named_parameters():
             warn_of_lost_gradient(f"The manifold's parameter {name}", "iterations hold it fixed", parameter)
 
 
 def checks_of(manifold: Any) -> Checks:
+    """Returns the checks of a manifold's points. Another package's points must be close to their own projections."""
     if isinstance(manifold, Manifold):
         return manifold.checks
     if _is_plain_sphere(manifold):

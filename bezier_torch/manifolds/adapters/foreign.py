@@ -1,4 +1,4 @@
-"""Any geoopt manifold with `expmap` and `logmap`, seen as a Geometry."""
+"""Makes a `Geometry` of any geoopt manifold that has `expmap` and `logmap`."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,16 @@ from ..._support.tracing import is_tracked
 from ..core.geometry import Geometry, Jet
 from .numerical_curvature import differenced_curvature
 
-# Over a step this short, curvature changes a map by far less than this share.
+# Over a step of length `_SHORT`, curvature changes a map by far less than the fraction `_SHARE`.
 _SHORT, _SHARE = 2e-4, 1e-3
 
 
 class ForeignGeometry(Geometry):
-    """Many manifolds' derivatives are NaN at a zero vector or at coincident points, which every curve meets at its
-    ends. There the maps are replaced by their linear terms, and the manifold is shown harmless arguments instead.
-    The linear terms also serve for short steps that a manifold gets wrong, as `geoopt.Lorentz` does by clamping.
+    """Takes its maps from another package's manifold, and guards them where those are unreliable.
+
+    Many manifolds' derivatives are NaN at a zero vector or at coincident points, which every curve meets at its ends.
+    There the maps are replaced by their linear terms, and the manifold is given safe arguments instead. The linear
+    terms also serve for short steps that a manifold gets wrong, as `geoopt.Lorentz` does by clamping.
     """
 
     precision = 1e-12
@@ -37,22 +39,24 @@ class ForeignGeometry(Geometry):
         return getattr(type(self.manifold), method) is not getattr(geoopt.Manifold, method)
 
     def _is_zero(self, x: Tensor, u: Tensor) -> Tensor:
-        """Up to the rounding errors of x."""
+        """Says, for each vector, whether it is no larger than the rounding errors of x."""
         size, scale = (flatten_last(each.detach(), self.ndim).abs().amax(-1) for each in (u, x))
         return pad(size <= 64 * torch.finfo(x.dtype).eps * scale, self.ndim)
 
-    def _is_misjudged(self, x: Tensor, linear: Tensor, own: Tensor) -> Tensor:
+    def _is_inaccurate(self, x: Tensor, linear: Tensor, own: Tensor) -> Tensor:
+        """Says, for each short step, whether the manifold's own result is too far from the map's linear term."""
         x, linear, own = x.detach(), linear.detach(), own.detach()
         error, size = (flatten_last(each, self.ndim).square().sum(-1) for each in (own - linear, linear))
         return pad((self.inner(x, linear, linear) < _SHORT**2) & ~(error <= _SHARE**2 * size), self.ndim)
 
-    def _harmless(self, x: Tensor) -> Tensor:
+    def _safe_vector(self, x: Tensor) -> Tensor:
+        """Returns a tangent vector of length 0.1, at which the manifold's derivatives are finite."""
         x = x.detach()
         u = self.tangent(x, pseudo_random(x.shape[x.ndim - self.ndim :], x))
         return 0.1 * u * pad(self.inner(x, u, u), self.ndim).rsqrt()
 
     def project(self, x: Tensor) -> Tensor:
-        if not is_tracked(x) or isinstance(self.manifold, geoopt.Lorentz):  # whose projection is smooth, but oblique
+        if not is_tracked(x) or isinstance(self.manifold, geoopt.Lorentz):  # Its projection is smooth, but oblique.
             return self.manifold.projx(x).to(x.dtype)
         # Projections by `eigh` or an SVD have singular derivatives. A chord is tangent at its midpoint, which gives
         # the first two from `proju` alone.
@@ -76,19 +80,19 @@ class ForeignGeometry(Geometry):
         if x.numel() == 0:  # Some of geoopt's maps fail on empty batches.
             return x + u
         is_zero = self._is_zero(x, u)
-        shown = torch.where(is_zero, self._harmless(x), u) if is_tracked(x, u) else u
-        y = self.manifold.expmap(x, shown).to(x.dtype)
-        return torch.where(is_zero | self._is_misjudged(x, u, y - x), x + u, y)
+        safe = torch.where(is_zero, self._safe_vector(x), u) if is_tracked(x, u) else u
+        y = self.manifold.expmap(x, safe).to(x.dtype)
+        return torch.where(is_zero | self._is_inaccurate(x, u, y - x), x + u, y)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         x, y = torch.broadcast_tensors(x, y)
         if x.numel() == 0:
             return y - x
-        is_zero, shown = self._is_zero(x, y - x), y
+        is_zero, safe = self._is_zero(x, y - x), y
         if is_tracked(x, y):
-            shown = torch.where(is_zero, self.exp(x.detach(), self._harmless(x)), y)
-        u, chord = self.manifold.logmap(x, shown).to(x.dtype), self.tangent(x, y - x)
-        return torch.where(is_zero | self._is_misjudged(x, chord, u), chord, u)
+            safe = torch.where(is_zero, self.exp(x.detach(), self._safe_vector(x)), y)
+        u, chord = self.manifold.logmap(x, safe).to(x.dtype), self.tangent(x, y - x)
+        return torch.where(is_zero | self._is_inaccurate(x, chord, u), chord, u)
 
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
         y = self.exp(x, u)
@@ -109,7 +113,7 @@ class ForeignGeometry(Geometry):
             origin = self.manifold.origin(*shape or (1,)).detach().to(like).reshape(tuple(shape))
         except NotImplementedError:
             return super().origin(shape, like)
-        return self.exp(origin, self._harmless(origin) / 10)  # At the identity itself, derivatives tend to fail.
+        return self.exp(origin, self._safe_vector(origin) / 10)  # At the identity itself, derivatives tend to fail.
 
     def dimension(self, shape: Sequence[int]) -> int:
         size = math.prod(shape)

@@ -15,7 +15,7 @@ _STEPS, _WEIGHTS = (0.02, -0.02, 0.04, -0.04), (2 / 3, 2 / 3, -1 / 6, -1 / 6)
 
 
 def _tidal_force(space: Geometry, x: Tensor, p: Tensor, q: Tensor) -> Tensor:
-    """R(p, q)q, for vectors of about unit length."""
+    """Returns R(p, q)q for vectors of about unit length, by finite differences."""
     steps = pad(x.new_tensor(_STEPS), p.ndim)
     start, end = space.exp(x, steps * torch.stack([p - q, p + q]).unsqueeze(1)).unbind()
     middle = space.log(x, space.exp(start, space.log(start, end) / 2))
@@ -23,6 +23,7 @@ def _tidal_force(space: Geometry, x: Tensor, p: Tensor, q: Tensor) -> Tensor:
 
 
 def differenced_curvature(space: Geometry, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+    """Returns R(u, v)w, which follows from four values of R(p, q)q by polarisation."""
     point, *vectors = (each.double() for each in torch.broadcast_tensors(x, u, v, w))
     together = torch.stack(vectors)
     # Short vectors are stretched, but not so far that the derivatives in them would drown in rounding errors.

@@ -1,4 +1,4 @@
-"""`geoopt.Scaled`, whose distances and tangent vectors are a multiple of its base's."""
+"""The geometry of `geoopt.Scaled`, whose distances and tangent vectors are a multiple of its base's."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,14 @@ from ..products.product_geometry import ProductGeometry
 
 
 class ScaledGeometry(ProductGeometry):
+    """Treats a scaled manifold as a product with one weighted factor."""
+
     def __init__(self, base: Geometry, manifold: geoopt.Scaled) -> None:
         self._base, self._manifold, self.ndim, self.has_gauge = base, manifold, base.ndim, base.has_gauge
 
     @property
     def _scale(self) -> Tensor:
-        return self._manifold.scale.reshape(())  # which may be a parameter
+        return self._manifold.scale.reshape(())  # It may be a parameter, so it is read anew each time.
 
     @property
     def factors(self) -> tuple[Factor, ...]:  # type: ignore[override]

@@ -1,1 +1,1 @@
-"""What every manifold is built on: the interface of its maths, its face to geoopt, and the checks of its data."""
+"""What every manifold is built on: the interface of its maths, its geoopt methods, and the checks of its data."""

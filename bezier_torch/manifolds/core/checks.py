@@ -1,4 +1,4 @@
-"""Holds the user's arrays against what a manifold takes for acceptable data."""
+"""Checks that the user's arrays are acceptable as points of a manifold, or as its weights."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,13 +15,14 @@ from ..._support.tracing import is_tracked
 from ..kernels import maps
 from .geometry import Geometry
 
-# How far from the manifold data may be, as after rounding in a text file.
+# Data may lie this far from the manifold, as it does after rounding in a text file.
 TOLERANCE = 1e-2
 _CONSTANT = "a manifold keeps a copy of it as a constant"
-Name = str | Callable[[int], str]  # of an argument, or of its entry at a flat position
+Name = str | Callable[[int], str]  # an argument's name, or a function that names its entry at a flat position
 
 
 def check_weight(weight: float, name: str) -> float:
+    """Returns a weight in a manifold's metric as a float, and raises unless it is positive and finite."""
     if not 0 < weight < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {weight}.")
     warn_of_lost_gradient(name, _CONSTANT, weight)
@@ -36,6 +37,7 @@ def checked_constant(given: ArrayLike, name: str) -> Tensor:
 
 
 def checked_weights(given: ArrayLike, count: int, of: str) -> Tensor:
+    """Returns `count` positive weights as a constant. `of` says in an error message what they weigh."""
     weights = checked_constant(given, "weights")
     if weights.shape != (count,):
         raise ValueError(f"weights has the shape {tuple(weights.shape)}, but there are {count} {of}.")
@@ -45,13 +47,14 @@ def checked_weights(given: ArrayLike, count: int, of: str) -> Tensor:
 
 
 def projected(space: Geometry, x: Tensor) -> Tensor:
-    """For many points, and with derivatives of any order."""
+    """Projects points onto the manifold: in the kernels and in blocks, or in plain torch if derivatives are needed."""
     if x.ndim == space.ndim or is_tracked(x):
         return space.project(x)
     return in_blocks(lambda rows: (maps.project(space, rows),), x)[0]
 
 
 def projection_defect(space: Geometry, x: Tensor) -> Tensor:
+    """Returns, for each array, the most that projecting it would move a coordinate."""
     return flatten_last(x - space.project(x), space.ndim).abs().amax(-1)
 
 
@@ -66,13 +69,14 @@ def explain_projection(manifold: geoopt.Manifold, defect: Tensor) -> str:
 
 
 class Checks:
-    """
+    """Checks the shapes and values of one manifold's points, and words the errors.
+
     Args:
-        manifold: For the messages.
-        geometry: Its maths.
-        shape_fault: What a point's shape should be, if it is not.
-        defect: How far each finite array is from being acceptable.
-        explain: The rest of a sentence about one array with too large a defect.
+        manifold: The manifold that the messages name.
+        geometry: The manifold's geometry.
+        shape_fault: Returns None for a valid shape of a point, and otherwise a description of the valid ones.
+        defect: Returns how far each finite array is from being acceptable, which is compared with `TOLERANCE`.
+        explain: Says what is wrong with one array whose defect is too large, as a sentence without its subject.
     """
 
     def __init__(
@@ -87,12 +91,12 @@ class Checks:
         self.shape_fault, self.defect, self.explain = shape_fault, defect, explain
 
     def stack_fault(self, count: int, shape: Sequence[int]) -> str | None:
-        """As `shape_fault`, for so many points together."""
+        """Returns None if the shape is that of `count` stacked points, and otherwise a description of that shape."""
         fault = self.shape_fault(shape[1:])
         return None if shape[0] == count and fault is None else f"({count}, *P) for P = {fault or tuple(shape[1:])}"
 
     def shape(self, tensor: Tensor, name: str, axis: str = "") -> None:
-        """`axis` names one that must come before the point's own."""
+        """Raises unless the tensor's shape ends in that of a point. `axis` names an axis that must come before."""
         ndim, shape = self.geometry.ndim, tensor.shape
         if tensor.ndim < ndim + bool(axis):
             expected = f"(..., {axis}, *point)" if axis else "(..., *point)"
@@ -118,7 +122,7 @@ class Checks:
             raise ValueError(f"{label(bad)} {self.explain(x[bad])}")
 
     def accept(self, x: Tensor, name: Name) -> Tensor:
-        """Data as points of the manifold, in float64."""
+        """Checks the values of data, and returns them projected onto the manifold, in float64."""
         x = x.double()
         self.values(x, name)
         return projected(self.geometry, x)

@@ -22,22 +22,22 @@ from ..kernels.map_operator import JET_METHODS, direct_map
 from .checks import Checks, explain_projection, projection_defect
 from .geometry import Geometry
 
-CLASSES: dict[str, type] = {}  # ours by name, for files
+CLASSES: dict[str, type] = {}  # this package's manifolds by name, as spline files refer to them
 _POSITIONAL = "factors"  # the setting that holds a constructor's *arguments
 
 
 class Manifold(Versioned, geoopt.Manifold):
-    """The base of all manifolds here: a `geoopt.Manifold` that compares and hashes by value.
+    """The base class of all manifolds here, which is a `geoopt.Manifold` that compares and hashes by value.
 
-    Points and tangent vectors have the shape `(..., *P)`, and leading dimensions broadcast. Half-precision input
-    is computed in float32.
+    Points and tangent vectors have the shape `(..., *P)`, where P is the shape of one point, and leading dimensions
+    broadcast. Half-precision input is computed in float32. The methods check shapes and devices, but not values.
     """
 
     reversible = False
-    geometry: Geometry  # of the class or, where it has settings, of the instance
+    geometry: Geometry  # It belongs to the class or, if the manifold has settings, to the instance.
 
     def __init__(self) -> None:
-        super().__init__()  # which would take any keyword, and ignore it
+        super().__init__()  # Inherited as it is, it would take any keyword and ignore it.
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -50,10 +50,11 @@ class Manifold(Versioned, geoopt.Manifold):
 
     @property
     def name(self) -> str:
+        """The name of the manifold's class."""
         return type(self).__name__
 
     def _settings(self) -> dict[str, Any]:
-        """The constructor's arguments, which define the value and are what files and pickles keep."""
+        """Returns the constructor's arguments, which define equality and are what files and pickles keep."""
         return {}
 
     def _to_state(self) -> State:
@@ -86,7 +87,7 @@ class Manifold(Versioned, geoopt.Manifold):
         listed += [f"{name}={show(value)}" for name, value in settings.items() if value is not None]
         return f"{self.name}({', '.join(listed)})"
 
-    # What acceptable data is: see Checks.
+    # Subclasses override these three to say what data is acceptable. `Checks` describes them.
 
     def _shape_fault(self, shape: Sequence[int]) -> str | None:
         return None
@@ -99,9 +100,11 @@ class Manifold(Versioned, geoopt.Manifold):
 
     @property
     def checks(self) -> Checks:
+        """The checks of the shapes and values of this manifold's points."""
         return Checks(self, self.geometry, self._shape_fault, self._defect, self._explain)
 
     def _tensors(self, names: str, values: Sequence[ArrayLike]) -> list[Tensor]:
+        """Converts the values to tensors, and checks their shapes and devices. `names` has a letter for each value."""
         tensors = [as_real(value, name) for name, value in zip(names, values)]
         x, checks = tensors[0], self.checks
         checks.shape(x, "x")
@@ -150,73 +153,261 @@ class Manifold(Versioned, geoopt.Manifold):
         return pad(numbers, self.ndim) if keepdim else numbers
 
     def projx(self, x: ArrayLike) -> Tensor:
-        """The point of the manifold that x stands for: the nearest one, unless the class says otherwise."""
+        """Projects arrays onto the manifold.
+
+        Args:
+            x: Arrays `(..., *P)`.
+
+        Returns:
+            The points `(..., *P)` that the arrays stand for: the nearest ones, unless the class says otherwise.
+
+        Raises:
+            ValueError: If the shape of x does not end in that of a point.
+            TypeError: If x does not hold real numbers.
+        """
         return self._map("project", "x", x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        """The tangent part of u."""
+        """Projects arrays onto the tangent spaces at some points.
+
+        Args:
+            x: Points `(..., *P)`.
+            u: Arrays `(..., *P)`.
+
+        Returns:
+            The tangent part of u, `(..., *P)`.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("tangent", "xu", x, u)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        """The Riemannian gradient, from the gradient u in the coordinates."""
+        """Converts a function's gradient in the coordinates to its Riemannian gradient.
+
+        Args:
+            x: Points `(..., *P)`.
+            u: The gradient in the coordinates of x, `(..., *P)`.
+
+        Returns:
+            The tangent vectors g, `(..., *P)`, for which `inner(x, g, v)` is the function's derivative along any v.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("gradient", "xu", x, u)
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
-        """The inner product of u and v, or of u with itself."""
+        """Computes the Riemannian inner product of tangent vectors.
+
+        Args:
+            x: Points `(..., *P)`.
+            u: Tangent vectors at x, `(..., *P)`.
+            v: Further tangent vectors at x, or None for u itself.
+            keepdim: Whether the result keeps a dimension of size 1 for each dimension of a point.
+
+        Returns:
+            The inner products, `(...)`.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         v = u if v is None else v
         call = None if needs_gradient(x, u, v) else self._direct_map("inner", x, u, v)
         products = self._measure(distances.inner, "xuv", x, u, v) if call is None else call(x, u, v)[0]
         return self._kept(products, keepdim)
 
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
-        """The length of u."""
+        """Computes the Riemannian length of tangent vectors.
+
+        Args:
+            x: Points `(..., *P)`.
+            u: Tangent vectors at x, `(..., *P)`.
+            keepdim: Whether the result keeps a dimension of size 1 for each dimension of a point.
+
+        Returns:
+            The lengths, `(...)`. Their gradient at a zero vector is 0.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._kept(self._measure(distances.norm, "xu", x, u), keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        """The geodesic distance. Its gradient at coincident points is 0."""
+        """Computes the length of the shortest geodesic between points.
+
+        Args:
+            x: Points `(..., *P)`.
+            y: Other points `(..., *P)`.
+            keepdim: Whether the result keeps a dimension of size 1 for each dimension of a point.
+
+        Returns:
+            The distances, `(...)`. Their gradient at coincident points is 0.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         call = self._direct_map("dist2", x, y)
         lengths = self._measure(distances.dist, "xy", x, y) if call is None else root(call(x, y)[0])
         return self._kept(lengths, keepdim)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        """The squared distance, which is smooth at coincident points."""
+        """Computes the squared geodesic distance, which unlike the distance is smooth at coincident points.
+
+        Args:
+            x: Points `(..., *P)`.
+            y: Other points `(..., *P)`.
+            keepdim: Whether the result keeps a dimension of size 1 for each dimension of a point.
+
+        Returns:
+            The squared distances, `(...)`.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         call = self._direct_map("dist2", x, y)
         squares = self._measure(distances.dist2, "xy", x, y) if call is None else call(x, y)[0]
         return self._kept(squares, keepdim)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        """The end of the geodesic that leaves x with velocity u."""
+        """Computes the exponential map, which follows a geodesic for one unit of time.
+
+        Args:
+            x: The geodesics' starting points, `(..., *P)`.
+            u: Their initial velocities, which are tangent vectors at x.
+
+        Returns:
+            The geodesics' ends, `(..., *P)`.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("advance", "xu", x, u)[0]
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        """The initial velocity of the shortest geodesic from x to y."""
+        """Computes the logarithmic map, which is the shortest tangent vector u with `expmap(x, u) = y`.
+
+        Args:
+            x: The starting points, `(..., *P)`.
+            y: The points to reach, `(..., *P)`.
+
+        Returns:
+            The initial velocities `(..., *P)` of the shortest geodesics from x to y.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("log", "xy", x, y)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """Carries v in parallel along the shortest geodesic from x to y."""
+        """Transports tangent vectors in parallel along the shortest geodesic between two points.
+
+        Args:
+            x: The starting points, `(..., *P)`.
+            y: The points to reach, `(..., *P)`.
+            v: Tangent vectors at x.
+
+        Returns:
+            The tangent vectors at y, `(..., *P)`.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("transport", "xyv", x, y, v)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """`expmap(x, u)`, and v carried there along that geodesic."""
+        """Follows a geodesic for one unit of time, and transports tangent vectors along it in parallel.
+
+        Args:
+            x: The geodesics' starting points, `(..., *P)`.
+            u: Their initial velocities, which are tangent vectors at x.
+            v: Tangent vectors at x.
+
+        Returns:
+            The points `expmap(x, u)`, and v transported there.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("advance", "xuv", x, u, v)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        """An optimizer's step. It agrees with `expmap` to first order at least, and does not drift."""
+        """Takes an optimizer's step, which agrees with `expmap` to first order at least and stays on the manifold.
+
+        Args:
+            x: Points `(..., *P)`.
+            u: The steps `(..., *P)`, of which only the tangent part counts.
+
+        Returns:
+            The new points, `(..., *P)`.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("retract", "xu", x, u)[0]
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """`retr(x, u)`, and the tangent part of v carried there."""
+        """Takes an optimizer's step, and transports a vector such as its momentum to the new point.
+
+        Args:
+            x: Points `(..., *P)`.
+            u: The steps `(..., *P)`, of which only the tangent part counts.
+            v: Arrays `(..., *P)` to transport.
+
+        Returns:
+            The points `retr(x, u)`, and the tangent part of v transported there.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+        """
         return self._map("retract", "xuv", x, u, v)
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
-        """R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v."""
+        """Computes the Riemann curvature tensor R(u, v)w, which on the unit sphere is <v, w> u - <u, w> v.
+
+        Args:
+            x: Points `(..., *P)`.
+            u: The first tangent vector at x.
+            v: The second tangent vector at x.
+            w: The tangent vector at x on which R(u, v) acts.
+
+        Returns:
+            Tangent vectors at x, `(..., *P)`.
+
+        Raises:
+            ValueError: If a shape does not suit the manifold or the other arguments, or the devices differ.
+            TypeError: If an argument does not hold real numbers.
+            NotImplementedError: On a Bézierfold or a curved manifold's tangent bundle, which have no curvature tensor.
+        """
         return self._run(self.geometry.curvature, "xuvw", x, u, v, w)
 
     def geodesic(self, t: Tensor | float, x: Tensor, y: Tensor) -> Tensor:
-        """The point at time t on the geodesic from x (t = 0) to y (t = 1).
+        """Evaluates the shortest geodesic between two points, which are first projected onto the manifold.
 
-        t is a number, or a tensor that broadcasts with the batch dimensions. As in geoopt, it may also end in a 1
-        for each dimension of a point.
+        Args:
+            t: A number, or a tensor that broadcasts with the batch dimensions. As in geoopt, its shape may also end in
+                a 1 for each dimension of a point. Times outside [0, 1] extend the geodesic.
+            x: The points at t = 0, `(..., *P)`.
+            y: The points at t = 1, `(..., *P)`.
+
+        Returns:
+            The points at time t, `(..., *P)`.
+
+        Raises:
+            ValueError: If the shapes of x and y do not suit the manifold or each other, or their devices differ.
+            TypeError: If x or y does not hold real numbers.
         """
 
         def at_time(x: Tensor, y: Tensor) -> Tensor:
@@ -228,12 +419,38 @@ class Manifold(Versioned, geoopt.Manifold):
         return self._run(at_time, "xy", x, y)
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None, generator: Any = None) -> Tensor:
-        """Random points, uniform where the manifold is compact. `size` includes the point's own dimensions."""
+        """Draws random points, which are uniform where the manifold is compact.
+
+        Args:
+            *size: The shape of the result, including the dimensions of a point, as integers or as one sequence.
+            dtype: A floating-point dtype, or None for torch's default.
+            device: The device, or None for torch's default.
+            generator: The source of random numbers, or None for torch's global one.
+
+        Returns:
+            A `geoopt.ManifoldTensor` of the given shape.
+
+        Raises:
+            ValueError: If the shape does not end in that of a point.
+        """
         noise = torch.randn(_as_shape(size), dtype=dtype, device=device, generator=generator)
         return geoopt.ManifoldTensor(self._run(self.geometry.random, "x", noise), manifold=self)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = 42) -> Tensor:
-        """Copies of one fixed point, which is the identity or zero where there is one. `seed` is not needed."""
+        """Makes copies of one fixed point, which is the identity or zero where the manifold has one.
+
+        Args:
+            *size: The shape of the result, including the dimensions of a point, as integers or as one sequence.
+            dtype: A floating-point dtype, or None for torch's default.
+            device: The device, or None for torch's default.
+            seed: Part of geoopt's interface. It has no effect, and any value but the default or None warns of that.
+
+        Returns:
+            A `geoopt.ManifoldTensor` of the given shape.
+
+        Raises:
+            ValueError: If the shape does not end in that of a point.
+        """
         if seed not in (42, None):
             warn_of_no_effect("seed", "the origin is not random")
 
@@ -265,10 +482,12 @@ def builtin_class(manifold: Manifold) -> type:
 
 
 def settings_of(manifold: Manifold) -> dict[str, Any]:
+    """Returns the arguments of a manifold's constructor by name."""
     return manifold.__getstate__()["settings"]
 
 
 def initialise(kind: Any, manifold: Manifold, settings: dict[str, Any]) -> Manifold:
+    """Runs the constructor of the class `kind` on a blank manifold, with the arguments that `settings_of` gave."""
     named = {name: value for name, value in settings.items() if name != _POSITIONAL}
     kind.__init__(manifold, *settings.get(_POSITIONAL, ()), **named)
     return manifold

@@ -1,6 +1,6 @@
-"""Large points in the coordinates of their own linear span, which geodesics between them never leave.
+"""Expresses large points in the coordinates of their own linear span, which geodesics between them never leave.
 
-So a problem on a few shapes with many landmarks is exactly one on shapes with few.
+A problem on a few shapes with many landmarks is therefore exactly a problem on shapes with few.
 """
 
 import math
@@ -13,7 +13,7 @@ from .geometry import Geometry
 
 
 class Span(NamedTuple):
-    """One for each row of the arrays (rows, ..., *P). It acts on a point's first axis."""
+    """One subspace for each row of arrays `(rows, ..., *P)`. It is a subspace of a point's first axis."""
 
     basis: Tensor  # (rows, many, few), with orthonormal columns
     ndim: int
@@ -24,20 +24,22 @@ class Span(NamedTuple):
         return product.reshape(*columns.shape[:-1], -1).movedim(-1, -self.ndim).contiguous()
 
     def enter(self, x: Tensor) -> Tensor:
+        """Returns the coordinates in the span of points or vectors that lie in it."""
         return self._applied(self.basis, x)
 
     def leave(self, x: Tensor) -> Tensor:
+        """Returns the full arrays that have these coordinates in the span."""
         return self._applied(self.basis.mT, x)
 
 
 def is_worth_a_span(space: Geometry, count: int, like: Tensor) -> bool:
-    """For so many points or vectors."""
+    """Says whether the span of `count` arrays like the given ones would at least halve their size."""
     shape = like.shape[like.ndim - space.ndim :]
     return space.has_spans and like.numel() > 0 and 2 * (count * math.prod(shape[1:]) + 1) <= shape[0]
 
 
 def span_of(space: Geometry, *arrays: Tensor) -> Span:
-    """Of each row's points and vectors."""
+    """Returns, for each row, the span of its points and vectors and of the geometry's fixed direction."""
     first = arrays[0]
     many = first.shape[-space.ndim]
     columns = [each.detach().movedim(-space.ndim, -1).reshape(len(first), -1, many) for each in arrays]
@@ -53,8 +55,9 @@ def span_of(space: Geometry, *arrays: Tensor) -> Span:
 
 
 def in_span(space: Geometry, *arrays: Tensor) -> tuple[Span | None, list[Tensor]]:
-    """The span if it makes the arrays much smaller, and those in it."""
-    if not is_worth_a_span(space, sum(math.prod(each.shape[1 : each.ndim - space.ndim]) for each in arrays), arrays[0]):
+    """Returns the arrays' span and their coordinates in it, or None and the arrays if that would gain little."""
+    count = sum(math.prod(each.shape[1 : each.ndim - space.ndim]) for each in arrays)
+    if not is_worth_a_span(space, count, arrays[0]):
         return None, list(arrays)
     span = span_of(space, *arrays)
     return span, [span.enter(each) for each in arrays]

@@ -1,7 +1,7 @@
-"""Squared distances as a loss uses them: their backward pass does not read the caller's tensors again.
+"""Distances and norms as a loss uses them, so that the caller may reuse its tensors before the backward pass.
 
-So the caller may reuse those, as a loop with one buffer for its targets does. Small ones are copied. For large ones a
-single pass finds the distances together with their gradients, and the backward pass only scales those.
+A loop with one buffer for its targets does that. Small tensors are therefore copied. For large ones a single pass finds
+the distances together with their gradients, and the backward pass only scales those.
 """
 
 from typing import Any
@@ -25,7 +25,7 @@ from . import maps
 from .map_operator import DIST2, MapCall, Wanted, map_gradients
 from .native import NativeSpace, native_space
 
-MOST_COPIED = 1 << 15  # coordinates
+MOST_COPIED = 1 << 15  # the most coordinates in a tensor that counts as small
 
 
 def _scaled(gradients: Tensor, factors: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""A geometry's own maps in the kernels, where it has them. Each is called as the method of that name."""
+"""Runs a geometry's methods in the kernels where it has them, and otherwise in plain torch.
+
+Each function takes a geometry and then the arguments of its method of the same name. `Geometry` describes those.
+"""
 
 import copy
 import functools
@@ -20,7 +23,7 @@ LARGEST = 8192
 
 
 class _OnKernels:
-    """Stands for a factor, and takes its maps from this module."""
+    """Stands in for a factor of a product, and sends the factor's methods to the kernels."""
 
     def __init__(self, space: Geometry) -> None:
         self._space = space
@@ -31,6 +34,7 @@ class _OnKernels:
 
 
 def _by_factors(space: JoinedGeometry) -> Geometry:
+    """Returns a copy of a product that the operators cannot read whole, in which each factor uses its own kernels."""
     routed = copy.copy(space)
     routed.factors = tuple([Factor(_OnKernels(own), weights) for own, weights in space.factors])  # type: ignore[arg-type]
     return routed
@@ -84,7 +88,7 @@ def log(space: Geometry, x: Tensor, y: Tensor) -> Tensor:
 
 
 def advance(space: Geometry, x: Tensor, u: Tensor, *vector: Tensor) -> Jet:
-    """With one vector at most, like `retract`."""
+    """Returns the exponential of u and, if one vector is given, its parallel transport. No more may be given."""
     return run("advance", space, x, u, *vector)
 
 
@@ -93,6 +97,7 @@ def exp(space: Geometry, x: Tensor, u: Tensor) -> Tensor:
 
 
 def retract(space: Geometry, x: Tensor, u: Tensor, *vector: Tensor) -> Jet:
+    """Returns the retraction of u and, if one vector is given, its transport. No more may be given."""
     return run("retract", space, x, u, *vector)
 
 

@@ -1,4 +1,4 @@
-"""Manifolds whose points are made of other manifolds' points, and are acceptable where those are."""
+"""The base class of manifolds whose points are made of other manifolds' points."""
 
 from collections.abc import Sequence
 
@@ -13,10 +13,12 @@ from .product_geometry import ProductGeometry
 
 
 class Composite(Manifold):
+    """A manifold whose points are acceptable if all their parts are acceptable to the factors' manifolds."""
+
     geometry: ProductGeometry
 
     def _members(self) -> Sequence[geoopt.Manifold]:
-        """The manifold of each of the geometry's factors."""
+        """Returns the manifold of each of the geometry's factors."""
         raise NotImplementedError
 
     def _pieces(self, x: Tensor) -> list[tuple[Checks, Tensor]]:
@@ -28,4 +30,5 @@ class Composite(Manifold):
     def _explain(self, x: Tensor) -> str:
         checks, copies = max(self._pieces(x), key=lambda piece: float(piece[0].defect(piece[1]).max()))
         worst = int(checks.defect(copies).argmax())
-        return f"has a {f'factor {worst}' if len(copies) > 1 else 'part'} that {checks.explain(copies[worst])}"
+        piece = f"factor {worst}" if len(copies) > 1 else "part"
+        return f"has a {piece} that {checks.explain(copies[worst])}"

@@ -12,10 +12,12 @@ from .product_geometry import ProductGeometry
 
 
 class JoinedGeometry(ProductGeometry):
+    """A product whose points are vectors that hold the factors' flattened points end to end."""
+
     ndim, packing = 1, "joined"
 
     def __init__(self, factors: Sequence[Factor], shapes: Sequence[Sequence[int]]) -> None:
-        """Axes of a shape before those of its factor's points count copies."""
+        """Takes a shape for each factor, in which any axes before those of the factor's points count copies."""
         self.factors, self.has_gauge = tuple(factors), any([each.space.has_gauge for each in factors])  # noqa: C419
         self._shapes = [
             (math.prod(shape[: len(shape) - space.ndim]), *shape[len(shape) - space.ndim :])

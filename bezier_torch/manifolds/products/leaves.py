@@ -1,4 +1,7 @@
-"""The leaves of a geometry's tree of factors. Solvers treat each leaf, and each copy of it, as a problem of its own."""
+"""Takes a geometry apart into its leaves, which are the factors that are not themselves products.
+
+Solvers treat each leaf, and each copy of it, as a problem of its own.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +17,7 @@ from .product_geometry import ProductGeometry
 
 
 def to_leaves(space: Geometry, x: Tensor, *vectors: Tensor) -> list[Jet]:
-    """For each leaf, its jet of tensors (..., copies, *P)."""
+    """Splits a point and tangent vectors into one jet of tensors `(..., copies, *P)` for each leaf."""
     axis = x.ndim - space.ndim
     if not isinstance(space, ProductGeometry):
         return [tuple(each.unsqueeze(-space.ndim - 1) for each in (x, *vectors))]
@@ -26,7 +29,7 @@ def to_leaves(space: Geometry, x: Tensor, *vectors: Tensor) -> list[Jet]:
 
 
 def leaf_points(space: Geometry, x: Tensor) -> Sequence[Tensor]:
-    """`to_leaves` for many points (rows, ..., *P) near the manifold, which it projects."""
+    """Splits arrays `(rows, ..., *P)` near the manifold into the leaves' points, and projects those."""
     if not isinstance(space, ProductGeometry):
         return [projected(space, x).unsqueeze(-space.ndim - 1)]
     own = [leaf for leaf, _ in leaves(space, split_shape(x, space.ndim)[1])]
@@ -34,7 +37,7 @@ def leaf_points(space: Geometry, x: Tensor) -> Sequence[Tensor]:
 
 
 def from_leaves(space: Geometry, jets: Sequence[Jet], shape: Sequence[int]) -> Jet:
-    """Undoes `to_leaves` for points of this shape."""
+    """Joins the leaves' jets into one jet, whose points have the given shape."""
 
     def assemble(space: Geometry, remaining: Iterator[Jet], shape: Sequence[int], copies: tuple[int, ...]) -> Jet:
         if not isinstance(space, ProductGeometry):
@@ -47,7 +50,7 @@ def from_leaves(space: Geometry, jets: Sequence[Jet], shape: Sequence[int]) -> J
 
 
 def leaves(space: Geometry, shape: Sequence[int]) -> list[tuple[Geometry, Tensor]]:
-    """The leaves for points of this shape, each with the weights of its copies."""
+    """Returns each leaf of a geometry whose points have this shape, together with the weights of the leaf's copies."""
     if not isinstance(space, ProductGeometry):
         return [(space, torch.ones(1, dtype=torch.float64, device="cpu"))]
     found = []
@@ -68,7 +71,12 @@ def magnitude(leaf: Geometry, x: Tensor) -> Tensor:
 
 
 class LeafRows:
-    """Points as rows of their leaves' coordinates, on which all maps are at their cheapest."""
+    """Converts points to and from vectors of their leaves' coordinates, on which all maps are at their cheapest.
+
+    Attributes:
+        space: The geometry of those vectors, which are called rows.
+        dimension: The dimension of the original manifold.
+    """
 
     def __init__(self, space: Geometry, shape: Sequence[int], device: torch.device) -> None:
         self._whole, self._shape, self.dimension = space, shape, space.dimension(shape)
@@ -82,12 +90,17 @@ class LeafRows:
         return torch.stack([factor.weigh(magnitude(factor.space, x)) for factor, (x,) in pieces]).sum(0)
 
     def of(self, x: Tensor) -> Tensor:
+        """Returns the rows, in float64, for points of the original manifold."""
         return self.space.join([(each,) for each in leaf_points(self._whole, x.double())])[0]
 
     def points(self, rows: Tensor) -> Tensor:
+        """Returns the points of the original manifold for some rows."""
         return from_leaves(self._whole, self.space.split(rows), self._shape)[0]
 
     def tangent(self, row: Tensor, vectors: Tensor) -> Tensor:
-        """A leaf may have more room than the manifold uses, as for the entries of a symmetric matrix."""
+        """Projects vectors at a row onto the directions that the original manifold has.
+
+        A leaf may have more directions than that, as the flat space of all entries of a symmetric matrix does.
+        """
         x, u = from_leaves(self._whole, self.space.split(row.expand_as(vectors), vectors), self._shape)
         return self.space.join(to_leaves(self._whole, x, self._whole.tangent(x, u)))[1]

@@ -15,6 +15,8 @@ from .product_geometry import ProductGeometry
 
 
 class PowerGeometry(ProductGeometry):
+    """A product of copies of one geometry, which lie on the axis before the dimensions of its points."""
+
     packing = "joined"
 
     def __init__(self, base: Geometry, weights: Tensor | float) -> None:
@@ -31,12 +33,16 @@ class PowerGeometry(ProductGeometry):
 
 
 class Power(Composite):
-    """n points of one manifold together, of shape `(n, *P)`.
+    """The product of n copies of one manifold, whose points have the shape `(n, *P)`.
 
     Args:
-        manifold: Ours or any other of geoopt's.
+        manifold: One of this package's manifolds, or any geoopt manifold with `expmap` and `logmap`.
         n: The number of copies.
-        weights: Positive factors `(n,)` on the copies' squared distances.
+        weights: Positive factors `(n,)` on the copies' squared distances, or None for all 1.
+
+    Raises:
+        TypeError: If `manifold` is no such manifold, or n is not an integer.
+        ValueError: If n is less than 1, or the weights are not n positive, finite numbers.
 
     >>> skeleton = bt.Power(bt.UnitQuaternions(), 23)
     >>> skeleton.dist(skeleton.random(5, 23, 4), skeleton.random(23, 4)).shape
@@ -51,6 +57,7 @@ class Power(Composite):
 
     @property
     def weights(self) -> Tensor | None:
+        """A copy of the factors `(n,)` on the copies' squared distances, or None if none were given."""
         weights = self.geometry.factors[0].weights
         return weights.clone() if isinstance(weights, Tensor) else None
 

@@ -29,11 +29,18 @@ def _checked_factor(given: Any, place: int) -> tuple[geoopt.Manifold, tuple[int,
 
 
 class Product(Composite):
-    """Points of several manifolds together, flattened and end to end: `(D,)`. Each factor runs on its own kernels.
+    """The product of several manifolds, whose points `(D,)` hold the factors' flattened points end to end.
+
+    Each factor runs on its own kernels.
 
     Args:
-        factors: Pairs (manifold, shape). Axes of a shape before those of the manifold's points count copies.
-        weights: Positive factors on the squared distances, one for each pair.
+        *factors: Pairs (manifold, shape). Axes of a shape before those of the manifold's points count copies.
+        weights: Positive factors on the squared distances, one for each pair, or None for all 1.
+
+    Raises:
+        TypeError: If a factor is not a pair of a geoopt manifold with `logmap` and a shape of integers.
+        ValueError: If there is no factor, a shape does not suit its manifold, or the weights are not one positive,
+            finite number for each factor.
 
     >>> space = bt.Product((bt.SO3(), (3, 3)), (bt.Euclidean(), 2))
     >>> x = space.pack_point(torch.eye(3), torch.zeros(5, 2))
@@ -48,7 +55,8 @@ class Product(Composite):
         if not factors:
             raise ValueError("A Product needs a factor, as in Product((bt.Sphere(), 3), (bt.Euclidean(), 2)).")
         manifolds, self.shapes = zip(*(_checked_factor(each, place) for place, each in enumerate(factors)))
-        self.manifolds, self.n_elements = torch.nn.ModuleList(manifolds), sum(map(math.prod, self.shapes))
+        self.manifolds = torch.nn.ModuleList(manifolds)
+        self.n_elements = sum(map(math.prod, self.shapes))
         self.weights = None if weights is None else tuple(checked_weights(weights, len(factors), "factors").tolist())
         own = map(Factor, map(geometry_of, manifolds), self.weights or [1.0] * len(factors))
         self.geometry = JoinedGeometry(list(own), self.shapes)
@@ -69,7 +77,19 @@ class Product(Composite):
         return f"has a factor {place} that {checks.explain(copies[checks.defect(copies).argmax()])}"
 
     def pack_point(self, *tensors: ArrayLike) -> Tensor:
-        """Points or tangent vectors `(..., D)` from one array `(..., *shape)` for each factor. Batches broadcast."""
+        """Joins the factors' points, or their tangent vectors, into those of the product.
+
+        Args:
+            *tensors: One array `(..., *shape)` for each factor. Their batch dimensions broadcast.
+
+        Returns:
+            A tensor `(..., D)`.
+
+        Raises:
+            ValueError: If there are too few or too many arrays, a shape does not end in its factor's, or the batch
+                dimensions do not broadcast.
+            TypeError: If an array does not hold real numbers.
+        """
         if len(tensors) != len(self.shapes):
             raise ValueError(
                 f"pack_point needs one array for each of the {len(self.shapes)} factors, not {len(tensors)}."
@@ -84,7 +104,18 @@ class Product(Composite):
         return torch.cat([each.expand(*batch, each.shape[-1]) for each in flat], -1)
 
     def unpack_tensor(self, tensor: ArrayLike) -> tuple[Tensor, ...]:
-        """Undoes `pack_point`, with views."""
+        """Splits the product's points, or its tangent vectors, into those of the factors.
+
+        Args:
+            tensor: An array `(..., D)`.
+
+        Returns:
+            One view `(..., *shape)` for each factor.
+
+        Raises:
+            ValueError: If the last dimension does not have the size D.
+            TypeError: If the array does not hold real numbers.
+        """
         whole = as_real(tensor, "tensor")
         self.checks.shape(whole, "tensor")
         pieces = whole.split([math.prod(shape) for shape in self.shapes], -1)

@@ -13,27 +13,39 @@ from ..core.geometry import Factor, Geometry, Jet
 
 
 class ProductGeometry(Geometry):
-    """Needs `factors` and the first three methods. A factor's tensors have an axis of copies before the point's own."""
+    """A geometry that computes each map factor by factor.
+
+    A subclass sets `factors`, and implements `split`, `join` and `factor_shapes`. A factor's tensors have an axis of
+    copies before the dimensions of its points.
+
+    Attributes:
+        factors: Each factor's geometry, with the weights on its squared distances.
+        packing: How the factors lie in a point, if `split` only selects coordinates, so that the kernels can read them
+            in place. With "joined", each factor's copies follow those of the factor before. With "interleaved", the
+            factors' copies take turns. With "homogeneous", a rotation and a translation share a 4×4 matrix.
+    """
 
     factors: tuple[Factor, ...]
-    # Where `split` only selects coordinates, how they lie: each factor's copies after those of the one before, the
-    # factors' copies in turn, or a rotation and a translation in a homogeneous matrix.
     packing: Literal["joined", "interleaved", "homogeneous"] | None = None
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
+        """Returns each factor's part of a point and of tangent vectors at it, as tensors `(..., copies, *P)`."""
         raise NotImplementedError
 
     def join(self, jets: Sequence[Jet]) -> Jet:
+        """Returns the point and the tangent vectors whose parts are these jets, one for each factor."""
         raise NotImplementedError
 
     def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        """(copies, *P) for each factor of a point of this shape."""
+        """Returns the shape `(copies, *P)` that each factor has in a point of this shape."""
         raise NotImplementedError
 
     def each(self, x: Tensor, *vectors: Tensor) -> list[tuple[Geometry, Jet]]:
+        """Returns each factor's geometry together with its part of a point and of tangent vectors at it."""
         return [(factor.space, jet) for factor, jet in zip(self.factors, self.split(x, *vectors))]
 
     def pairs(self, x: Tensor, y: Tensor, *vectors: Tensor) -> list[tuple[Geometry, Jet, Tensor]]:
+        """Returns each factor's geometry, its part of x and of tangent vectors at x, and its part of the point y."""
         return [(space, jet, end[0]) for (space, jet), end in zip(self.each(x, *vectors), self.split(y))]
 
     def _total(self, values: Sequence[Tensor]) -> Tensor:
@@ -47,7 +59,7 @@ class ProductGeometry(Geometry):
         return self.join([(jet[0], space.tangent(*jet)) for space, jet in self.each(x, u)])[1]
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
-        # Right where `split` only selects coordinates.
+        # This holds if `split` only selects coordinates. Any other geometry must override it.
         pieces = zip(self.factors, self.split(x, u))
         return self.join([(jet[0], factor.unweigh(factor.space.gradient(*jet))) for factor, jet in pieces])[1]
 
@@ -100,7 +112,7 @@ class ProductGeometry(Geometry):
         )
 
     def basis(self, x: Tensor) -> Tensor:
-        """Takes each factor's own where it can, since the factors may differ in scale by any amount."""
+        """Builds the basis from the factors' own where it can, since they may differ in scale by any amount."""
         batch, shape = split_shape(x, self.ndim)
         if len(self.factors) == 1 or ProductGeometry.dimension(self, shape) != self.dimension(shape):
             return super().basis(x)

@@ -21,6 +21,8 @@ from .spd.manifold import SPD
 
 
 class MeshGeometry(ProductGeometry):
+    """The product of a rotation and a log-Euclidean stretch for each face."""
+
     ndim, packing = 4, "interleaved"
 
     def __init__(self, rotation_weights: Tensor, stretch_weights: Tensor) -> None:
@@ -37,15 +39,22 @@ class MeshGeometry(ProductGeometry):
 
 
 class DifferentialCoordinates(Composite):
-    """Deformations of one triangle mesh, as a rotation and a stretch for each face: `(faces, 2, 3, 3)`.
+    """Deformations of one triangle mesh, as a rotation and a stretch for each face, of shape `(faces, 2, 3, 3)`.
 
-    dist² = Σ area · (rotation_weight · 2 · angle² + stretch_weight · |log S - log S'|²), with the reference's areas.
+    With the reference's areas, the angles between the faces' rotations, and their stretches S and S':
+
+        dist² = Σ area · (rotation_weight · 2 · angle² + stretch_weight · |log S - log S'|²)
 
     Args:
         vertices: The reference mesh, `(V, 3)`. It may have boundaries and several components.
         faces: Its triangles, `(F, 3)`, counting vertices from 0.
-        rotation_weight: A factor on the rotations' share.
-        stretch_weight: A factor on the stretches' share.
+        rotation_weight: A positive factor on the rotations' share of the squared distance.
+        stretch_weight: A positive factor on the stretches' share of the squared distance.
+
+    Raises:
+        ValueError: If a shape is wrong, a vertex is not finite, a face names no vertex or is degenerate, or a weight is
+            not positive and finite.
+        TypeError: If the faces are not integers, or the vertices are not real numbers.
 
     >>> square = torch.tensor([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
     >>> shapes = bt.DifferentialCoordinates(square, [[0, 1, 2], [0, 2, 3]])
@@ -72,10 +81,12 @@ class DifferentialCoordinates(Composite):
 
     @property
     def vertices(self) -> Tensor:
+        """A copy of the reference mesh's vertices, `(V, 3)` in float64."""
         return self._vertices.clone()
 
     @property
     def faces(self) -> Tensor:
+        """A copy of the triangles' vertex indices, `(F, 3)`."""
         return self._faces.clone()
 
     def _settings(self) -> dict[str, Any]:
@@ -83,7 +94,7 @@ class DifferentialCoordinates(Composite):
         return {"vertices": self._vertices, "faces": self._faces, **weights}
 
     def _frames(self, vertices: Tensor) -> tuple[Tensor, Tensor]:
-        """Each face's two edges and unit normal as columns, and its area."""
+        """Returns for each face a matrix whose columns are two edges and the unit normal, and the face's area."""
         a, b, c = vertices[..., self._faces.to(vertices.device), :].unbind(-2)
         normal = torch.linalg.cross(b - a, c - a)
         size = torch.linalg.vector_norm(normal, dim=-1)
@@ -103,7 +114,20 @@ class DifferentialCoordinates(Composite):
         return torch.stack([b - a, c - a, normal / size.unsqueeze(-1)], -1), size / 2
 
     def encode(self, vertices: ArrayLike, align: bool = True) -> Tensor:
-        """Meshes `(..., V, 3)` as points `(..., F, 2, 3, 3)`. `align` first turns each to match the reference."""
+        """Converts meshes to points, by the polar decomposition of each face's deformation gradient.
+
+        Args:
+            vertices: Meshes `(..., V, 3)` that have the reference's faces.
+            align: Whether to first rotate each mesh so that it best matches the reference.
+
+        Returns:
+            Points `(..., F, 2, 3, 3)`.
+
+        Raises:
+            ValueError: If the shape does not end in `(V, 3)`, a vertex is not finite, or a face is degenerate. In
+                compiled code, such values give NaN.
+            TypeError: If the vertices are not real numbers.
+        """
         meshes = as_real(vertices, "vertices")
         if meshes.shape[-2:] != self._vertices.shape:
             raise ValueError(
@@ -125,7 +149,23 @@ class DifferentialCoordinates(Composite):
 
     @torch.compiler.disable
     def decode(self, x: ArrayLike) -> Tensor:
-        """The meshes `(..., V, 3)` that best match points, each component's centroid placed as in the reference."""
+        """Converts points to the meshes that match them best, by solving a Poisson equation.
+
+        With D the deformation gradient from a reference face to the mesh's, and R and S that face's rotation and
+        stretch, the vertices minimise the following, where the matrices act on the reference face's plane:
+
+            Σ area · |D - R S|²
+
+        Args:
+            x: Points `(..., F, 2, 3, 3)`.
+
+        Returns:
+            Meshes `(..., V, 3)`, in which each connected component has the centroid that it has in the reference.
+
+        Raises:
+            ValueError: If the shape of x does not end in `(F, 2, 3, 3)`.
+            TypeError: If x does not hold real numbers.
+        """
         return self._run(self._decode, "x", x)
 
     def _decode(self, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._support.smooth import even
+from ..._support.smooth import even_function
 from ..core.geometry import Geometry, Jet, bounded
 from ..core.manifold import Manifold
 from .unit_vectors import dot
@@ -20,30 +20,33 @@ _ASINH = tuple((-1) ** n * math.comb(2 * n, n) / (4**n * (2 * n + 1)) for n in r
 
 
 def _sinhc(square: Tensor) -> Tensor:
-    """sinh(r) / r."""
-    return even(square, lambda length: length.sinh() / length, _SINHC, 0.1)
+    """Returns sinh(r) / r, given r²."""
+    return even_function(square, lambda length: length.sinh() / length, _SINHC, 0.1)
 
 
 def _point(space: Tensor) -> Tensor:
+    """Returns the point of the hyperboloid that has these space coordinates."""
     return torch.cat([(1 + dot(space, space)).sqrt(), space], -1)
 
 
 def _in_ball(x: Tensor) -> Tensor:
+    """Returns a point's coordinates in the Poincaré ball."""
     return x[..., 1:] / (1 + x[..., :1])
 
 
 def _to_origin(x: Tensor, u: Tensor) -> Tensor:
-    """Parallel transport, to a vector without a time coordinate."""
+    """Transports a tangent vector from x to the origin, and drops its time coordinate, which is 0 there."""
     return u[..., 1:] - u[..., :1] * _in_ball(x)
 
 
 def _from_origin(x: Tensor, u: Tensor) -> Tensor:
+    """Transports a tangent vector, given by its space coordinates, from the origin to x."""
     time = dot(x[..., 1:], u)
     return torch.cat([time, u + time * _in_ball(x)], -1)
 
 
-def _leg(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """y - x, its Minkowski square, and φ / sinh φ for half the distance φ."""
+def _chord_terms(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the chord y - x, its Minkowski square, and φ / sinh φ, where φ is half the distance."""
     # The difference in time follows from that in space, which is exact for close points.
     space = y[..., 1:] - x[..., 1:]
     time = dot(space, x[..., 1:] + y[..., 1:]) / (x[..., :1] + y[..., :1])
@@ -51,7 +54,11 @@ def _leg(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     near, far = torch.where(is_x_nearer, x, y), torch.where(is_x_nearer, y, x)
     across = space - time * _in_ball(near)
     chord = dot(across, across) * ((1 + near[..., :1]) / (1 + far[..., :1]))
-    return torch.cat([time, space], -1), chord, even(chord / 4, lambda sinh: sinh.asinh() / sinh, _ASINH, 0.005)
+    return (
+        torch.cat([time, space], -1),
+        chord,
+        even_function(chord / 4, lambda sinh: sinh.asinh() / sinh, _ASINH, 0.005),
+    )
 
 
 class HyperbolicGeometry(Geometry):
@@ -72,11 +79,11 @@ class HyperbolicGeometry(Geometry):
         return dot(_to_origin(x, u), _to_origin(x, v)).squeeze(-1)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        difference, chord, over_sinh = _leg(x, y)
+        difference, chord, over_sinh = _chord_terms(x, y)
         return (difference - chord / 2 * x) * (over_sinh * (1 + chord / 4).rsqrt())
 
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        _, chord, over_sinh = _leg(x, y)
+        _, chord, over_sinh = _chord_terms(x, y)
         return (chord * over_sinh.square()).squeeze(-1)
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -92,7 +99,7 @@ class HyperbolicGeometry(Geometry):
         return y, *(self.transport(x, y, vector) for vector in vectors)
 
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """The way through the origin, after a turn by the area of the triangle that it cuts off."""
+        """Transports v by way of the origin, and undoes the rotation by the area of the triangle that this encloses."""
         start, vector = _in_ball(x), _to_origin(x, v)
         side = _in_ball(y) - start
 
@@ -100,7 +107,9 @@ class HyperbolicGeometry(Geometry):
             return dot(side, w) * start - dot(start, w) * side
 
         cos = 2 / (1 + x[..., :1]) - dot(start, side)
-        square = 2 * (2 + _leg(x, y)[1] / 2) / ((1 + x[..., :1]) * (1 + y[..., :1]))  # cos² + sin², unnormalised
+        square = (
+            2 * (2 + _chord_terms(x, y)[1] / 2) / ((1 + x[..., :1]) * (1 + y[..., :1]))
+        )  # cos² + sin², unnormalised
         return _from_origin(y, vector + 2 / square * wedge(cos * vector + wedge(vector)))
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
@@ -110,7 +119,7 @@ class HyperbolicGeometry(Geometry):
         return shape[0] - 1
 
     def approximate_log(self, x: Tensor, y: Tensor) -> Tensor:
-        difference, chord, _ = _leg(x, y)
+        difference, chord, _ = _chord_terms(x, y)
         return difference - chord / 2 * x
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ..._support.tracing import is_traced
 from ..core.geometry import Geometry, Jet
 from ..core.manifold import Manifold
 from . import unit_vectors
-from .rotations import apply, inertia, nearest_rotation, spin_of, symmetric_inverse, trace, turn
+from .rotations import apply, axial_vector, inertia, nearest_rotation, symmetric_inverse, times_skew, trace
 
 _MAX_PIECES, _MAX_TERMS, _TRACED_PIECES = 32, 44, 6
 
@@ -29,26 +29,28 @@ def _rows(*configurations: Tensor) -> list[Tensor]:
     return [each.flatten(-2) for each in configurations]
 
 
-def _rotation_solver(x: Tensor) -> Tensor:
+def _inverse_inertia(x: Tensor) -> Tensor:
+    """Returns the inverse of a configuration's inertia tensor, which `_solve_sylvester` takes."""
     return symmetric_inverse(inertia(product(x.mT, x)))
 
 
-def _twist(solver: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The spin A that solves xᵀx A + A xᵀx = aᵀb - bᵀa."""
-    return apply(solver, spin_of(product(a.mT, b)))
+def _solve_sylvester(inverse_inertia: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Returns the axial vector of the skew matrix A with xᵀx A + A xᵀx = aᵀb - bᵀa, given x's inverse inertia."""
+    return apply(inverse_inertia, axial_vector(product(a.mT, b)))
 
 
-def _horizontal(x: Tensor, u: Tensor, solver: Tensor) -> Tensor:
+def _horizontal(x: Tensor, u: Tensor, inverse_inertia: Tensor) -> Tensor:
+    """Removes from a centred array u the parts that only scale or rotate x."""
     u = u - _dot(x, u) * x
-    return u - turn(x, _twist(solver, x, u))
+    return u - times_skew(x, _solve_sylvester(inverse_inertia, x, u))
 
 
-def _correction(x: Tensor, chord: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """The integrals of a(s) and s a(s) over [0, 1], for rows of spins `start`.
+def _transport_integrals(x: Tensor, chord: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the integrals of a(s) and s a(s) over [0, 1], by which transport keeps a vector horizontal.
 
-    With H(s) the inertia of x + s chord, a solves H a' = -3/2 H' a from H a = start, and its Taylor coefficients
-    obey a three-term recurrence. Each piece stays well inside the radius of convergence, which shrinks near
-    collinear shapes.
+    With H(s) the inertia of x + s chord, the axial vector a solves H a' = -3/2 H' a from H a = start, for each row of
+    `start`. Its Taylor coefficients obey a three-term recurrence. The interval is cut into pieces that stay well inside
+    the radius of convergence, which shrinks near collinear shapes.
     """
     h0, h1, h2 = inertia(product(x.mT, x)), 2 * inertia(product(x.mT, chord)), inertia(product(chord.mT, chord))
     a, s = product(start, symmetric_inverse(h0)), torch.zeros_like(trace(h2))
@@ -65,7 +67,9 @@ def _correction(x: Tensor, chord: Tensor, start: Tensor) -> tuple[Tensor, Tensor
             terms.append((product(terms[-1], first) * (n + 1.5) + product(terms[-2], second) * (n + 2)) / -(n + 1))
         series, powers = torch.stack(terms[1:], -1), torch.arange(1, len(terms), dtype=x.dtype, device=x.device)
         mean, weighted = (series / powers).sum(-1), (series / (powers + 1)).sum(-1)
-        a, integral, moment = series.sum(-1), integral + mean * length, moment + (mean * s + weighted * length) * length
+        a = series.sum(-1)
+        integral = integral + mean * length
+        moment = moment + (mean * s + weighted * length) * length
         s = torch.where(length < 1 - s, s + length, 1)
         if not is_fixed and not (s < 1).any():
             return integral, moment
@@ -83,7 +87,7 @@ class KendallGeometry(Geometry):
         return x / _dot(x, x).sqrt()
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return _horizontal(x, _centered(u), _rotation_solver(x))
+        return _horizontal(x, _centered(u), _inverse_inertia(x))
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return (u * v).sum((-2, -1)) + x.new_zeros(x.shape[:-2])
@@ -101,40 +105,45 @@ class KendallGeometry(Geometry):
         return torch.cat([points[:, :1], product(points[:, 1:], rotations)], 1)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        return torch.unflatten(unit_vectors.logmap(*_rows(x, *self.align(x, y)), may_oppose=False), -1, x.shape[-2:])
+        (aligned,) = self.align(x, y)
+        return torch.unflatten(unit_vectors.logmap(*_rows(x, aligned), may_oppose=False), -1, x.shape[-2:])
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return torch.unflatten(
-            unit_vectors.geodesic(*_rows(t, x, *self.align(x, y)), may_oppose=False), -1, x.shape[-2:]
-        )
+        (aligned,) = self.align(x, y)
+        return torch.unflatten(unit_vectors.geodesic(*_rows(t, x, aligned), may_oppose=False), -1, x.shape[-2:])
 
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
         return unit_vectors.dist2(*_rows(x, *self.align(x, y)))
 
     def advance(self, x: Tensor, u: Tensor, *vectors: Tensor) -> Jet:
-        """Parallel transport is the sphere's, after a correction that keeps the vector horizontal on the way."""
+        """Moves as on the sphere of pre-shapes, with a correction that keeps the vectors horizontal on the way."""
         square = _dot(u, u)
         along, bend = sinc(square), versine(square)
         drop = bend * square
         chord = along * u - drop * x
         if not vectors:
             return (x + chord,)
-        start = along * torch.stack(torch.broadcast_tensors(*(spin_of(product(each.mT, u)) for each in vectors)), -2)
-        on_x, on_chord = (
-            (2 * start / (2 - drop), start / (2 - drop)) if x.shape[-1] == 2 else _correction(x, chord, start)
-        )
-        turned = [turn(x, on_x[..., i, :]) + turn(chord, on_chord[..., i, :]) for i in range(len(vectors))]
+        axials = [axial_vector(product(each.mT, u)) for each in vectors]
+        start = along * torch.stack(torch.broadcast_tensors(*axials), -2)
+        if x.shape[-1] == 2:  # In the plane the integrals have a closed form.
+            on_x, on_chord = 2 * start / (2 - drop), start / (2 - drop)
+        else:
+            on_x, on_chord = _transport_integrals(x, chord, start)
+        turned = [times_skew(x, on_x[..., i, :]) + times_skew(chord, on_chord[..., i, :]) for i in range(len(vectors))]
         return x + chord, *(each - _dot(each, u) * (along * x + bend * u) + own for each, own in zip(vectors, turned))
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
-        """O'Neill's formula."""
-        solver = _rotation_solver(x)
-        bent = turn(w, 2 * _twist(solver, v, u)) + turn(u, _twist(solver, v, w)) + turn(v, _twist(solver, w, u))
-        return _horizontal(x, _dot(v, w) * u - _dot(u, w) * v + bent, solver)
+        """Adds to the sphere's curvature the terms of O'Neill's formula for a quotient by rotations."""
+        inverse_inertia = _inverse_inertia(x)
+        bent = times_skew(w, 2 * _solve_sylvester(inverse_inertia, v, u))
+        bent = bent + times_skew(u, _solve_sylvester(inverse_inertia, v, w))
+        bent = bent + times_skew(v, _solve_sylvester(inverse_inertia, w, u))
+        return _horizontal(x, _dot(v, w) * u - _dot(u, w) * v + bent, inverse_inertia)
 
     def covariant(self, x: Tensor, change: Tensor, velocity: Tensor, velocity_change: Tensor) -> Tensor:
         # The array of a curve may rotate as it goes, which turns the velocity's array without bending the curve.
-        return self.tangent(x, velocity_change - turn(velocity, _twist(_rotation_solver(x), x, change)))
+        rotation_rate = _solve_sylvester(_inverse_inertia(x), x, change)
+        return self.tangent(x, velocity_change - times_skew(velocity, rotation_rate))
 
     def dimension(self, shape: Sequence[int]) -> int:
         landmarks, space = shape

@@ -11,9 +11,9 @@ from torch import Tensor
 
 
 class PoissonSolver:
-    """The factored, area-weighted Laplacian of a reference mesh, with one vertex of each component held fixed.
+    """Solves systems with the area-weighted Laplacian of a reference mesh, with one vertex of each component fixed.
 
-    `gradients` (faces, 3, 3) holds the gradient of each corner's hat function as a row.
+    `gradients` `(faces, 3, 3)` holds the gradient of each corner's hat function as a row.
     """
 
     def __init__(self, vertices: Tensor, faces: Tensor, gradients: Tensor, areas: Tensor) -> None:
@@ -28,10 +28,11 @@ class PoissonSolver:
         self._factor = scipy.sparse.linalg.splu(laplacian[self._free][:, self._free].tocsc())
 
     def solve(self, right_side: Tensor) -> Tensor:
-        """(..., vertices, 3) to the same. The map is linear and symmetric, so it is its own derivative."""
+        """Returns the solution `(..., vertices, 3)` for a right-hand side of that shape, with derivatives."""
         return _Solve.apply(right_side, self)
 
     def substitute(self, right_side: Tensor) -> Tensor:
+        """Returns the solution from the stored LU factors, without derivatives."""
         columns = right_side.detach().movedim(-2, 0)
         known = columns.flatten(1).to("cpu", torch.float64).numpy()
         solution = np.zeros_like(known)
@@ -41,6 +42,8 @@ class PoissonSolver:
 
 
 class _Solve(torch.autograd.Function):
+    """Differentiates the solution. It is a symmetric linear map of the right-hand side, and so its own derivative."""
+
     @staticmethod
     def forward(right_side: Tensor, solver: PoissonSolver) -> Tensor:
         return solver.substitute(right_side)

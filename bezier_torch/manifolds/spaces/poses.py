@@ -15,13 +15,16 @@ from .quaternions import UnitQuaternions
 
 
 class Poses(Composite):
-    """Poses of shape `(7,)`: a position, and then a unit quaternion in either order, wxyz or xyzw.
+    """Poses of shape `(7,)`, which hold a position and then a unit quaternion in either order, wxyz or xyzw.
 
-    That is the layout of TUM files and of PyPose. The geometry is that of `SE3`. `origin` is the identity in wxyz,
-    so give a `SplineHead` of xyzw data `scalar_first=False`.
+    That is the layout of TUM files and of PyPose. The geometry is that of `SE3`. `origin` is the identity in wxyz, so
+    give a `SplineHead` of xyzw data `scalar_first=False`.
 
     Args:
-        rotation_weight: dist² = rotation_weight · angle² + |translation|².
+        rotation_weight: The factor in dist² = rotation_weight · angle² + |translation|².
+
+    Raises:
+        ValueError: If the weight is not positive and finite.
 
     >>> bt.Poses().dist(torch.tensor([0.0, 0, 0, 0, 0, 0, 1]), torch.tensor([3.0, 4, 0, 0, 0, 0, -1]))
     tensor(5.)
@@ -36,6 +39,7 @@ class Poses(Composite):
 
     @property
     def rotation_weight(self) -> float:
+        """The factor on the squared angle in the squared distance."""
         return float(self.geometry.factors[1].weights)
 
     def _settings(self) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from . import unit_vectors
 from .sphere import RoundGeometry, RoundManifold
 
 
-def _side(x: Tensor, y: Tensor) -> Tensor:
+def _nearer_sign(x: Tensor, y: Tensor) -> Tensor:
+    """Returns 1 where y is at least as near to x as -y is, and -1 elsewhere."""
     return 1 - 2 * (unit_vectors.dot(x, y) < 0).to(y.dtype)
 
 
@@ -20,20 +21,20 @@ class QuaternionGeometry(RoundGeometry):
     metric_scale = 4.0
 
     def align(self, x: Tensor, y: Tensor, *vectors: Tensor) -> Jet:
-        sign = _side(x, y)
+        sign = _nearer_sign(x, y)
         return tuple(sign * each for each in (y, *vectors))
 
     def align_sequence(self, points: Tensor) -> Tensor:
-        return torch.cat([points[:, :1], points[:, 1:] * _side(points[:, :-1], points[:, 1:]).cumprod(1)], 1)
+        return torch.cat([points[:, :1], points[:, 1:] * _nearer_sign(points[:, :-1], points[:, 1:]).cumprod(1)], 1)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.logmap(x, _side(x, y) * y, may_oppose=False)
+        return unit_vectors.logmap(x, _nearer_sign(x, y) * y, may_oppose=False)
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return unit_vectors.geodesic(t, x, _side(x, y) * y, may_oppose=False)
+        return unit_vectors.geodesic(t, x, _nearer_sign(x, y) * y, may_oppose=False)
 
     def dist2(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.metric_scale * unit_vectors.dist2(x, _side(x, y) * y)
+        return self.metric_scale * unit_vectors.dist2(x, _nearer_sign(x, y) * y)
 
     def log_volume(self, radii: Tensor, shape: Sequence[int]) -> Tensor:
         return 2 * (radii / 2).sin().log()

@@ -1,4 +1,4 @@
-"""Poses."""
+"""Poses as homogeneous matrices."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -36,7 +36,10 @@ class SE3(Composite):
     """Poses as homogeneous matrices of shape `(4, 4)`. Geodesics turn steadily and move in a straight line.
 
     Args:
-        rotation_weight: dist² = rotation_weight · angle² + |translation|².
+        rotation_weight: The factor in dist² = rotation_weight · angle² + |translation|².
+
+    Raises:
+        ValueError: If the weight is not positive and finite.
 
     >>> moved = torch.eye(4)
     >>> moved[:3, 3] = torch.tensor([3.0, 4.0, 0.0])
@@ -52,6 +55,7 @@ class SE3(Composite):
 
     @property
     def rotation_weight(self) -> float:
+        """The factor on the squared angle in the squared distance."""
         return float(self.geometry.factors[0].weights)
 
     def _settings(self) -> dict[str, Any]:

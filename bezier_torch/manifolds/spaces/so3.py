@@ -11,29 +11,31 @@ from ..core.manifold import Manifold
 from ..kernels import maps
 from ..products.product_geometry import ProductGeometry
 from .quaternions import UnitQuaternions
-from .rotations import identity, nearest_quaternion, pure_part, spin_of, times_pure, to_matrix, turn
+from .rotations import axial_vector, identity, nearest_quaternion, pure_part, times_pure, times_skew, to_matrix
 
 
 class RotationGeometry(ProductGeometry):
+    """Computes on rotation matrices by way of their quaternions, which are its one factor."""
+
     ndim, kernel = 2, "rotation_matrices"
     factors = (Factor(UnitQuaternions.geometry, 1.0),)
 
     def split(self, x: Tensor, *vectors: Tensor) -> list[Jet]:
         q = nearest_quaternion(x)
         inverse = to_matrix(q).mT if vectors else x
-        jet = (q, *(times_pure(q, spin_of(product(inverse, vector)) / 4) for vector in vectors))
+        jet = (q, *(times_pure(q, axial_vector(product(inverse, vector)) / 4) for vector in vectors))
         return [tuple(each.unsqueeze(-2) for each in jet)]
 
     def join(self, jets: Sequence[Jet]) -> Jet:
         q, *vectors = (each.squeeze(-2) for each in jets[0])
         x = to_matrix(q)
-        return x, *(turn(x, 2 * pure_part(q, vector)) for vector in vectors)
+        return x, *(times_skew(x, 2 * pure_part(q, vector)) for vector in vectors)
 
     def factor_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         return [(1, 4)]
 
     def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return turn(x, spin_of(product(x.mT, u)) / 2)
+        return times_skew(x, axial_vector(product(x.mT, u)) / 2)
 
     def gradient(self, x: Tensor, u: Tensor) -> Tensor:
         return 2 * self.tangent(x, u)

@@ -1,4 +1,4 @@
-"""Directions."""
+"""The unit sphere in any dimension."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from . import unit_vectors
 
 
 class RoundGeometry(Geometry):
-    """What the sphere and its quotient by the sign share."""
+    """Holds the formulas that the sphere shares with the unit quaternions, on which q and -q are one point."""
 
     ndim = 1
     has_plain_metric = True
@@ -60,6 +60,8 @@ class SphereGeometry(RoundGeometry):
 
 
 class RoundManifold(Manifold):
+    """The base class of manifolds whose points must be unit vectors."""
+
     def _defect(self, x: Tensor) -> Tensor:
         return (torch.linalg.vector_norm(x, dim=-1) - 1).abs()
 

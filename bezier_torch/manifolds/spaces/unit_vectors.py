@@ -10,6 +10,7 @@ from ..._support.smooth import atan_ratio, plus, sinc, times, versine
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Returns the dot product over the last axis, and keeps that axis with size 1."""
     product = a * b
     is_eager = not torch.compiler.is_compiling() and isinstance(product.numel(), int)  # Torch 2.10 needs both.
     if not is_eager or not product.is_cpu or product.shape[-1] > 4 or product.numel() < 3000:
@@ -26,7 +27,7 @@ def tangent_part(x: Tensor, u: Tensor) -> Tensor:
 
 
 def _half_angle(chord: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-    """phi / sin phi and cos phi for vectors 2 phi apart, from |y - x|² and |y + x|².
+    """Returns phi / sin phi and cos phi for unit vectors 2 phi apart, given |y - x|² and |y + x|².
 
     This keeps full precision near 0 and pi, where acos(<x, y>) loses half of the digits.
     """
@@ -36,11 +37,13 @@ def _half_angle(chord: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Arc(NamedTuple):
+    """The terms that describe the great circle between unit vectors x and y, which are the angle 2 phi apart."""
+
     total: Tensor  # x + y
     difference: Tensor  # y - x
-    chord: Tensor
-    over_sin: Tensor
-    cos: Tensor
+    chord: Tensor  # |y - x|²
+    over_sin: Tensor  # phi / sin phi
+    cos: Tensor  # cos phi
 
 
 def _arc(x: Tensor, y: Tensor, may_oppose: bool) -> _Arc:
@@ -59,7 +62,11 @@ def _arc(x: Tensor, y: Tensor, may_oppose: bool) -> _Arc:
 
 
 def geodesic(t: Tensor, x: Tensor, y: Tensor, *, may_oppose: bool = True) -> Tensor:
-    """cos(s phi) times the midpoint plus sin(s phi) times the chord's direction, with s = 2 t - 1."""
+    """Returns the point at time t on the great circle from x to y, which is spherical linear interpolation (slerp).
+
+    With s = 2 t - 1, that is cos(s phi) times the midpoint plus sin(s phi) times the chord's direction. A caller that
+    knows x and y not to be antipodes saves time with `may_oppose=False`.
+    """
     arc = _arc(x, y, may_oppose)
     ratio = arc.over_sin * plus(t, -0.5)
     square = ratio.square() * arc.chord
@@ -79,7 +86,7 @@ def dist2(x: Tensor, y: Tensor) -> Tensor:
 
 
 def advance(x: Tensor, u: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
-    """Turns the plane of x and u by the length of u."""
+    """Returns the exponential of u at x and the transported vectors, by rotating the plane of x and u by |u|."""
     square = dot(u, u)
     along, bend = sinc(square), versine(square)
     turn = along * x + bend * u

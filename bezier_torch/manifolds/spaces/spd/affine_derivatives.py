@@ -17,11 +17,19 @@ from ...core.geometry import Geometry, Jet, Perturbation
 from .whitening import Whitening
 
 
-class _CommonAxes:
+class _JointDiagonalisation:
+    """Finds the axes on which x is the identity and y is diagonal.
+
+    Attributes:
+        axes: The matrix A for which x = A Aᵀ, and y = A D Aᵀ with a diagonal D.
+        inverse: The inverse of A.
+        halves: Half the logarithms of D's diagonal, as a row.
+    """
+
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        view = Whitening(x.detach())
-        values, axes = symmetric_eigen(view.inverse @ y.detach() @ view.inverse.mT)
-        self.axes, self.inverse = view.factor @ axes, axes.mT @ view.inverse
+        whitening = Whitening(x.detach())
+        values, axes = symmetric_eigen(whitening.inverse @ y.detach() @ whitening.inverse.mT)
+        self.axes, self.inverse = whitening.factor @ axes, axes.mT @ whitening.inverse
         self.halves = values.log().unsqueeze(-2) / 2
 
     @functools.cached_property
@@ -29,23 +37,25 @@ class _CommonAxes:
         """For each entry, the mean of its row's and its column's logarithm, and half their difference."""
         return self.halves + self.halves.mT, (self.halves - self.halves.mT).abs().clamp_min(1e-20)
 
-    def geodesic_shares(self, t: Tensor) -> tuple[Tensor, Tensor]:
+    def geodesic_coefficients(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the derivatives of each entry of the geodesic's point at time t in the same entry of x and of y."""
         levels, gaps = self._pairs
         by_start, by_end = (t * levels).exp() * ((1 - t) * gaps).sinh(), ((t - 1) * levels).exp() * (t * gaps).sinh()
         spreads = gaps.sinh()
         return by_start / spreads, by_end / spreads
 
-    def log_shares(self) -> tuple[Tensor, Tensor]:
+    def log_coefficients(self) -> tuple[Tensor, Tensor]:
+        """Returns the derivatives of each entry of log(x, y) in the same entry of x and of y."""
         levels, gaps = self._pairs
         return levels - gaps / gaps.tanh(), (-levels).exp() * gaps / gaps.sinh()
 
 
-class QuickGeodesic(torch.autograd.Function):
-    """Of (t, x, y), with one derivative in x and y."""
+class FirstOrderGeodesic(torch.autograd.Function):
+    """Computes the point at time t on the geodesic from x to y, and can be differentiated once in x and y."""
 
     @staticmethod
     def forward(ctx: Any, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        ctx.common, ctx.t = _CommonAxes(x, y), t
+        ctx.common, ctx.t = _JointDiagonalisation(x, y), t
         root = ctx.common.axes * (t * ctx.common.halves).exp()
         return root @ root.mT
 
@@ -53,26 +63,30 @@ class QuickGeodesic(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         common = ctx.common
-        seen = common.axes.mT @ cotangent @ common.axes
-        return None, *(common.inverse.mT @ (share * seen) @ common.inverse for share in common.geodesic_shares(ctx.t))
+        whitened = common.axes.mT @ cotangent @ common.axes
+        return None, *(
+            common.inverse.mT @ (coefficient * whitened) @ common.inverse
+            for coefficient in common.geodesic_coefficients(ctx.t)
+        )
 
 
-def quick_dist2(x: Tensor, y: Tensor) -> Tensor:
-    """Only its first derivatives are right."""
-    inverse = _CommonAxes(x, y).inverse
+def first_order_dist2(x: Tensor, y: Tensor) -> Tensor:
+    """Returns the squared distance in a form whose first derivatives are right, but whose higher ones are not."""
+    inverse = _JointDiagonalisation(x, y).inverse
     start, end = (((inverse @ each) * inverse).sum(-1) for each in (x, y))
     return (end / start).log().square().sum(-1)
 
 
 def _each_congruent(factor: Tensor, stack: Tensor) -> Tensor:
-    """For (..., n, n, count): with the count last, the products are a few large ones."""
+    """Returns F S Fᵀ for each symmetric S in a stack `(..., n, n, count)`, which takes only a few large products."""
     return factor.unsqueeze(-3) @ (factor @ stack.flatten(-2)).unflatten(-1, stack.shape[-2:])
 
 
-def _blend(common: _CommonAxes, shares: Sequence[Tensor], *ends: Tensor) -> Tensor:
+def _blend(common: _JointDiagonalisation, coefficients: Sequence[Tensor], *ends: Tensor) -> Tensor:
+    """Combines two stacks entry by entry on the joint axes, with the given coefficients."""
     first, second = (_each_congruent(common.inverse, end.movedim(-3, -1)) for end in ends)
-    seen = torch.addcmul(first * shares[0].unsqueeze(-1), second, shares[1].unsqueeze(-1))
-    return _each_congruent(common.axes, seen).movedim(-1, -3)
+    whitened = torch.addcmul(first * coefficients[0].unsqueeze(-1), second, coefficients[1].unsqueeze(-1))
+    return _each_congruent(common.axes, whitened).movedim(-1, -3)
 
 
 class _Stacks(Geometry):
@@ -96,14 +110,14 @@ class _Stacks(Geometry):
         return self._exact.advance(x, u, *vectors)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        common = _CommonAxes(x[..., 0, :, :], y[..., 0, :, :])
-        return _blend(common, common.log_shares(), x, y)
+        common = _JointDiagonalisation(x[..., 0, :, :], y[..., 0, :, :])
+        return _blend(common, common.log_coefficients(), x, y)
 
     def geodesic(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         if is_tracked(x, y):  # The joints of a C² spline differentiate it, which a linearisation would get wrong.
             return self._exact.geodesic(t, x, y)
-        common = _CommonAxes(x[..., 0, :, :], y[..., 0, :, :])
-        return _blend(common, common.geodesic_shares(t.squeeze(-3)), x, y)
+        common = _JointDiagonalisation(x[..., 0, :, :], y[..., 0, :, :])
+        return _blend(common, common.geodesic_coefficients(t.squeeze(-3)), x, y)
 
 
 class LinearisedMaps(Perturbation):

@@ -1,4 +1,4 @@
-"""Symmetric positive definite matrices under the log-Euclidean metric: a chart of flat space."""
+"""Symmetric positive definite matrices under the log-Euclidean metric, in which their logarithms form a flat space."""
 
 from collections.abc import Sequence
 
@@ -13,12 +13,14 @@ from ..euclidean import EuclideanGeometry
 
 
 def positive(values: Tensor) -> Tensor:
+    """Replaces the eigenvalues that are not positive by a small fraction of the largest magnitude."""
     largest = values.abs().amax(-1, keepdim=True)
     floor = torch.where(largest > 0, largest, 1e-20) * torch.finfo(values.dtype).eps ** 0.5
     return torch.where(values <= 0, floor, values)
 
 
 def logarithm(x: Tensor, *vectors: Tensor) -> Jet:
+    """Returns the matrix logarithm of x, followed by its derivative in the direction of each vector."""
     if not vectors and (log := plain_function(x, is_logarithm=True)) is not None:
         return (log,)
     values, axes = symmetric_eigen(symmetric(x))
@@ -26,6 +28,7 @@ def logarithm(x: Tensor, *vectors: Tensor) -> Jet:
 
 
 def exponential(log: Tensor, *vectors: Tensor) -> Jet:
+    """Returns the matrix exponential, followed by its derivative in the direction of each vector."""
     if not vectors and (x := plain_function(log, is_logarithm=False)) is not None:
         return (x,)
     logs, axes = symmetric_eigen(symmetric(log), are_logarithms=True)

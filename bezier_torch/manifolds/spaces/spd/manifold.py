@@ -21,8 +21,11 @@ class SPD(Manifold):
     """Symmetric positive definite matrices of shape `(n, n)`.
 
     Args:
-        metric: `"log_euclidean"` is flat, and so quick. `"affine"` is curved, and unchanged by any mixing of the
-            channels X → AXAᵀ.
+        metric: With `"log_euclidean"` the distance is |log X - log Y|, which is flat and so quick. With `"affine"` it
+            is |log(X^(-1/2) Y X^(-1/2))|, which is curved, and unchanged by any mixing of the channels X → AXAᵀ.
+
+    Raises:
+        ValueError: If the metric is neither of those.
 
     >>> bt.SPD().geodesic(0.5, torch.eye(2), 4 * torch.eye(2))
     tensor([[2., 0.],
@@ -58,6 +61,6 @@ class SPD(Manifold):
 
 
 def _asymmetry(x: Tensor) -> Tensor:
-    """Relative to each entry's own scale."""
+    """Returns the largest difference between a matrix and its transpose, relative to each entry's own scale."""
     scales = x.diagonal(0, -2, -1).abs().sqrt()
     return ((x - x.mT) / scales.unsqueeze(-1) / scales.unsqueeze(-2)).abs().amax((-2, -1))

@@ -9,11 +9,12 @@ from ..rotations import identity
 
 
 def congruent(factor: Tensor, matrix: Tensor) -> Tensor:
+    """Returns the symmetric part of F M Fᵀ, for the factor F and the matrix M."""
     return symmetric(product(factor, matrix, factor.mT))
 
 
 class Whitening:
-    """From a point, as if it were the identity. One that is not positive definite gives NaN."""
+    """The isometry M → L⁻¹ M L⁻ᵀ that takes x = L Lᵀ to the identity. It gives NaN unless x is positive definite."""
 
     def __init__(self, x: Tensor) -> None:
         factor, failures = torch.linalg.cholesky_ex(symmetric(x.double()))  # See `product` for why in float64.
@@ -22,7 +23,9 @@ class Whitening:
         self.factor, self.inverse = factor.to(x.dtype), inverse.to(x.dtype)
 
     def whitened(self, matrix: Tensor) -> Tensor:
+        """Applies the isometry to a point or a tangent vector."""
         return congruent(self.inverse, matrix)
 
     def coloured(self, matrix: Tensor) -> Tensor:
+        """Applies the inverse of the isometry to a point or a tangent vector."""
         return congruent(self.factor, matrix)
