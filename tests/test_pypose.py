@@ -1,5 +1,7 @@
 """PyPose's tensors take gradients in small motions. Finite differences, or its `matrix()`, give the right ones."""
 
+import copy
+
 import pypose as pp
 import pytest
 import torch
@@ -65,3 +67,12 @@ def test_a_lie_tensor_gives_what_its_numbers_give_without_a_warning(needs_gradie
         lambda x: head(torch.ones(6, 2), t, start=(x,)),
     ):
         close(call(pp.SE3(1 * x)), call(x), 0)
+
+
+def test_a_spline_gives_back_the_lie_tensor_that_it_was_given():
+    poses = pp.randn_SE3(2, 4, sigma=0.3)
+    spline = bt.BezierSpline(bt.Poses(), poses, 3)
+    assert spline.control_points is poses
+    close(spline[1].detach().control_points.matrix(), poses[1].matrix(), 0)
+    close(copy.deepcopy(spline)(0.3), spline(0.3), 0)
+    assert type(spline(0.3)) is torch.Tensor

@@ -27,7 +27,7 @@ def checked_points(spline: BezierSpline, manifold: geoopt.Manifold, layout: Layo
         allowed = 1e-6 * lengths + 4 * torch.finfo(knots.dtype).eps * knots[..., 1:].abs()
         if ((lengths - lengths.mean(-1, keepdim=True)).abs() > allowed).any():
             raise ValueError("The spline has uneven knots, which a Bézierfold cannot hold. Fit it with even ones.")
-    points = spline.control_points
+    points = spline.parts.points
     if not points.isfinite().all():
         checks_of(manifold).values(points, "control_points")
     return points.expand(*spline.batch_shape, *points.shape[-space.ndim - 1 :])

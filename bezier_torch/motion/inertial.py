@@ -38,7 +38,7 @@ def _angular_derivative(
         x, derivative = _point_and_derivative(spline, points, t, index, order)
         return body.angular_rate(x, derivative, in_world=frame == "world")
 
-    return in_full_precision(rate, spline.control_points)
+    return in_full_precision(rate, spline.parts.points)
 
 
 def angular_velocity(
@@ -154,4 +154,4 @@ def specific_force(
             felt = linear - given.to(linear)
         return (body.rotation(x) * felt.unsqueeze(-1)).sum(-2)
 
-    return in_full_precision(force, spline.control_points)
+    return in_full_precision(force, spline.parts.points)

@@ -31,7 +31,7 @@ class LearnableSpline(SplineModule):
         if not isinstance(spline, BezierSpline):
             raise TypeError(f"LearnableSpline takes a BezierSpline, not {type(spline).__name__}.")
         super().__init__(spline.manifold, spline.parts.layout, spline.parts.clock)
-        points = spline.manifold.projx(spline.control_points.detach()).clone(memory_format=torch.contiguous_format)
+        points = spline.manifold.projx(spline.parts.points.detach()).clone(memory_format=torch.contiguous_format)
         self.control_points = geoopt.ManifoldParameter(points.as_subclass(Tensor), manifold=spline.manifold)
 
     @property

@@ -1,7 +1,5 @@
 """The public class for a batch of Bézier splines."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 
@@ -50,6 +48,9 @@ class BezierSpline(Versioned):
             [6.0000]]), tensor([0.3000]))
     """
 
+    # A PyPose tensor is computed with as a plain view of it. The caller still gets it back as it was given.
+    _given_points: Tensor | None = None
+
     def __init__(
         self,
         manifold: geoopt.Manifold,
@@ -71,6 +72,8 @@ class BezierSpline(Versioned):
         clock = Clock() if knots is None else Clock.of_knots(knots, layout.segments, points.device)
         broadcast_batches("control_points and knots", split_shape(points, space.ndim + 1)[0], clock.batch())
         self.parts = SplineParts(manifold, points, layout, clock)
+        if points is not control_points and isinstance(control_points, Tensor) and control_points.is_floating_point():
+            self._given_points = control_points
 
     @property
     def manifold(self) -> geoopt.Manifold:
@@ -80,7 +83,7 @@ class BezierSpline(Versioned):
     @property
     def control_points(self) -> Tensor:
         """The independent control points, `(..., K + 1, *P)`."""
-        return self.parts.points
+        return self.parts.points if self._given_points is None else self._given_points
 
     @property
     def degrees(self) -> tuple[int, ...]:
@@ -323,10 +326,13 @@ class BezierSpline(Versioned):
     def __bool__(self) -> bool:
         return True
 
-    def _with(self, points: Tensor, clock: Clock) -> BezierSpline:
-        return spline_of(SplineParts(self.manifold, points, self.parts.layout, clock))
+    def _with(self, points: Tensor, clock: Clock) -> "BezierSpline":
+        spline = spline_of(SplineParts(self.manifold, as_real(points, "control_points"), self.parts.layout, clock))
+        if spline.parts.points is not points:
+            vars(spline).update(_given_points=points)
+        return spline
 
-    def __getitem__(self, key: Any) -> BezierSpline:
+    def __getitem__(self, key: Any) -> "BezierSpline":
         """Selects splines from the batch.
 
         Args:
@@ -350,7 +356,7 @@ class BezierSpline(Versioned):
         clock = self.parts.clock.map(pick) if self.parts.clock.batch() else self.parts.clock
         return self._with(pick(self.control_points, self.manifold.ndim + 1), clock)
 
-    def to(self, *arguments: Any, **options: Any) -> BezierSpline:
+    def to(self, *arguments: Any, **options: Any) -> "BezierSpline":
         """Converts the control points to another dtype or device. The knots follow the device, and stay exact.
 
         Args:
@@ -368,7 +374,7 @@ class BezierSpline(Versioned):
             raise TypeError(f"A spline needs a floating-point dtype, not {points.dtype}.")
         return self._with(points, self.parts.clock.map(lambda tensor, _: tensor.to(points.device)))
 
-    def detach(self) -> BezierSpline:
+    def detach(self) -> "BezierSpline":
         """Cuts the splines off from autograd.
 
         Returns:
@@ -389,7 +395,7 @@ class BezierSpline(Versioned):
         files.save(path, self.parts)
 
     @staticmethod
-    def load(path: str | os.PathLike[str], manifold: geoopt.Manifold | None = None) -> BezierSpline:
+    def load(path: str | os.PathLike[str], manifold: geoopt.Manifold | None = None) -> "BezierSpline":
         """Reads splines from a file that `save` wrote.
 
         Args:
@@ -408,14 +414,15 @@ class BezierSpline(Versioned):
         return spline_of(files.load(path, manifold))
 
     def _to_state(self) -> State:
-        manifold, points, layout, clock = self.parts
+        (manifold, _, layout, clock), points = self.parts, self.control_points
         parts = {"manifold": manifold, "points": points, "layout": layout.to_state(), "clock": clock._asdict()}
         return vars(self) | {"parts": parts}
 
     def _from_state(self, state: State) -> None:
         parts = state.pop("parts")
         layout, clock = layout_of(**parts["layout"]), Clock(**parts["clock"])
-        vars(self).update(state, parts=SplineParts(parts["manifold"], parts["points"], layout, clock))
+        points = as_real(parts["points"], "control_points")
+        vars(self).update(state, parts=SplineParts(parts["manifold"], points, layout, clock))
 
 
 def spline_of(parts: SplineParts) -> BezierSpline:
