@@ -24,9 +24,9 @@ class StepReport:
     """The columns of the table that describes each problem's last step."""
 
     GAIN = 0  # the fall in cost that the linear model expects
-    LENGTH = 1  # of the longest move of a control point
-    STIFFNESS = 2  # of the matrix along the step, in units of its mean diagonal entry
-    SMALLEST_EIGENVALUE = 3  # in the same units, if it was asked for
+    LENGTH = 1  # the length of the longest move of a control point
+    STIFFNESS = 2  # the matrix's Rayleigh quotient along the step, in units of its mean diagonal entry
+    SMALLEST_EIGENVALUE = 3  # the matrix's smallest eigenvalue in the same units, if it was asked for
     COLUMNS = 4
 
 

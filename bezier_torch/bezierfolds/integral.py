@@ -296,17 +296,14 @@ class IntegralGeometry(Geometry):
             return maps.exp(self.base, pair[:, 1], self.tangent(pair[:, 1], move))
 
         def residual(move: Tensor, pair: Tensor) -> Tensor:
-            imbalance = self._geodesic_residual(
-                pair[:, 1:], self._sample(pair[:, 0]), self._sample(extended(move, pair))
-            )[:, 0]
+            ends = self._sample(pair[:, 0]), self._sample(extended(move, pair))
+            imbalance = self._geodesic_residual(pair[:, 1:], *ends)[:, 0]
             return self.tangent(pair[:, 1], move) - move - imbalance
 
         for _ in range(self.steps - 1):
             pair, move = torch.stack([before, last], 1), -maps.log(self.base, last, before)
-            is_straight = self.is_flat or math.prod(batch) == 0
-            before, last = (
-                last,
-                extended(move if is_straight else _warn_if_failed(*self._solve(residual, move, pair)), pair),
-            )
+            if not self.is_flat and math.prod(batch) > 0:
+                move = _warn_if_failed(*self._solve(residual, move, pair))
+            before, last = last, extended(move, pair)
         y = self.align(given, restored(last))[0].reshape(batch + given.shape[1:]).to(x.dtype)
         return y, *(self.transport(x, y, vector) for vector in vectors)

@@ -54,11 +54,8 @@ def _chord_terms(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     near, far = torch.where(is_x_nearer, x, y), torch.where(is_x_nearer, y, x)
     across = space - time * _in_ball(near)
     chord = dot(across, across) * ((1 + near[..., :1]) / (1 + far[..., :1]))
-    return (
-        torch.cat([time, space], -1),
-        chord,
-        even_function(chord / 4, lambda sinh: sinh.asinh() / sinh, _ASINH, 0.005),
-    )
+    over_sinh = even_function(chord / 4, lambda sinh: sinh.asinh() / sinh, _ASINH, 0.005)
+    return torch.cat([time, space], -1), chord, over_sinh
 
 
 class HyperbolicGeometry(Geometry):
@@ -107,9 +104,8 @@ class HyperbolicGeometry(Geometry):
             return dot(side, w) * start - dot(start, w) * side
 
         cos = 2 / (1 + x[..., :1]) - dot(start, side)
-        square = (
-            2 * (2 + _chord_terms(x, y)[1] / 2) / ((1 + x[..., :1]) * (1 + y[..., :1]))
-        )  # cos² + sin², unnormalised
+        chord = _chord_terms(x, y)[1]
+        square = 2 * (2 + chord / 2) / ((1 + x[..., :1]) * (1 + y[..., :1]))  # cos² + sin², unnormalised
         return _from_origin(y, vector + 2 / square * wedge(cos * vector + wedge(vector)))
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:

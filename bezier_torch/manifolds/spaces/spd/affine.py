@@ -97,9 +97,8 @@ class AffineGeometry(Geometry):
 
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         whitening = Whitening(x)
-        return congruent(
-            product(whitening.factor, _series_power([whitening.whitened(y)], 0.5)[0]), whitening.whitened(v)
-        )
+        (root,) = _series_power([whitening.whitened(y)], 0.5)
+        return congruent(product(whitening.factor, root), whitening.whitened(v))
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         whitening = Whitening(x)

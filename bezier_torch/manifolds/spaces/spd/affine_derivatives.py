@@ -64,10 +64,8 @@ class FirstOrderGeodesic(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         common = ctx.common
         whitened = common.axes.mT @ cotangent @ common.axes
-        return None, *(
-            common.inverse.mT @ (coefficient * whitened) @ common.inverse
-            for coefficient in common.geodesic_coefficients(ctx.t)
-        )
+        coefficients = common.geodesic_coefficients(ctx.t)
+        return None, *(common.inverse.mT @ (each * whitened) @ common.inverse for each in coefficients)
 
 
 def first_order_dist2(x: Tensor, y: Tensor) -> Tensor:
