@@ -99,7 +99,7 @@ class SplineSpace:
         """Returns the splines' points, and their velocities (order 1) or covariant accelerations (order 2)."""
         if evaluation.has_exact_derivatives(self.geometry, points):
             return self._evaluate(points, times, index, order)
-        nearby = stencil.times_around(times, self.layout.degree)
+        nearby = stencil.times_around(self.geometry, times, self.layout.degree)
         values = self.at(points, nearby.flatten(), index.repeat_interleave(nearby.shape[1]))
         return stencil.derivative(self.geometry, values.unflatten(0, nearby.shape), self.layout.degree, order)
 
@@ -107,7 +107,7 @@ class SplineSpace:
         """Returns the factor by which `derivative_at` magnifies the squared rounding errors of the control points."""
         if evaluation.has_exact_derivatives(self.geometry, points):
             return (2.0 * self.layout.degree) ** (2 * order)
-        return stencil.rounding_growth(self.layout.degree, order)
+        return stencil.rounding_growth(self.geometry, self.layout.degree, order)
 
     def squared_distances(self, points: Polygons, samples: SampleSet, y: Points) -> Tensor:
         """Returns the squared distances `(samples, copies)` from the splines to a target at each sample."""
