@@ -1,7 +1,9 @@
-"""A curve's derivatives from five nearby points, for fits on geometries that have no kernel.
+"""Approximates a curve's derivatives by central differences, for fits that have no kernel to give them exactly.
 
-In plain torch, exact derivatives and their gradients take several times as long. These are right to about nine digits.
+In plain torch, exact derivatives and their gradients take several times as long.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,30 +12,42 @@ from .._support.numerics import gauss_legendre
 from ..manifolds.core.geometry import Geometry, Jet
 from ..manifolds.kernels import maps
 
-_OFFSETS = (0.0, -2.0, -1.0, 1.0, 2.0)
-# For each order, the weights of the points around the centre, whose own normal coordinates are zero.
-_WEIGHTS = {1: (1 / 12, -8 / 12, 8 / 12, -1 / 12), 2: (-1 / 12, 16 / 12, 16 / 12, -1 / 12)}
+# For each order of derivative, the weights of the points 1, 2, ... steps ahead. Those behind mirror them, and the
+# centre needs none, since its own normal coordinates are zero.
+_FIVE_POINTS = {1: (2 / 3, -1 / 12), 2: (4 / 3, -1 / 12)}
+_SEVEN_POINTS = {1: (3 / 4, -3 / 20, 1 / 60), 2: (3 / 2, -3 / 20, 1 / 90)}
 
 
-def _spacing(space: Geometry, degree: int) -> float:
-    """Returns a spacing at which the stencil around each node of a fit's quadrature rule stays in its segment."""
-    widest = min(1 / 64, float(gauss_legendre(degree + 2)[0, 0]) / 2)
-    # A narrower stencil has less truncation error, but magnifies the errors of maps that are not exact to rounding.
-    return widest / 2 if space.precision <= 1e-14 else widest
+class Stencil(NamedTuple):
+    """A central difference for the velocity (order 1) or the covariant acceleration (order 2)."""
 
+    order: int
+    weights: tuple[float, ...]
+    spacing: float
 
-def times_around(space: Geometry, times: Tensor, degree: int) -> Tensor:
-    """Returns the five times `(T, 5)` at which to evaluate a curve for its derivatives at each time."""
-    return times.unsqueeze(1) + _spacing(space, degree) * times.new_tensor(_OFFSETS)
+    @staticmethod
+    def of(space: Geometry, degree: int, order: int) -> "Stencil":
+        """Returns a stencil that, around each node of a fit's quadrature rule, stays within the node's segment.
 
+        Maps that are exact to rounding get seven points, with which a fit agrees with the kernels' to ten digits.
+        """
+        weights = (_SEVEN_POINTS if space.precision <= 1e-14 else _FIVE_POINTS)[order]
+        first_node = float(gauss_legendre(degree + 2)[0, 0])
+        return Stencil(order, weights, min(1 / 32, first_node) / len(weights))
 
-def derivative(space: Geometry, values: Tensor, degree: int, order: int) -> Jet:
-    """Returns the centres of the points `(T, 5, ...)`, and the velocities or covariant accelerations there."""
-    logs, weights = maps.approximate_log(space, values[:, :1], values[:, 1:]).unbind(1), _WEIGHTS[order]
-    total = sum(map(torch.mul, logs[1:], weights[1:]), logs[0] * weights[0])
-    return values[:, 0], total / _spacing(space, degree) ** order
+    def times_around(self, times: Tensor) -> Tensor:
+        """Returns the times `(T, points)` at which to evaluate a curve: the centres, those ahead, and those behind."""
+        steps = range(1, len(self.weights) + 1)
+        return times.unsqueeze(1) + self.spacing * times.new_tensor([0, *steps, *(-step for step in steps)])
 
+    def derivative(self, space: Geometry, values: Tensor) -> Jet:
+        """Returns the centres of a curve's points `(T, points, ...)` at those times, and its derivative there."""
+        ahead, behind = maps.approximate_log(space, values[:, :1], values[:, 1:]).chunk(2, 1)
+        pairs = (ahead + behind if self.order == 2 else ahead - behind).unbind(1)
+        total = sum(map(torch.mul, pairs[1:], self.weights[1:]), pairs[0] * self.weights[0])
+        return values[:, 0], total / self.spacing**self.order
 
-def rounding_growth(space: Geometry, degree: int, order: int) -> float:
-    """Returns the factor by which `derivative` magnifies the squared rounding errors of the points."""
-    return 7 / _spacing(space, degree) ** (2 * order)
+    @property
+    def rounding_growth(self) -> float:
+        """The factor by which `derivative` magnifies the squared rounding errors of the points."""
+        return 7 / self.spacing ** (2 * self.order)

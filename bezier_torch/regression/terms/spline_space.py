@@ -12,8 +12,9 @@ from ..._support.ranks import Ranks
 from ...manifolds.core.geometry import Geometry, Jet
 from ...manifolds.kernels import maps
 from ...manifolds.products.power import PowerGeometry
-from ...splines import evaluation, stencil
+from ...splines import evaluation
 from ...splines.layout import Layout
+from ...splines.stencil import Stencil
 from ..data.axes import PerCopy, Points, Polygons, as_curves, as_leaf, as_polygons
 from ..data.samples import SampleSet
 
@@ -99,15 +100,16 @@ class SplineSpace:
         """Returns the splines' points, and their velocities (order 1) or covariant accelerations (order 2)."""
         if evaluation.has_exact_derivatives(self.geometry, points):
             return self._evaluate(points, times, index, order)
-        nearby = stencil.times_around(self.geometry, times, self.layout.degree)
+        stencil = Stencil.of(self.geometry, self.layout.degree, order)
+        nearby = stencil.times_around(times)
         values = self.at(points, nearby.flatten(), index.repeat_interleave(nearby.shape[1]))
-        return stencil.derivative(self.geometry, values.unflatten(0, nearby.shape), self.layout.degree, order)
+        return stencil.derivative(self.geometry, values.unflatten(0, nearby.shape))
 
     def rounding_growth(self, points: Polygons, order: int) -> float:
         """Returns the factor by which `derivative_at` magnifies the squared rounding errors of the control points."""
         if evaluation.has_exact_derivatives(self.geometry, points):
             return (2.0 * self.layout.degree) ** (2 * order)
-        return stencil.rounding_growth(self.geometry, self.layout.degree, order)
+        return Stencil.of(self.geometry, self.layout.degree, order).rounding_growth
 
     def squared_distances(self, points: Polygons, samples: SampleSet, y: Points) -> Tensor:
         """Returns the squared distances `(samples, copies)` from the splines to a target at each sample."""

@@ -96,7 +96,7 @@ class _Stacks(Geometry):
     ndim = 3
 
     def __init__(self, exact: Geometry) -> None:
-        self._exact = exact
+        self._exact, self.precision = exact, exact.precision
 
     def project(self, x: Tensor) -> Tensor:
         return x
