@@ -179,7 +179,7 @@ struct MatrixCall {
   void* out;             // quaternions (rows, 4), eigenvalues above eigenvectors (rows, size + 1, size), or matrices
 };
 
-// Which unknown points of a fit each segment depends on. FitTables makes this.
+// Says which unknown points of a fit each segment depends on. FitTables makes this.
 struct FitLayout {
   int geometry, size, dimension;
   int64_t unknowns, segments;
@@ -204,18 +204,25 @@ struct FitLayout {
   }
 };
 
-// Segments that can share a vector.
+// Segments that are so alike that they can share a vector.
 struct SegmentKind {
   int degree;
   bool is_dependent;     // whether the first control points continue the segment before
   int64_t first, count;  // in FitLayout::by_kind
 };
 
-// The weights of acceleration and speed in the objective, then in the matrix.
+// The columns of a segment's penalties. They weigh its squared acceleration (bending) and its squared speed
+// (stretching), in the objective and in the matrix.
 enum Penalty { kBending, kStretching, kMatrixBending, kMatrixStretching, kPenalties };
 
-// The first two are sums and the others maxima. The noise weight is that of the cost's rounding errors.
-enum Summary { kCost, kNoiseWeight, kLongestLeg, kWidestMiss, kSummary };
+// The columns that describe a problem at some points. Those before kLongestLeg are sums, and the others maxima.
+enum Evaluation {
+  kCost,
+  kRoundingWeight,  // the residuals' total weight, each by the square of how much it magnifies rounding errors
+  kLongestLeg,
+  kMaxSquaredResidual,  // of the samples
+  kEvaluation
+};
 
 // What a batch of fits keeps between its rounds, in float64. A problem is curve * copies + copy. It has its current
 // points and their equations on one side of the arrays, and those on trial on the other.
@@ -227,7 +234,7 @@ struct FitState {
   double* blocks;         // (2, problems, segments, block_size)
 };
 
-// The Gauss-Newton equations at the points on trial. A curve's copies share its times and weights.
+// Assembles the Gauss-Newton equations at the trial points. A curve's copies share its times and weights.
 struct LinearizeCall {
   FitLayout layout;
   FitState state;
@@ -244,13 +251,18 @@ struct LinearizeCall {
   int nodes;
   double huber_scale;  // the distance beyond which the loss is linear, which may be infinite
 
-  double* summary;  // (problems, kSummary); the miss is a squared distance
-  int64_t splits;   // into how many pieces the launcher cuts each segment's samples
+  double* evaluation;  // (problems, kEvaluation)
+  int64_t splits;      // into how many pieces the launcher cuts each segment's samples
 };
 
-// The fall in cost that the equations expect, and the longest move. Then, in units of the mean diagonal entry, the
-// matrix's stiffness along the step and a bound on its eigenvalues.
-enum StepReport { kGain, kLength, kStiffness, kSmallestEigenvalue, kStepReport };
+// The columns that describe a step.
+enum StepReport {
+  kGain,                // the fall in cost that the equations expect
+  kLength,              // of the longest move of a point
+  kRayleighQuotient,    // of the matrix along the step, in units of its mean diagonal entry
+  kSmallestEigenvalue,  // an upper bound, in the same units
+  kStepReport
+};
 
 // Solves the current equations, and puts the moved points on trial.
 struct StepCall {
@@ -258,7 +270,7 @@ struct StepCall {
   FitState state;
   const double* damping;  // (problems), in units of the mean diagonal entry
   bool checks_rank;       // whether to find the smallest eigenvalue
-  int64_t pinned[2];      // how many of the first and of the last unknowns stay where they are
+  int64_t fixed[2];       // how many of the first and of the last unknowns stay where they are
   double* report;         // (problems, kStepReport)
 };
 

@@ -58,12 +58,13 @@ STABLE_TORCH_LIBRARY(bezier_torch, library) {
   library.def("symmetric_eigen(Tensor matrices) -> Tensor");
   library.def("symmetric_function(Tensor matrices, bool is_logarithm) -> Tensor");
   library.def(
-      "normal_equations(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) summary, Tensor chosen, Tensor sides, Tensor "
+      "normal_equations(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) evaluation, Tensor chosen, Tensor sides, "
+      "Tensor "
       "times, Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule, " BT_FIT
       ", float huber_scale) -> ()");
   library.def(
       "damped_step(Tensor(a!) points, Tensor(b!) blocks, Tensor(c!) report, Tensor chosen, Tensor sides, Tensor "
-      "damping, " BT_FIT ", bool checks_rank, int pinned_first, int pinned_last) -> ()");
+      "damping, " BT_FIT ", bool checks_rank, int fixed_first, int fixed_last) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(bezier_torch, CPU, library) { implement_operators<Cpu>(library); }

@@ -1,4 +1,4 @@
-// A fit's data, read for one piece of one segment in each lane.
+// Reads a fit's data with one piece in each lane. A piece is a segment's samples, or a share of them if they are many.
 #pragma once
 
 #include "algorithms/fit_state.h"
@@ -36,7 +36,7 @@ class FitPieces {
     }
   }
 
-  // A point of the segment's window.
+  // Loads one point of the segment's window.
   BT_INLINE void load_point(int place, auto size, auto to) const {
     const FitLayout& layout = call_.layout;
     int64_t offsets[W];
@@ -47,7 +47,7 @@ class FitPieces {
     for (int i = 0; i < size; ++i) to[i] = gather([&](int lane) { return call_.state.points[offsets[lane] + i]; });
   }
 
-  // The segment's length in time, over that of the one before.
+  // Returns the ratio of the segment's duration to that of the one before.
   BT_INLINE V stretch() const {
     return gather([&](int lane) {
       const double* lengths = call_.lengths + curves_[lane] * call_.layout.segments;
@@ -60,7 +60,7 @@ class FitPieces {
     return gather([&](int lane) { return double(starts[before(lane) + 1] - starts[before(lane)] - 1); });
   }
 
-  // A segment's first piece bears its penalties.
+  // Returns one of the segment's penalties in its first piece, and 0 in the others.
   BT_INLINE V penalty(int column) const {
     auto read = [&](int lane) {
       return call_.penalties[(curves_[lane] * call_.layout.segments + segments_[lane]) * kPenalties + column];
@@ -92,14 +92,14 @@ class FitPieces {
     }
   }
 
-  // Into an array (active, segments, splits, width).
+  // Stores each piece's numbers in an array (active, segments, splits, width).
   BT_INLINE void store(double* array, int64_t width, auto from) const {
     double* rows[W];
     for (int lane = 0; lane < W; ++lane) rows[lane] = lane < count_ ? array + pieces_[lane] * width : nullptr;
     scatter_rows<false>(rows, width, from);
   }
 
-  // Into the state, where a piece is a whole segment.
+  // Stores each piece's equations in the state. That needs pieces that are whole segments.
   BT_INLINE void store_block(auto from) const {
     const FitLayout& layout = call_.layout;
     double* rows[W];

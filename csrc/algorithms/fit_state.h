@@ -1,4 +1,4 @@
-// Where a problem lies in a FitState.
+// Finds a chosen problem in the arrays of a FitState.
 #pragma once
 
 #include "calls.h"
@@ -7,7 +7,8 @@
 namespace bezier::BT_TARGET {
 
 struct FitPlace {
-  int64_t problem, current, trial;  // the last two count problems through both sides
+  int64_t problem;
+  int64_t current, trial;  // its rows in an array (2 * problems, ...) that holds both sides
 
   FitPlace() = default;
   // A device cannot check the table before the launch, so it is clamped.

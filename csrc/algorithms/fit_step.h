@@ -1,4 +1,4 @@
-// One damped step of a spline fit, as a row program.
+// Solves a spline fit's damped normal equations and moves its points, with one problem in each lane.
 #pragma once
 
 #include "algorithms/fit_state.h"
@@ -48,7 +48,7 @@ struct FitStep {
         }
       });
     }
-    pin(matrix, descent, scale);
+    hold_fixed(matrix, descent, scale);
     matrix.factor(scale * damping);
     report[kSmallestEigenvalue] = call.checks_rank ? matrix.smallest_eigenvalue(step) / scale : V(NAN);
     copy(matrix.rows(), descent, step);
@@ -59,7 +59,7 @@ struct FitStep {
       V change = dot(2 * dimension, row, step + first);
       square += weight * change * change;
     });
-    report[kStiffness] = gain / (square * scale);
+    report[kRayleighQuotient] = gain / (square * scale);
     report[kLength] = longest_move(step);
     // No move is longer than 1, beyond which the linear model says little. Without a step, the points stay.
     V share = 1 / max(report[kLength], V(1));
@@ -87,6 +87,7 @@ struct FitStep {
     }
   };
 
+  // Adds the segments' blocks up to the matrix and the right-hand side.
   BT_INLINE void assemble(const Places& places, const Skyline<V, N>& matrix, Span<V> descent, Arena arena) const {
     const FitLayout& layout = call.layout;
     auto dimension = geometry.dimension();
@@ -111,13 +112,13 @@ struct FitStep {
     }
   }
 
-  // The equations of those unknowns become that their steps are 0.
-  BT_INLINE void pin(const Skyline<V, N>& matrix, Span<V> descent, V scale) const {
-    int64_t begin = call.pinned[0] * matrix.n, end = matrix.rows() - call.pinned[1] * matrix.n;
+  // Replaces the equations of the fixed points with ones that make their steps 0.
+  BT_INLINE void hold_fixed(const Skyline<V, N>& matrix, Span<V> descent, V scale) const {
+    int64_t begin = call.fixed[0] * matrix.n, end = matrix.rows() - call.fixed[1] * matrix.n;
     for (int64_t i = 0; i < matrix.rows() && end - begin < matrix.rows(); ++i) {
-      bool is_pinned = i < begin || i >= end;
-      for (int64_t j = matrix.first(i); j < (is_pinned ? i : begin); ++j) matrix(i, j) = 0;
-      if (is_pinned) matrix(i, i) = scale, descent[i] = 0;
+      bool is_fixed = i < begin || i >= end;
+      for (int64_t j = matrix.first(i); j < (is_fixed ? i : begin); ++j) matrix(i, j) = 0;
+      if (is_fixed) matrix(i, i) = scale, descent[i] = 0;
     }
   }
 
@@ -147,7 +148,7 @@ struct FitStep {
     }
   }
 
-  // Returns the leg's length.
+  // Returns a leg's length, and sets `row` to that length's derivatives in the frames of both ends.
   BT_OUTLINE V leg_slopes(Span<V> ends, Span<V> row, Arena arena) const {
     auto size = geometry.size;
     auto dimension = geometry.dimension();
@@ -163,7 +164,7 @@ struct FitStep {
     return length;
   }
 
-  // Infinity if there is no step.
+  // Returns the length of the longest move of a point, or infinity if the equations had no solution.
   BT_INLINE V longest_move(Span<V> steps) const {
     auto dimension = geometry.dimension();
     V longest = 0;
@@ -174,6 +175,7 @@ struct FitStep {
     return sqrt(longest);
   }
 
+  // Moves each point along its geodesic by a share of its step, which is given in its frame.
   BT_INLINE void move(Span<V> points, Span<V> steps, V share, Arena arena) const {
     auto size = geometry.size;
     auto dimension = geometry.dimension();

@@ -1,4 +1,4 @@
-// A segment as a function of its window: the unknown points that determine it, each moving in its own frame.
+// Differentiates a segment in its window, which is the unknown points that determine it. Each moves in its own frame.
 // A dependent segment's window starts with the last points of the segment before.
 #pragma once
 
@@ -30,7 +30,7 @@ class FitWindow {
            CachedTriangle<G, Jet>::bytes(geometry, algorithm.degree);
   }
 
-  // So many control points after the first are dependent.
+  // `dependents` is the number of control points after the first that follow from the segment before.
   BT_DEVICE FitWindow(const Algorithm& algorithm, const FitPieces& pieces, int dependents, Arena& arena)
       : algorithm(algorithm),
         dependents_(dependents),
@@ -62,20 +62,20 @@ class FitWindow {
   BT_INLINE int columns() const { return (algorithm.degree + 1) * dimension(); }
   BT_INLINE auto control(int i) const { return controls_ + i * size(); }
 
-  // The covectors that give a vector's components in the frame at a point.
+  // Finds the covectors that give a vector's components in the frame at a point.
   BT_INLINE void coframe(auto point, auto covectors) const {
     algorithm.geometry.frame(point, covectors);
     for (int axis = 0; axis < dimension(); ++axis) algorithm.geometry.lower(covectors + axis * size());
   }
 
-  // The curve's point and, as rows, the derivatives of its products with the covectors: on request, its own coframe.
-  BT_INLINE void linearize(V t, bool sets_covectors, auto point, auto covectors, auto rows, Arena arena) const {
+  // Finds the curve's point at t and its coframe. Sets each row to the derivatives of the point along one covector.
+  BT_INLINE void linearize(V t, auto point, auto covectors, auto rows, Arena arena) const {
     typename Blend<V>::Coefficients room;
     typename Algorithm::template Controls<V> gradients(arena, algorithm.controls_size());
     Blend<V> blend(t, any((t < 0) | (t > 1)) ? 0 : terms_, room);
     auto use = [&](const auto& triangle, auto top) BT_INLINE_LAMBDA {
       copy(size(), top, point);
-      if (sets_covectors) coframe(point, covectors);
+      coframe(point, covectors);
       int axes = dimension();
       BT_KEEP_LOOP
       for (int axis = 0; axis < axes; ++axis) {
@@ -149,6 +149,7 @@ class FitWindow {
     for (int i = 0; i < known; ++i) controls_[i] = ends[found + i][0];
   }
 
+  // Turns gradients in the segment's control points into a row of derivatives in the window's frames.
   BT_INLINE void to_window(auto gradients, auto row) const {
     auto found = count_of<kFixed ? D : 0>(dependents_ * size());  // A cubic has one dependent point at most.
     repeat<kFixed>(columns(), [&](int column) BT_INLINE_LAMBDA {

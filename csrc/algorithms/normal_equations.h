@@ -1,4 +1,6 @@
-// The Gauss-Newton equations of a spline fit, as a row program over the pieces of one kind of segment.
+// Assembles the Gauss-Newton equations of a spline fit, as a row program over the pieces of one kind of segment.
+//
+// A residual's `rows` are its Jacobian in the segment's window, and its `pull` is the residual times its weight.
 #pragma once
 
 #include "algorithms/fit_window.h"
@@ -11,12 +13,13 @@ struct NormalEquations {
   using Window = FitWindow<G, K>;
   static constexpr int D = Window::D, N = Window::N, kColumns = K > 0 ? (K + 1) * N : 0;
 
-  static constexpr double kLeastStiffness = 1e-3;  // of a far sample along its geodesic, which keeps the matrix's rank
+  // Beyond Huber's scale a sample's loss has no curvature along its geodesic. This share keeps the matrix's rank.
+  static constexpr double kLeastRadialWeight = 1e-3;
 
   DeCasteljau<G, K> algorithm;
   LinearizeCall call;
   SegmentKind kind;
-  double *summaries, *blocks;  // of each piece; the latter is null unless segments are split
+  double *evaluations, *blocks;  // of each piece; the latter is null unless segments are split
 
   int64_t bytes() const {
     int64_t size = algorithm.geometry.size, dimension = algorithm.geometry.dimension();
@@ -30,19 +33,20 @@ struct NormalEquations {
     Span<V> block = arena.take<V>(call.layout.block_size);
     clear(call.layout.block_size, block);
     Window window(algorithm, pieces, kind.is_dependent * call.layout.continuity, arena);
-    V summary[kSummary] = {0, 0, window.longest_leg, 0};
+    V evaluation[kEvaluation] = {0, 0, window.longest_leg, 0};
     if constexpr (K == 0) {
-      if (kind.degree == 0) add_to_mean(pieces, window, block, summary, arena);
+      if (kind.degree == 0) add_to_mean(pieces, window, block, evaluation, arena);
     }
-    if (kind.degree > 0) add_samples(pieces, window, block, summary, arena);
+    if (kind.degree > 0) add_samples(pieces, window, block, evaluation, arena);
     if (kind.degree > 0 && any(pieces.penalty(kMatrixBending) + pieces.penalty(kMatrixStretching) > 0)) {
-      add_penalties(pieces, window, block, summary, arena);
+      add_penalties(pieces, window, block, evaluation, arena);
     }
     blocks ? pieces.store(blocks, call.layout.block_size, block) : pieces.store_block(block);
-    pieces.store(summaries, kSummary, summary + 0);
+    pieces.store(evaluations, kEvaluation, evaluation + 0);
   }
 
  private:
+  // Adds a residual to the right-hand side and to the lower triangle of a block.
   static BT_INLINE void add_rows(const Window& window, auto rows, auto pull, V weight, Span<V> block) {
     int columns = window.columns();
     auto product = [&](auto factors, int column) BT_INLINE_LAMBDA {
@@ -70,30 +74,30 @@ struct NormalEquations {
     }
   }
 
-  // Adds a sample to the summary, and sets its weighted residual in the coframe. Returns its squared distance.
-  BT_INLINE V measure(auto point, auto covectors, auto target, V& weight, auto pull, V* summary) const {
+  // Adds a sample to the evaluation, and sets its weighted residual in the coframe. Returns its squared distance.
+  BT_INLINE V measure(auto point, auto covectors, auto target, V& weight, auto pull, V* evaluation) const {
     const G& geometry = algorithm.geometry;
     geometry.log(point, target, target);
-    V miss = geometry.inner(point, target, target);
-    summary[kWidestMiss] = max(summary[kWidestMiss], miss);
-    V factor = any(is_far(miss)) ? select(is_far(miss), call.huber_scale / sqrt(miss), V(1)) : V(1);
+    V squared = geometry.inner(point, target, target);
+    evaluation[kMaxSquaredResidual] = max(evaluation[kMaxSquaredResidual], squared);
+    V factor = any(is_far(squared)) ? select(is_far(squared), call.huber_scale / sqrt(squared), V(1)) : V(1);
     weight *= factor;
-    summary[kCost] += weight * miss * (2 - factor);
-    summary[kNoiseWeight] += weight * dot(geometry.size, point, point);
+    evaluation[kCost] += weight * squared * (2 - factor);
+    evaluation[kRoundingWeight] += weight * dot(geometry.size, point, point);
     for (int axis = 0; axis < geometry.dimension(); ++axis) {
       pull[axis] = weight * dot(geometry.size, target, covectors + axis * geometry.size);
     }
-    return miss;
+    return squared;
   }
 
-  BT_INLINE auto is_far(V miss) const { return miss > call.huber_scale * call.huber_scale; }
+  BT_INLINE auto is_far(V squared) const { return squared > call.huber_scale * call.huber_scale; }
 
-  // The weight on the square of the pull that gives a sample Huber's own stiffness along its geodesic.
-  BT_INLINE V radial_weight(V miss, V weight, V across) const {
-    return (select(is_far(miss), V(kLeastStiffness), V(1)) - across) / max(weight * miss, V(V::kTiny));
+  // Returns the weight on the square of the pull that gives a sample the loss's own curvature along its geodesic.
+  BT_INLINE V radial_weight(V squared, V weight, V across) const {
+    return (select(is_far(squared), V(kLeastRadialWeight), V(1)) - across) / max(weight * squared, V(V::kTiny));
   }
 
-  BT_OUTLINE void add_samples(const FitPieces& pieces, const Window& window, Span<V> block, V* summary,
+  BT_OUTLINE void add_samples(const FitPieces& pieces, const Window& window, Span<V> block, V* evaluation,
                               Arena arena) const {
     auto size = window.size();
     Buffer<V, D> point(arena, size), target(arena, size);
@@ -101,16 +105,16 @@ struct NormalEquations {
     Buffer<V, N * D> covectors(arena, window.dimension() * size);
     Buffer<V, N * kColumns> rows(arena, window.dimension() * window.columns());
     pieces.for_each_sample([&](V t, V weight, auto load_target) BT_INLINE_LAMBDA {
-      window.linearize(t, true, point + 0, covectors + 0, rows + 0, arena);
+      window.linearize(t, point + 0, covectors + 0, rows + 0, arena);
       load_target(size, point + 0, target + 0);
-      V miss = measure(point + 0, covectors + 0, target + 0, weight, pull + 0, summary);
+      V squared = measure(point + 0, covectors + 0, target + 0, weight, pull + 0, evaluation);
       add_rows(window, rows + 0, pull + 0, weight, block);
-      if (any(is_far(miss))) add_radial(window, rows + 0, pull + 0, radial_weight(miss, weight, 1), block);
+      if (any(is_far(squared))) add_radial(window, rows + 0, pull + 0, radial_weight(squared, weight, 1), block);
     });
   }
 
   // A constant is a mean, for which the distance's own Hessian is at hand, and so the steps are Newton's.
-  BT_OUTLINE void add_to_mean(const FitPieces& pieces, const Window& window, Span<V> block, V* summary,
+  BT_OUTLINE void add_to_mean(const FitPieces& pieces, const Window& window, Span<V> block, V* evaluation,
                               Arena arena) const {
     auto size = window.size();
     auto dimension = window.dimension();
@@ -121,8 +125,8 @@ struct NormalEquations {
     window.coframe(point, covectors + 0);
     pieces.for_each_sample([&](V, V weight, auto load_target) BT_INLINE_LAMBDA {
       load_target(size, point, target + 0);
-      V miss = measure(point, covectors + 0, target + 0, weight, pull + 0, summary);
-      V across = max(G::stiffness(miss), V(0.05)), radial = radial_weight(miss, weight, across);
+      V squared = measure(point, covectors + 0, target + 0, weight, pull + 0, evaluation);
+      V across = max(G::stiffness(squared), V(0.05)), radial = radial_weight(squared, weight, across);
       for (int a = 0; a < dimension; ++a) {
         Span<V> line = block + (dimension + a * (a + 1) / 2);
         block[a] += pull[a];
@@ -133,7 +137,7 @@ struct NormalEquations {
   }
 
   // Adds the squares of the covariant acceleration and of the velocity at each quadrature node.
-  BT_OUTLINE void add_penalties(const FitPieces& pieces, const Window& window, Span<V> block, V* summary,
+  BT_OUTLINE void add_penalties(const FitPieces& pieces, const Window& window, Span<V> block, V* evaluation,
                                 Arena arena) const {
     auto size = window.size();
     Buffer<V, D> point(arena, size), derivative(arena, size);
@@ -154,14 +158,15 @@ struct NormalEquations {
           V share = call.rule[call.nodes + node], weight = share * penalties[order == 2 ? kBending : kStretching];
           for (int axis = 0; axis < window.dimension(); ++axis) {
             V residual = dot(size, derivative + 0, covectors + axis * size);
-            summary[kCost] += weight * residual * residual;
+            evaluation[kCost] += weight * residual * residual;
             pull[axis] = -weight * residual;
           }
           add_rows(window, rows + 0, pull + 0, share * penalties[order == 2 ? kMatrixBending : kMatrixStretching],
                    block);
           // Each derivative magnifies the control points' rounding errors by up to twice the degree.
           double growth = 4.0 * algorithm.degree * algorithm.degree;
-          summary[kNoiseWeight] += weight * dot(size, point + 0, point + 0) * (order == 2 ? growth * growth : growth);
+          evaluation[kRoundingWeight] +=
+              weight * dot(size, point + 0, point + 0) * (order == 2 ? growth * growth : growth);
         }
       });
     }

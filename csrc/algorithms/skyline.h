@@ -19,7 +19,7 @@ struct Skyline {
   BT_INLINE int64_t size() const { return row_starts[blocks] * n * n; }
   BT_INLINE int64_t first(int64_t i) const { return reach[i / n] * n; }
 
-  // Where row i would start if it were stored from column 0.
+  // Returns where row i would start if it were stored from column 0.
   BT_INLINE int64_t origin(int64_t i) const {
     int64_t block = i / n, width = row_starts[block + 1] - row_starts[block];
     return (row_starts[block] * n + i % n * width) * n - first(i);
@@ -33,7 +33,8 @@ struct Skyline {
     return sum * (1.0 / rows());
   }
 
-  // Becomes the factor of itself plus shift I, with reciprocals on its diagonal. A failed lane gets NaN.
+  // Replaces the matrix A with the Cholesky factor of A + shift I, with reciprocals on its diagonal. A lane in which
+  // that fails gets NaN.
   BT_DEVICE void factor(V shift) const {
     for (int64_t i = 0; i < rows(); ++i) {
       int64_t row = origin(i);
@@ -60,7 +61,7 @@ struct Skyline {
     }
   }
 
-  // An upper bound on the smallest eigenvalue of the factored matrix, by inverse iteration from a fixed vector.
+  // Returns an upper bound on the smallest eigenvalue of the factored matrix, by inverse iteration from a fixed vector.
   BT_DEVICE V smallest_eigenvalue(Span<V> x) const {
     for (int64_t i = 0; i < rows(); ++i) x[i] = 1 + (i * i * 7 + i * 3) % 17 / 8.0;
     V bound = 0;

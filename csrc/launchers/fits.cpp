@@ -6,11 +6,13 @@
 namespace bezier::BT_TARGET {
 
 // These two tell `tree_reduce` where the sums over a problem's pieces belong.
-struct ToSummary {
+struct ToEvaluation {
   FitState state;
-  double* summary;
+  double* evaluation;
 
-  BT_INLINE double* operator()(int64_t active) const { return summary + FitPlace(state, active).problem * kSummary; }
+  BT_INLINE double* operator()(int64_t active) const {
+    return evaluation + FitPlace(state, active).problem * kEvaluation;
+  }
 };
 
 struct ToBlock {
@@ -45,13 +47,14 @@ void launch(const LinearizeCall& given, Host& host) {
   auto allocate = [&](int64_t width) {
     return static_cast<double*>(host.allocate(active * pieces * width * sizeof(double)));
   };
-  double *summaries = allocate(kSummary), *blocks = call.splits > 1 ? allocate(size) : nullptr;
+  double *evaluations = allocate(kEvaluation), *blocks = call.splits > 1 ? allocate(size) : nullptr;
   with_geometry(layout.geometry, layout.size, [&]<class G>(G geometry) {
     for (int64_t i = 0; i < call.kind_count; ++i) {
-      FitLauncher<G>::linearize(geometry, call, call.kinds[i], summaries, blocks, host);
+      FitLauncher<G>::linearize(geometry, call, call.kinds[i], evaluations, blocks, host);
     }
   });
-  tree_reduce<double>(summaries, ToSummary{call.state, call.summary}, active, pieces, kSummary, kLongestLeg, host);
+  tree_reduce<double>(evaluations, ToEvaluation{call.state, call.evaluation}, active, pieces, kEvaluation, kLongestLeg,
+                      host);
   if (!blocks) return;
   tree_reduce<double>(blocks, ToBlock{call.state, layout.segments, size}, active * layout.segments, call.splits, size,
                       size, host);

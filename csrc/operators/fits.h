@@ -57,7 +57,7 @@ struct FitArguments {
 
 // Assembles the Gauss-Newton equations at the trial points. LinearizeCall describes the arguments.
 template <class Device>
-void normal_equations(Tensor points, Tensor blocks, Tensor summary, Tensor chosen, Tensor sides, Tensor times,
+void normal_equations(Tensor points, Tensor blocks, Tensor evaluation, Tensor chosen, Tensor sides, Tensor times,
                       Tensor weights, Tensor targets, Tensor starts, Tensor lengths, Tensor penalties, Tensor rule,
                       Tensor windows, int64_t geometry, int64_t continuity, bool closed, double huber_scale) {
   FitArguments fit(points, blocks, chosen, sides, windows, geometry, continuity, closed);
@@ -77,7 +77,7 @@ void normal_equations(Tensor points, Tensor blocks, Tensor summary, Tensor chose
   call.lengths = checked_data<double>(lengths, {call.curves, layout.segments}, points, "lengths");
   call.penalties = checked_data<double>(penalties, {call.curves, layout.segments, kPenalties}, points, "penalties");
   call.rule = checked_data<double>(rule, {2, call.nodes}, points, "rule");
-  call.summary = fit.writable(summary, {call.curves, call.copies, kSummary}, "summary");
+  call.evaluation = fit.writable(evaluation, {call.curves, call.copies, kEvaluation}, "evaluation");
   fit.run<Device>(call);
 }
 
@@ -85,14 +85,14 @@ void normal_equations(Tensor points, Tensor blocks, Tensor summary, Tensor chose
 template <class Device>
 void damped_step(Tensor points, Tensor blocks, Tensor report, Tensor chosen, Tensor sides, Tensor damping,
                  Tensor windows, int64_t geometry, int64_t continuity, bool closed, bool checks_rank,
-                 int64_t pinned_first, int64_t pinned_last) {
+                 int64_t fixed_first, int64_t fixed_last) {
   FitArguments fit(points, blocks, chosen, sides, windows, geometry, continuity, closed);
   StepCall call{fit.tables.layout, fit.state};
   call.damping = checked_data<double>(damping, {points.size(1), points.size(2)}, points, "damping");
   call.checks_rank = checks_rank;
-  STD_TORCH_CHECK(pinned_first >= 0 && pinned_last >= 0 && pinned_first <= call.layout.unknowns - pinned_last,
-                  "More points are pinned than there are.");
-  call.pinned[0] = pinned_first, call.pinned[1] = pinned_last;
+  STD_TORCH_CHECK(fixed_first >= 0 && fixed_last >= 0 && fixed_first <= call.layout.unknowns - fixed_last,
+                  "More points are fixed than there are.");
+  call.fixed[0] = fixed_first, call.fixed[1] = fixed_last;
   call.report = fit.writable(report, {points.size(1), points.size(2), kStepReport}, "report");
   fit.run<Device>(call);
 }

@@ -186,7 +186,7 @@ void check_sasaki(Geometry geometry) {
 // The best geodesic through points on a geodesic is the regression line of their angles.
 void check_fit() {
   Numbers times{0, 0, 1, 1}, ones(4, 1), targets = along_geodesic(kSphere, {-0.1, 0.3, 0.7, 0.9});
-  Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), summary(kSummary), report(kStepReport);
+  Numbers points{1, 0, 0, 0.6, 0.8, 0}, zeros(4), evaluation(kEvaluation), report(kStepReport);
   int64_t starts[] = {0, 4}, problem = 0;
   bool side = true;
   const SegmentWindow windows[] = {{.first = 0, .width = 2}};
@@ -199,7 +199,7 @@ void check_fit() {
   call.times = times.data();
   call.targets = targets.data();
   call.starts = starts;
-  call.summary = summary.data();
+  call.evaluation = evaluation.data();
   call.weights = call.lengths = ones.data();
   call.penalties = zeros.data();
   call.huber_scale = INFINITY;
@@ -208,7 +208,7 @@ void check_fit() {
     side = !side;
     launch(StepCall{layout, state, zeros.data(), false, {0, 0}, report.data()});
   }
-  expect("cost", summary[kCost], 0.1, 1e-12);
+  expect("cost", evaluation[kCost], 0.1, 1e-12);
   for (int i = 0; i < 6; ++i) expect("fit", points[i], along_geodesic(kSphere, {0.1, 0.8})[i], 1e-10);
 }
 

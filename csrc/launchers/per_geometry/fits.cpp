@@ -5,13 +5,13 @@
 namespace bezier::BT_TARGET {
 
 template <class G>
-void FitLauncher<G>::linearize(G geometry, const LinearizeCall& call, const SegmentKind& kind, double* summaries,
+void FitLauncher<G>::linearize(G geometry, const LinearizeCall& call, const SegmentKind& kind, double* evaluations,
                                double* blocks, Host& host) {
   if constexpr (G::kHasFrames) {
     int64_t samples = divide_up(call.samples, call.curves * call.layout.segments * call.splits);
     int64_t grain = divide_up(1024, (samples + 4) * (kind.degree + 1) * (kind.degree + 1));
     auto run = [&]<int K>(DeCasteljau<G, K> algorithm) {
-      NormalEquations<G, K> program{algorithm, call, kind, summaries, blocks};
+      NormalEquations<G, K> program{algorithm, call, kind, evaluations, blocks};
       run_rows<Lanes<double>>(program, kind.count * call.splits * call.state.active, grain, host);
     };
     if constexpr (kStoredSize<G> > 0) {

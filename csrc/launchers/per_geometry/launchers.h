@@ -68,8 +68,8 @@ struct ShootingLauncher {
 
 template <class G>
 struct FitLauncher {
-  // Writes the summary of each piece of the segments of one kind, and its block of the normal equations.
-  static void linearize(G geometry, const LinearizeCall& call, const SegmentKind& kind, double* summaries,
+  // Writes the evaluation of each piece of the segments of one kind, and its block of the normal equations.
+  static void linearize(G geometry, const LinearizeCall& call, const SegmentKind& kind, double* evaluations,
                         double* blocks, Host& host);
   static void step(G geometry, const StepCall& call, Host& host);
 };
