@@ -96,6 +96,31 @@ _NAMES: dict[str, dict[str, Any]] = {
 }
 
 
+# The pickle of a user's subclass of a manifold holds its geometry, which the manifold now makes anew.
+_GEOMETRIES = {
+    "bezierfolds.integral": "IntegralGeometry",
+    "bezierfolds.integral_bezierfold": "SplinesGeometry",
+    "bezierfolds.sasaki": "SasakiGeometry",
+    "bezierfolds.tangent_bundle": "BundleGeometry",
+    "manifolds.adapter": "_GeooptProduct",
+    "manifolds.affine_spd": "AffineGeometry",
+    "manifolds.differential_coordinates": "MeshGeometry",
+    "manifolds.euclidean": "EuclideanGeometry",
+    "manifolds.foreign": "ForeignGeometry",
+    "manifolds.geometry": "Factor",
+    "manifolds.hyperbolic": "HyperbolicGeometry",
+    "manifolds.joined": "JoinedGeometry",
+    "manifolds.kendall": "KendallGeometry",
+    "manifolds.log_euclidean": "LogEuclideanGeometry",
+    "manifolds.power": "PowerGeometry",
+    "manifolds.quaternions": "QuaternionGeometry",
+    "manifolds.scaled": "ScaledGeometry",
+    "manifolds.se3": "PoseMatrixGeometry",
+    "manifolds.so3": "RotationGeometry",
+    "manifolds.sphere": "SphereGeometry",
+}
+
+
 def _provide(path: str, members: dict[str, Any]) -> None:
     """Makes a module of that path hold the members. A module that exists keeps what it has under their names."""
     name = f"{_ROOT}.{path}"
@@ -109,3 +134,5 @@ def _provide(path: str, members: dict[str, Any]) -> None:
 
 for _path, _members in _NAMES.items():
     _provide(_path, _members)
+for _path, _name in _GEOMETRIES.items():
+    _provide(_path, {_name: _Attributes})

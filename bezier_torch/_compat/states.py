@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .._support.pickling import MIGRATIONS, State
+from .._support.pickling import MIGRATIONS, State, is_private
 from ..manifolds.core.manifold import Manifold, builtin_class
 from ..nn.spline_module import SplineModule, to_digits
 from ..regression.result import SplineFitResult
@@ -39,9 +39,13 @@ def _first_settings(name: str, state: State) -> State:
 
 
 def _manifold(manifold: Manifold, state: State) -> State:
-    if "settings" in state:
-        return state
-    return state | {"settings": _first_settings(builtin_class(manifold).__name__, state)}
+    """Version 1 saved all attributes. Version 2 saved the settings, and for a subclass the attributes too."""
+    kind = builtin_class(manifold)
+    settings = state.pop("settings") if "settings" in state else _first_settings(kind.__name__, state)
+    migrated = {"settings": settings, "training": state["training"]}
+    if type(manifold) is not kind:
+        migrated["attributes"] = {name: value for name, value in state.items() if not is_private(value)}
+    return migrated
 
 
 def _layer(_: SplineModule, state: State) -> State:

@@ -67,6 +67,6 @@ def operator_for(geometry: Any, family: str, points: Tensor) -> int | None:
     return kernel_number(geometry.kernel, family, points.shape[-geometry.ndim :])
 
 
-def solver_for(geometry: Any, family: str, points: Tensor) -> int | None:
+def kernel_without_gradient(geometry: Any, family: str, points: Tensor) -> int | None:
     """Returns the kernel number for a family of operators that have no twins, or None if they cannot run here."""
     return operator_for(geometry, family, points) if extension.is_native(points) else None

@@ -131,9 +131,9 @@ class LevenbergMarquardt:
         A problem has converged when its step is shorter than `tolerance`, or as short as rounding errors allow. Unless
         a rough result will do, the step must also leave the cost as it is.
         """
-        model, where, rounding = self.model, self._arrays.where, self.model.rounding
+        model, where = self.model, self._arrays.where
         gain, length = self._report[..., StepReport.GAIN], self._report[..., StepReport.LENGTH]
-        stiffness, trial_cost = self._report[..., StepReport.STIFFNESS], self._trial[..., Evaluation.COST]
+        quotient, trial_cost = self._report[..., StepReport.RAYLEIGH_QUOTIENT], self._trial[..., Evaluation.COST]
         is_running = is_included = self._mask(problems)
         is_solved = is_hopeless = is_running & False
         damping, watch, chosen = self._arrays.zeros_like(gain), _EdgeWatch(), self._listed(is_running)
@@ -142,14 +142,13 @@ class LevenbergMarquardt:
         for done in range(iterations):
             model.step(chosen, self._tensor(damping))
             self._iterations += is_running
-            # Below the cost's rounding noise only the steps themselves can tell whether there is progress.
-            cost = self._current[..., Evaluation.COST]
-            floor = rounding * self._current[..., Evaluation.ROUNDING_WEIGHT]
-            noise = rounding * (cost + floor) + (rounding * cost * floor) ** 0.5
-            is_flat = abs(gain) <= noise
+            cost, noise = self._current[..., Evaluation.COST], self._cost_noise()
+            # Where the cost is level to within its noise, only the steps themselves can tell whether there is progress.
+            is_level = abs(gain) <= noise
             # The last two undamped steps tell about how long the next would be. A tenth allows for that guess.
-            is_tiny = (length < tolerance) | (is_flat & (length * length < 0.1 * tolerance * last_undamped_step))
-            is_done = is_running & (damping <= 1) & (is_flat | is_rough) & (is_tiny | (length >= last_step))
+            is_tiny = (length < tolerance) | (is_level & (length * length < 0.1 * tolerance * last_undamped_step))
+            has_stopped_shrinking = length >= last_step
+            is_done = is_running & (damping <= 1) & (is_level | is_rough) & (is_tiny | has_stopped_shrinking)
             self._sides ^= is_done & is_tiny
             is_solved, is_running = is_solved | is_done, is_running ^ is_done
             if done >= _FIRST_EDGE_CHECK and done % _EDGE_CHECK_INTERVAL == 0:
@@ -162,15 +161,21 @@ class LevenbergMarquardt:
             model.linearize(chosen)
             fall = cost - trial_cost
             is_better = is_running & (fall >= -noise) & (length < np.inf)
-            is_good = is_better & (is_flat | (fall >= 0.25 * gain))
-            # Damping far below the stiffness would not shorten the step.
-            raised = where(is_better, 2 * damping, 4 * self._arrays.fmax(damping, stiffness)) + _LEAST_DAMPING
+            is_good = is_better & (is_level | (fall >= 0.25 * gain))
+            # Damping far below the step's Rayleigh quotient would not shorten the step.
+            raised = where(is_better, 2 * damping, 4 * self._arrays.fmax(damping, quotient)) + _LEAST_DAMPING
             last_undamped_step = where(is_good & (damping == 0), length, 0)
             damping = where(is_good, damping / 3, raised)
-            last_step = where(is_better & is_flat, length, np.inf)
+            last_step = where(is_better & is_level, length, np.inf)
             is_running = is_running & (damping < _MOST_DAMPING) & (cost < np.inf)
             self._accept(is_better)
         self._status = where(is_included, self._statuses(is_solved, is_running, is_hopeless), self._status)
+
+    def _cost_noise(self) -> Any:
+        """Returns how much the rounding errors of the residuals may change the current costs."""
+        rounding, cost = self.model.rounding, self._current[..., Evaluation.COST]
+        floor = rounding * self._current[..., Evaluation.ROUNDING_WEIGHT]
+        return rounding * (cost + floor) + (rounding * cost * floor) ** 0.5
 
     def _statuses(self, is_solved: Any, is_running: Any, is_hopeless: Any) -> Any:
         where = self._arrays.where

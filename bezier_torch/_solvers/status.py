@@ -41,7 +41,7 @@ _MESSAGES = {
     SolverStatus.CONVERGED: "The solver reached an optimum.",
     SolverStatus.ITERATION_LIMIT: "The solver ran out of steps: consider `smoothing`, or other degrees.",
     SolverStatus.NO_PROGRESS: "No step lowered the cost any further: consider `smoothing`, or other degrees.",
-    SolverStatus.NOT_FINITE: "The cost was NaN or infinite: the samples may be too far apart for the manifold's maps.",
+    SolverStatus.NOT_FINITE: "The cost was NaN or infinite: the samples may be too large, or too far apart.",
     SolverStatus.LEG_TOO_LONG: (
         "A leg of the polygon goes half way round the manifold: use more segments, or `smoothing`."
     ),

@@ -8,10 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 FORMAT_VERSION = 3
+VERSION_KEY = "bezier_torch.version"  # No attribute of a user's subclass can have this name.
 State = dict[str, Any]
 
 # For each class, the function that brings a state without a version up to date. `_compat` fills this table.
 MIGRATIONS: dict[type, Callable[[Any, State], State]] = {}
+
+
+def is_private(value: object) -> bool:
+    """Says whether a value's class is one of this package's that has no public name."""
+    module = type(value).__module__
+    return module.startswith("bezier_torch.") and not hasattr(sys.modules[module], "__all__")
 
 
 def publish(package: str) -> None:
@@ -35,11 +42,11 @@ class Versioned:
         vars(self).update(state)
 
     def __getstate__(self) -> State:
-        return {"format_version": FORMAT_VERSION, **self._to_state()}
+        return {VERSION_KEY: FORMAT_VERSION, **self._to_state()}
 
     def __setstate__(self, state: State) -> None:
         state = dict(state)
-        version = state.pop("format_version", None)
+        version = state.pop(VERSION_KEY, None)
         if version is None:
             for kind in type(self).__mro__:
                 if kind in MIGRATIONS:

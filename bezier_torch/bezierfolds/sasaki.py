@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._ops.registry import solver_for
+from .._ops.registry import kernel_without_gradient
 from .._ops.sasaki import native_shoot
 from .._solvers.implicit import attach_root
 from .._solvers.roots import find_root
@@ -59,7 +59,7 @@ def _integrate(base: Geometry, step: _Stepper, state: Tensor) -> Tensor:
     pieces = ((v + w * u.clamp_min(0.5)) / _INTERVAL).nan_to_num(1, 1).ceil().clamp_min(1)
     left = pieces.clone()  # how many intervals each row has still to go
     scale = 1 + state.detach().flatten(1).abs().amax(1)
-    has_kernel = solver_for(base, "sasaki", state) is not None
+    has_kernel = kernel_without_gradient(base, "sasaki", state) is not None
     weights = state.new_tensor([_WEIGHTS, _ERROR_WEIGHTS])
     for _ in range(_MAX_ATTEMPTS):
         if len(rows := left.nonzero().squeeze(1)) == 0:
@@ -81,7 +81,7 @@ def shoot_natively(
 
     Without a kernel it returns the guesses, and infinite misses.
     """
-    number = solver_for(base, "shooting", x)
+    number = kernel_without_gradient(base, "shooting", x)
     if number is None:
         return guess.clone(), x.new_full((len(x),), torch.inf)
     rows = [each.flatten(2) for each in (x, target, guess)]
@@ -237,7 +237,7 @@ class SasakiGeometry(Geometry):
 
         It returns the rows that get through all stages, with their velocities and misses.
         """
-        stages = _STAGES if solver_for(self.base, "shooting", x) is None else _KERNEL_STAGES
+        stages = _STAGES if kernel_without_gradient(self.base, "shooting", x) is None else _KERNEL_STAGES
         before, guess = torch.zeros_like(target[rows]), target[rows] / stages
         for stage in range(1, stages + 1):
             partial, tolerance = target[rows] * (stage / stages), _SHOOTING_TOLERANCE if stage == stages else 1e-3

@@ -83,10 +83,15 @@ class SplineModule(Versioned, torch.nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
 
     def _to_state(self) -> State:
-        return torch.nn.Module.__getstate__(self) | {"_layout": self._layout.to_state()}
+        state = torch.nn.Module.__getstate__(self)
+        if type(self).__setstate__ is not Versioned.__setstate__:
+            return state  # A subclass with a `__setstate__` of its own may take the attributes as they are.
+        return state | {"_layout": self._layout.to_state()}
 
     def _from_state(self, state: State) -> None:
-        torch.nn.Module.__setstate__(self, state | {"_layout": layout_of(**state["_layout"])})
+        layout = state["_layout"]
+        arguments = layout if isinstance(layout, dict) else layout.to_state()
+        torch.nn.Module.__setstate__(self, state | {"_layout": layout_of(**arguments)})
 
     def extra_repr(self) -> str:
         return f"degrees={self._layout.degrees}, closed={self._layout.closed}, continuity={self._layout.continuity}"

@@ -41,7 +41,7 @@ from .solver.reductions.weight_rescaling import WeightRescaling
 from .solver.steps.normal_matrix import matrix_size
 from .terms.build import build_problems
 from .terms.problem import Problem
-from .terms.stiffness import is_too_stiff, smoothed
+from .terms.stiffness import is_too_stiff, with_bending_penalty
 from .uncertainty.posterior import Posterior, Settings
 from .uncertainty.smoothing import best_smoothing, check_segments
 
@@ -56,9 +56,9 @@ def _solve_chunk(
     given = objective.smoothing_of(chunk.curves, data.device)
     if given is None:
         given = best_smoothing(problems, data.space.dimension(data.point_shape)) * chunk.weight_unit
-    smoothing = given / chunk.weight_unit
+    smoothing = given / chunk.weight_unit  # The chunk's weights have been divided by each curve's largest.
     if objective.is_smoothed:
-        problems = [smoothed(problem, smoothing) for problem in problems]
+        problems = [with_bending_penalty(problem, smoothing) for problem in problems]
 
     reductions = [Chain(InfiniteSmoothing(smoothing), WeightRescaling()) for _ in problems]
     reduced = [reduction.reduce(problem) for reduction, problem in zip(reductions, problems)]

@@ -38,14 +38,14 @@ class Basis(NamedTuple):
     points: Tensor  # (K + 1, w): the control points of the spline whose coordinates are those values
 
     @staticmethod
-    def of(layout: Layout, device: torch.device, pinned: tuple[int, int] = (0, 0)) -> "Basis":
-        """Returns a layout's basis. The functions of the first `pinned[0]` and last `pinned[1]` points are zero."""
+    def of(layout: Layout, device: torch.device, fixed: tuple[int, int] = (0, 0)) -> "Basis":
+        """Returns a layout's basis. The functions of the first `fixed[0]` and last `fixed[1]` points are zero."""
         listed, firsts, width = _windows(layout)
         rows = torch.tensor(listed, device=device)
         starts = torch.tensor(firsts, device=device).unsqueeze(1)
         windows = starts + (torch.arange(width, device=device) - starts) % width
         points = torch.nn.functional.one_hot(rows % width, width).double()
-        points[: pinned[0]], points[layout.count - pinned[1] :] = 0, 0
+        points[: fixed[0]], points[layout.count - fixed[1] :] = 0, 0
         return Basis(layout, rows, windows, points)
 
     def window_of(self, times: Tensor) -> Tensor:

@@ -115,6 +115,9 @@ class Layout:
         self._abscissae = _Table([segment + point / max(degrees[segment], 1) for segment, point in self.nodes])
         self._plan()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return layout_of, (self.degrees, self.closed, self.continuity)
+
     def to_state(self) -> State:
         """Returns the arguments from which `layout_of` makes this layout."""
         return {"degrees": self.degrees, "closed": self.closed, "continuity": self.continuity}

@@ -13,7 +13,7 @@ from ..._ops.registry import enter_twin
 from ..._support.arguments import ArrayLike, as_real
 from ..._support.gradients import needs_gradient, snapshots
 from ..._support.numerics import in_full_precision
-from ..._support.pickling import State, Versioned
+from ..._support.pickling import State, Versioned, is_private
 from ..._support.reporting import warn_of_no_effect
 from ..._support.smooth import root
 from ..._support.tensors import broadcast_batches, is_same_shape, pad, split_shape
@@ -59,15 +59,17 @@ class Manifold(Versioned, geoopt.Manifold):
 
     def _to_state(self) -> State:
         state = {"settings": self._settings(), "training": self.training}
-        if type(self) is builtin_class(self):
-            return state
-        return geoopt.Manifold.__getstate__(self) | state  # A user's subclass keeps its own attributes.
+        if type(self) is not builtin_class(self):
+            # A user's subclass keeps its attributes, except the private objects that the constructor makes anew.
+            attributes = geoopt.Manifold.__getstate__(self)
+            state["attributes"] = {name: value for name, value in attributes.items() if not is_private(value)}
+        return state
 
     def _from_state(self, state: State) -> None:
-        initialise(builtin_class(self), self, state.pop("settings"))
+        initialise(builtin_class(self), self, state["settings"])
         self.training = state["training"]
-        if type(self) is not builtin_class(self):
-            geoopt.Manifold.__setstate__(self, state)
+        if "attributes" in state:
+            geoopt.Manifold.__setstate__(self, state["attributes"])
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Manifold) or type(self) is not type(other):

@@ -15,6 +15,7 @@ class CentralDifferences(Perturbation):
 
     def __init__(self, space: Geometry) -> None:
         self._space, self.geometry = space, PowerGeometry(space, 1.0)
+        self.geometry.precision = space.precision  # The matrix must take the same stencils as the cost.
         self._axis = -space.ndim - 1
 
     def stack(self, x: Tensor, moves: Tensor, spacing: float) -> Tensor:

@@ -45,8 +45,8 @@ def _intervals(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _fits_closely(fit: Solution) -> PerCopy:
-    assert fit.widest_miss is not None
-    return (fit.widest_miss < _safe_distance(fit.problem)) & fit.converged.unsqueeze(1)
+    assert fit.max_residual is not None
+    return (fit.max_residual < _safe_distance(fit.problem)) & fit.converged.unsqueeze(1)
 
 
 def _is_suspect(fit: Solution) -> PerCopy:

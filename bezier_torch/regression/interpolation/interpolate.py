@@ -159,6 +159,9 @@ def interpolate(
 ) -> Any:
     """Returns the cubic spline that passes through the points, with a knot at each.
 
+    By default its covariant acceleration is continuous, and zero at both ends. In a flat space that is the natural
+    cubic spline, which minimises ∫ |c″(t)|² dt among all curves through the points.
+
     If neighbouring points are too far apart for a smooth spline, there is a `ConvergenceWarning`.
 
     Args:

@@ -70,12 +70,14 @@ def summarise(data: Observations, leaves: list[Solution], weight_unit: Tensor | 
     # Constant data are fitted exactly, unless a given start or end is elsewhere.
     is_exact = is_constant if leaves[0].problem.fixed is None else sse <= _EXACT * rounding
     r2 = torch.where(is_constant, is_exact.double(), 1 - sse / variance.where(~is_constant, 1))
+    status = reduce(torch.maximum, map(_status, leaves))
+    status = status.masked_fill(~sse.isfinite(), SolverStatus.NOT_FINITE.value)
     (points,) = from_leaves(data.space, [(as_leaf(_aligned(leaf)),) for leaf in leaves], data.point_shape)
     return Summary(
         points=points.to(data.y.dtype),
         sse=sse * weight_unit,
         r2=r2,
-        status=reduce(torch.maximum, map(_status, leaves)),
+        status=status,
         iterations=reduce(torch.maximum, (leaf.iterations for leaf in leaves)),
         underdetermined=reduce(torch.logical_or, (leaf.is_deficient for leaf in leaves)),
         weight=sums[0].weight * weight_unit,

@@ -12,7 +12,7 @@ from ..._support.tensors import scaled
 from ..data.axes import PerCopy, PerCurve, Polygons
 from ..terms.problem import Problem
 
-_BATCHED = ("points", "status", "iterations", "is_deficient", "misfit", "longest_leg", "widest_miss")
+_BATCHED = ("points", "status", "iterations", "is_deficient", "misfit", "longest_leg", "max_residual")
 
 
 class SumsOfSquares(NamedTuple):
@@ -36,7 +36,7 @@ class Solution:
         is_deficient: Whether the data leave some of a curve's control points free.
         misfit: The weighted sum of squared distances from the samples.
         longest_leg: The length of the control polygon's longest leg.
-        widest_miss: The largest distance from a sample.
+        max_residual: The largest distance from a sample.
         sums: The sums of squares, if a reduction has had to measure them in its own way.
     """
 
@@ -47,7 +47,7 @@ class Solution:
     is_deficient: PerCurve
     misfit: PerCopy | None = None
     longest_leg: PerCopy | None = None
-    widest_miss: PerCopy | None = None
+    max_residual: PerCopy | None = None
     sums: SumsOfSquares | None = None
 
     @property
@@ -90,7 +90,7 @@ class Solution:
         return self.problem.distance.squared_residuals(self.problem.splines, self.points)
 
     def measured(self) -> "Solution":
-        """Fills in the misfit and, unless the leaf is flat, the longest leg and the widest miss."""
+        """Fills in the misfit and, unless the leaf is flat, the longest leg and the largest residual."""
         samples = self.problem.samples
         has_lengths = self.problem.space.is_flat or self.longest_leg is not None
         if self.misfit is not None and has_lengths:
@@ -100,7 +100,7 @@ class Solution:
         if has_lengths:
             return result
         longest_leg = self.problem.splines.longest_legs(self.points)
-        return replace(result, longest_leg=longest_leg, widest_miss=root(samples.largest(squared)))
+        return replace(result, longest_leg=longest_leg, max_residual=root(samples.largest(squared)))
 
 
 def squared_distances(leaves: list[Solution]) -> Tensor:

@@ -86,8 +86,10 @@ def solve(
     Args:
         problem: What to minimise. Only the kernels take a robust loss; see `reweighting.py` for the other cases.
         tolerance: The length of a step, in the manifold's distance, below which the solver stops.
-        guess: The control points to start from. By default they are taken from the samples.
-        is_deficient: Which curves' data leave control points free, if that is known already.
+        guess: The control points to start from. By default they are taken from the samples. A flat
+            problem has one optimum, and needs no guess.
+        is_deficient: Which curves' data leave control points free, if that is known already. A flat problem
+            finds it out anew.
     """
     if not problem.space.is_flat:
         return _in_stages(problem, initial_guess(problem) if guess is None else guess, tolerance, is_deficient)

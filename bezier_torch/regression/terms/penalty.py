@@ -35,6 +35,10 @@ class PenaltyTerm(CostTerm):
         """Says whether the term is worth evaluating. Weights of zero count if a gradient in them is wanted."""
         return splines.layout.degree >= self.order and (self.weights.requires_grad or bool(self.matrix_weights.any()))
 
+    def has_extra_blocks(self) -> PerCurve:
+        """Says whether each curve has other weights in the matrix than in the objective."""
+        return (self.matrix_weights != self.weights).any(1)
+
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "PenaltyTerm":
         """Applies a function to the weights of both kinds."""
         weights = function(self.weights)

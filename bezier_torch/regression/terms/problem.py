@@ -1,5 +1,6 @@
 """A fit as a sum of terms over the control points of splines."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -25,8 +26,8 @@ from .term import CostTerm, Selection
 class Problem:
     """What is to be minimised on one leaf of a manifold, for a batch of curves.
 
-    The solver sees the terms through `CostTerm` alone. The initial guess and the reductions also look at the samples,
-    for which the first term must be a `DistanceTerm`.
+    The cost, its gradient and its matrix come from the terms through `CostTerm` alone. The code around the iteration,
+    such as the initial guess and the reductions, also looks at the samples. The first term must hold those.
 
     Attributes:
         splines: The splines among which to search.
@@ -96,6 +97,11 @@ class Problem:
         """Returns the sum of the terms' `rounding_weight`."""
         weights = [term.rounding_weight(self.splines, points) for term in self.terms]
         return sum(weights[1:], weights[0])
+
+    def has_extra_blocks(self) -> PerCurve:
+        """Says whether each curve's Gauss-Newton matrix has a part that its objective lacks."""
+        none = torch.zeros(self.curves, dtype=torch.bool, device=self.copy_weights.device)
+        return functools.reduce(torch.logical_or, (term.has_extra_blocks() for term in self.penalties), none)
 
     def sum_over_copies(self, values: Tensor) -> Tensor:
         """Sums the last axis with the weights that the copies have in the whole manifold."""

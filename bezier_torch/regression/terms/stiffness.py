@@ -17,9 +17,10 @@ from .problem import Problem
 STRONG_TIE_BREAK, TIE_BREAK = 1e-4, 1e-8
 _STRETCHING_SHARE = 1e-4  # of a tie-break's weight on bending
 _STIFFEST = 1e12  # Beyond it the data drown in the rounding errors of the normal matrix.
-# Multiplied by (the number of segments)⁴, these stiffnesses leave a curve 2e-10 and 1e-4 of its bend.
+# A spline of L segments with the stiffness _RIGID · L⁴ departs from a geodesic by 2e-10 of what it would without
+# smoothing. With _NEARLY_RIGID · L⁴ it departs by 1e-4 of that.
 _RIGID, _NEARLY_RIGID = 1e7, 20.0
-_EASY, _CONTINUATION_STEP = 1e4, 100.0  # a stiffness that any start can bear, and the factor to the next one
+EASY, _CONTINUATION_STEP = 1e4, 100.0  # a stiffness that any start can bear, and the factor to the next one
 
 
 def _unit(problem: Problem) -> Tensor:
@@ -39,7 +40,7 @@ def _with_bending(problem: Problem, weights: Tensor) -> Problem:
     return problem.with_penalties(PenaltyTerm(BENDING, weights, weights))
 
 
-def smoothed(problem: Problem, smoothing: PerCurve) -> Problem:
+def with_bending_penalty(problem: Problem, smoothing: PerCurve) -> Problem:
     """Adds `smoothing` times the integral of the squared acceleration, over a time that runs from 0 to L."""
     finite = smoothing.clamp_max(1e200)  # Infinity would make the gradients NaN.
     return _with_bending(problem, finite.unsqueeze(1) / problem.splines.lengths**3)
@@ -80,7 +81,7 @@ def continuation(problem: Problem) -> Iterator[Problem]:
     On a curved space, a stiff problem converges very slowly unless it starts close to its optimum.
     """
     if (bending := problem.penalty(BENDING)) is not None:
-        limit = _EASY * _unit(problem)
+        limit = EASY * _unit(problem)
         while ((bending.weights > limit) & (limit > 0)).any():
             yield problem.with_penalties(bending.mapped(limit.minimum))
             limit = limit * _CONTINUATION_STEP

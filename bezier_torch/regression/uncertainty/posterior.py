@@ -29,7 +29,7 @@ from ..solver.reductions.weight_rescaling import WeightRescaling
 from ..terms.build import build_problems
 from ..terms.losses import Loss
 from ..terms.problem import Problem
-from ..terms.stiffness import smoothed
+from ..terms.stiffness import with_bending_penalty
 from . import draws
 from .interface import Uncertainty
 from .noise import Spread, linearised_loss, spread_moments
@@ -156,7 +156,7 @@ class Posterior(Uncertainty, kind="posterior"):
             chunk, times = in_order_of_time(scalars, given, own, layout)
             on_a_line = chunk._replace(y=times.new_zeros((len(times), 1)))
             (problem,) = build_problems(scalars, on_a_line, layout, times, own.lengths(), self._ranks)
-            problem = smoothed(problem, self._settings.smoothing[chunk.curves] / chunk.weight_unit)
+            problem = with_bending_penalty(problem, self._settings.smoothing[chunk.curves] / chunk.weight_unit)
             problem, residuals = WeightRescaling().reduce(problem), None
             if reads_points:
                 problem, residuals = self._residuals(chunk, problem)

@@ -17,7 +17,7 @@ from ..solver.solution import Solution, squared_distances
 from ..solver.solve import descend, solve
 from ..terms.losses import SQUARED
 from ..terms.problem import Problem
-from ..terms.stiffness import smoothed
+from ..terms.stiffness import with_bending_penalty
 from .noise import linearised_loss
 from .scalar_model import RIDGE, ScalarModel
 
@@ -45,7 +45,7 @@ def _straight_dof(problem: Problem, fixed: int) -> int:
 
 
 def _at_power(problems: list[Problem], model: ScalarModel, power: int) -> list[Problem]:
-    return [smoothed(each, model.units * 10.0**power) for each in problems]
+    return [with_bending_penalty(each, model.units * 10.0**power) for each in problems]
 
 
 class _Search:

@@ -95,7 +95,8 @@ def _warn_of_failure(data: Observations, summary: Summary, converged: Tensor, ad
     if converged.any() and not converged.all():
         advice += " The others are estimated without them."
     warn(
-        f"The mixed model did not converge for {data.listed(~summary.converged)}. See `subjects.converged`. {advice}",
+        f"The mixed model did not converge for {data.listed(~summary.converged)}. "
+        f"See `subjects.converged` and `subjects.status`. {advice}",
         ConvergenceWarning,
     )
 

@@ -56,3 +56,9 @@ def test_each_status_has_its_own_sentence():
     messages = {each.message for each in SolverStatus}
     assert len(messages) == len(SolverStatus)
     assert all(each[0].isupper() and each.endswith(".") for each in messages)
+
+
+def test_a_sum_of_squares_that_overflows():
+    with pytest.warns(bt.ConvergenceWarning, match="NaN or infinite"):
+        fit = bt.fit(bt.Euclidean(), torch.arange(9.0), 1e200 * torch.randn(9, 2), 3)
+    assert fit.status is SolverStatus.NOT_FINITE

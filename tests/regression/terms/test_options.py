@@ -194,3 +194,13 @@ def test_geoopt_s_flat_space_of_any_shape(shape):
     close(bt.interpolate(flat, t, y)(t), y, 1e-9)
     assert bt.two_sample_test(flat, y[:15], y[15:] + 1e4, permutations=9).pvalue == 0.1
     assert bt.nn.SplineHead(4, flat, shape, 3)(torch.randn(5, 4), t).shape == (5, 30, *shape)
+
+
+@pytest.mark.parametrize("weight", [1e8, 1e14])
+@pytest.mark.parametrize("segments", [2, 8])
+def test_an_enormous_weight_under_infinite_smoothing_gives_the_geodesic_through_that_sample(weight, segments):
+    t = torch.linspace(0, 1, 100)
+    y, weights = bt.Sphere().projx(torch.stack([t.cos(), t.sin(), 0.3 * (6 * t).sin()], -1)), torch.ones(100)
+    weights[33] = weight
+    fit = bt.fit(bt.Sphere(), t, y, (3,) * segments, weights=weights, smoothing=math.inf)
+    close(fit.spline(t), bt.fit(bt.Sphere(), t, y, 1, weights=weights).spline(t), 3e-5)  # the manual's limit

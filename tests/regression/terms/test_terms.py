@@ -10,16 +10,16 @@ import bezier_torch as bt
 from bezier_torch._support.ranks import Ranks
 from bezier_torch.regression.data.observations import Observations
 from bezier_torch.regression.solver.solve import solve
+from bezier_torch.regression.solver.steps.difficulty import Difficulty
 from bezier_torch.regression.solver.steps.kernel_model import fit_kernel
 from bezier_torch.regression.solver.steps.strategies import (
     AndersonStep,
-    Difficulty,
     GaussNewtonStep,
     NewtonStep,
     choose_strategy,
 )
 from bezier_torch.regression.terms.build import build_problems
-from bezier_torch.regression.terms.stiffness import smoothed
+from bezier_torch.regression.terms.stiffness import with_bending_penalty
 from bezier_torch.splines.layout import layout_of
 
 
@@ -49,7 +49,7 @@ def test_two_terms_of_half_the_samples_each_give_the_fit_to_all(case):
 @over([SPHERE, QUATERNIONS, PLANAR])
 def test_the_bending_penalty_integrates_the_exact_acceleration(case):
     spline, (t, y) = case.spline((3, 3), step=0.8), samples(case)
-    problem = smoothed(problem_of(case, t, y), torch.tensor([0.7]))
+    problem = with_bending_penalty(problem_of(case, t, y), torch.tensor([0.7]))
     nodes = problem.splines.quadrature
     x, _, acceleration = spline.derivatives(nodes.times)
     expected = 0.7 * nodes.weights @ case.manifold.inner(x, acceleration)
@@ -59,7 +59,7 @@ def test_the_bending_penalty_integrates_the_exact_acceleration(case):
 @over([SPHERE, QUATERNIONS])
 @pytest.mark.parametrize("step", [0.1, 1.2])
 def test_the_kernels_optimum_is_that_of_the_exact_objective(case, step):
-    problem = smoothed(problem_of(case, *samples(case, step)), torch.tensor([0.05]))
+    problem = with_bending_penalty(problem_of(case, *samples(case, step)), torch.tensor([0.05]))
     assert fit_kernel(problem) is not None
     close(problem.cost_and_descent(solve(problem, 1e-13).points)[1], 0, 1e-11)
 

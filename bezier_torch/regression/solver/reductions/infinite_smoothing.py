@@ -7,7 +7,7 @@ import torch
 from ...._support.tensors import choose
 from ...data.axes import PerCurve, of_leaf
 from ...terms.problem import Problem
-from ...terms.stiffness import is_rigid, smoothed
+from ...terms.stiffness import is_rigid, with_bending_penalty
 from ..solution import Solution
 from .reduction import Reduction
 
@@ -33,7 +33,7 @@ class InfiniteSmoothing(Reduction):
         self._given, elapsed = problem, splines.elapsed(samples.times, samples.index)
         samples = replace(samples, times=torch.where(self._is_geodesic[samples.index], elapsed, samples.times))
         splines = splines.with_lengths(choose(self._is_geodesic, torch.ones_like(splines.lengths), splines.lengths))
-        return smoothed(replace(problem.with_samples(samples), splines=splines), self._smoothing)
+        return with_bending_penalty(replace(problem.with_samples(samples), splines=splines), self._smoothing)
 
     def restore(self, solution: Solution) -> Solution:
         """A geodesic's control points lie on it, so it is evaluated at the times of those of the given knots."""

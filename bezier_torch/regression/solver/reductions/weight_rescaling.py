@@ -8,7 +8,7 @@ from torch import Tensor
 from ...data.axes import PerCurve
 from ...terms.penalty import BENDING
 from ...terms.problem import Problem
-from ...terms.stiffness import reweighted
+from ...terms.stiffness import EASY, reweighted
 from ..solution import Solution
 from ..steps.normal_matrix import FlatMatrix
 from ..sums_of_squares import sums_of_squares
@@ -34,9 +34,10 @@ def _factors(problem: Problem, is_deficient: PerCurve) -> tuple[Tensor, PerCurve
     previous_used = (decades * is_used).cummax(1).values.roll(1, 1)
     gaps = ((decades - previous_used) * is_used).clamp_min(0)
 
-    # The wide gaps share the decades that the narrow ones leave.
+    # The wide gaps share the decades that are left by the narrow ones, and by a smoothing that outweighs all samples.
+    visible = _VISIBLE - 1 - smoothing.clamp(1, EASY).log10().round().long().unsqueeze(1)
     is_wide = gaps > _LEAST_GAP
-    room = (_VISIBLE - 1 - (gaps * ~is_wide).sum(1, True)) / is_wide.sum(1, True).clamp_min(1)
+    room = (visible - (gaps * ~is_wide).sum(1, True)) / is_wide.sum(1, True).clamp_min(1)
     removed = (gaps - room.clamp_min(_LEAST_GAP)).clamp_min(0) * is_deficient.unsqueeze(1)
     factors = 10 ** removed.double().cumsum(1).clamp_max(300)
     return factors[samples.index, sample_decades], factors[curves, smoothing_decades]
@@ -51,8 +52,8 @@ class WeightRescaling(Reduction):
     _given: Problem | None = None
 
     def reduce(self, problem: Problem) -> Problem:
-        samples = problem.samples
-        if not samples.ranks.are_many and samples.weights.detach().min() >= 10.0**-_VISIBLE:
+        samples, least_visible = problem.samples, 10.0**-_VISIBLE * (EASY if problem.penalties else 1)
+        if not samples.ranks.are_many and samples.weights.detach().min() >= least_visible:
             return problem
         with torch.no_grad():
             is_deficient = FlatMatrix(problem).is_rank_deficient()
@@ -62,7 +63,10 @@ class WeightRescaling(Reduction):
         return reweighted(problem, self._factors, smoothing_factors)
 
     def restore(self, solution: Solution) -> Solution:
-        """The given weights would magnify the rounding errors at the heavy samples, so the sums are measured here."""
+        """Returns the solution with the given weights, and with its sums of squares.
+
+        Those are measured here, since the given weights would magnify the rounding errors at the heavy samples.
+        """
         if self._given is None:
             return solution
         problem, samples, factors = solution.problem, solution.problem.samples, self._factors

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...._ops import least_squares as native
 from ...._ops.least_squares import Evaluation, Penalties, StepReport
-from ...._ops.registry import solver_for
+from ...._ops.registry import kernel_without_gradient
 from ...._solvers.levenberg_marquardt import Outcome
 from ....manifolds.core.geometry import SMALL_DIMENSION
 from ....splines.sparsity import sparsity_of
@@ -32,7 +32,7 @@ def fit_kernel(problem: Problem) -> int | None:
         return None
     if first.ranks.are_many or not problem.layout.is_banded:
         return None
-    number = solver_for(problem.space, "fit", first.y)
+    number = kernel_without_gradient(problem.space, "fit", first.y)
     return None if number is None or problem.space.dimension(first.y.shape[2:]) > SMALL_DIMENSION else number
 
 
@@ -54,18 +54,34 @@ def _penalty_table(problem: Problem) -> Tensor:
 
 
 class KernelModel(FitModel):
-    """Each of its methods is one call of an operator, for all chosen problems."""
+    """Evaluates all chosen problems with one call of an operator, and takes their steps with another."""
 
     def __init__(self, problem: Problem, guess: Polygons, kernel: int) -> None:
         super().__init__(problem, guess)
         layout, copies, samples = problem.layout, problem.copies, problem.samples
-        starts, order = samples.cached("schedule", lambda: _schedule(samples))
+        self._starts, order = samples.cached("schedule", lambda: _schedule(samples))
         self.order = order if copies == 1 else (order[:, None] * copies + torch.arange(copies).to(order)).flatten()
         size = native.block_size(layout.degree, problem.space.dimension(guess.shape[3:]))
-        self._state = self._buffers.flatten(4), guess.new_empty((2, *guess.shape[:2], layout.segments, size))
-        self._data = samples.times, samples.weights, problem.distance.y.flatten(2), starts, problem.splines.lengths
-        self._layout = sparsity_of(layout).table, kernel, layout.continuity * layout.has_joints, layout.closed
-        self._tabulated, self._penalties = problem, _penalty_table(problem)
+        self._blocks = guess.new_empty((2, *guess.shape[:2], layout.segments, size))
+        self._points = self._buffers.flatten(4)
+        self._layout = native.FitLayout(
+            windows=sparsity_of(layout).table,
+            geometry=kernel,
+            continuity=layout.continuity if layout.has_joints else 0,
+            closed=layout.closed,
+        )
+        self._tabulated, self._terms = problem, self._tabulate(problem)
+
+    def _tabulate(self, problem: Problem) -> native.FitTerms:
+        return native.FitTerms(
+            times=problem.samples.times,
+            weights=problem.samples.weights,
+            targets=problem.distance.y.flatten(2),
+            starts=self._starts,
+            lengths=problem.splines.lengths,
+            penalties=_penalty_table(problem),
+            rule=problem.splines.quadrature_rule,
+        )
 
     def restrict(self, chosen: Tensor) -> None:
         pass  # The operators are given the chosen problems each time.
@@ -73,15 +89,16 @@ class KernelModel(FitModel):
     def linearize(self, chosen: Tensor) -> None:
         problem = self.problem
         if problem is not self._tabulated:
-            self._tabulated, self._penalties = problem, _penalty_table(problem)
-        terms = *self._data, self._penalties, problem.splines.quadrature_rule
+            self._tabulated, self._terms = problem, self._tabulate(problem)
+        state = native.FitState(self._points, self._blocks, self.evaluation, chosen, self.sides)
         loss_scale = problem.distance.loss.scale / problem.space.metric_scale**0.5
-        native.normal_equations(*self._state, self.evaluation, chosen, self.sides, *terms, *self._layout, loss_scale)
+        native.normal_equations(*state, *self._terms, *self._layout, loss_scale)
 
     def step(self, chosen: Tensor, damping: PerCopy, *, checks_rank: bool = False) -> None:
         fixed = self.problem.fixed
-        counts = (0, 0) if fixed is None else (fixed.first, fixed.last)
-        native.damped_step(*self._state, self.report, chosen, self.sides, damping, *self._layout, checks_rank, *counts)
+        first, last = (0, 0) if fixed is None else (fixed.first, fixed.last)
+        state = native.FitState(self._points, self._blocks, self.report, chosen, self.sides)
+        native.damped_step(*state, damping, *self._layout, checks_rank, first, last)
 
     def is_deficient(self) -> PerCurve:
         self.step(self.order, self.report.new_full(self.sides.shape, RANK_TOLERANCE / 16), checks_rank=True)
@@ -91,12 +108,12 @@ class KernelModel(FitModel):
         return evaluation[..., Evaluation.LONGEST_LEG] * self.problem.space.metric_scale**0.5
 
     def solution(self, outcome: Outcome, is_deficient: PerCurve) -> Solution:
-        """The kernels have measured the solution on their way, in the units of the coordinates."""
+        """Returns the current points, with the distances that the kernels have measured on their way."""
         problem, evaluation, scale = self.problem, outcome.evaluation, self.problem.space.metric_scale
         is_cost_misfit = not problem.penalties and not problem.distance.loss.is_robust
         return replace(
             super().solution(outcome, is_deficient),
             misfit=evaluation[..., Evaluation.COST] * scale if is_cost_misfit else None,
             longest_leg=self._longest_legs(evaluation),
-            widest_miss=(evaluation[..., Evaluation.WIDEST_MISS] * scale).sqrt(),
+            max_residual=(evaluation[..., Evaluation.MAX_SQUARED_RESIDUAL] * scale).sqrt(),
         )

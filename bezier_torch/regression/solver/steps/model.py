@@ -48,7 +48,7 @@ class FitModel(ABC):
         """Says whether the problem leaves some of each curve's control points free."""
 
     def extent(self, evaluation: Tensor) -> PerCopy:
-        """A polygon is at the edge of its domain when a leg is as long as the injectivity radius."""
+        """Returns each polygon's longest leg as a share of the injectivity radius, at which its domain ends."""
         return self._longest_legs(evaluation) / self.problem.space.injectivity_radius
 
     def _longest_legs(self, evaluation: Tensor) -> PerCopy:

@@ -8,7 +8,6 @@ Each solves one damped linear system for the moves of the control points. From t
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,40 +19,10 @@ from ...._support.tensors import scaled
 from ....manifolds.kernels import maps
 from ...data.axes import PerCopy, Polygons, middle
 from ...terms.problem import Problem
-from ...terms.stiffness import breaks_ties, is_stiff
-from .normal_matrix import FlatMatrix, NormalMatrix, affords_own_matrix, matrix_for
+from .difficulty import Difficulty
+from .normal_matrix import FlatMatrix, NormalMatrix, matrix_for
 
 _SLOW = 0.25  # a ratio of successive steps above which a better strategy is worth its cost
-_NEARLY_FLAT = 0.25  # a squared angle within which curvature hardly matters
-
-
-class Difficulty(NamedTuple):
-    """What is known of a problem before its first step, as far as it decides how the steps are best solved."""
-
-    affords_own_matrix: bool
-    is_compact: bool  # whether each whole polygon lies in a nearly flat region
-    has_short_legs: bool  # whether that is true of each segment, and the problem is well posed and banded
-    is_stiff: bool = False  # whether a penalty outweighs the samples
-
-    @staticmethod
-    def at_guess(problem: Problem, guess: Polygons) -> "Difficulty":
-        """Measures the initial control polygons."""
-        space, layout = problem.space, problem.layout
-
-        def are_near(first: Tensor, second: Tensor) -> bool:
-            return bool(maps.dist2(space, first, second).max() < _NEARLY_FLAT * space.metric_scale)
-
-        is_round = space.has_plain_metric and not space.is_flat
-        is_compact = is_round and are_near(middle(guess), guess)
-        is_banded = is_round and layout.is_banded and layout.has_joints
-        has_short_legs = is_banded and are_near(guess[:, :, :-1], guess[:, :, 1:])
-        return Difficulty(affords_own_matrix(space, guess.shape[3:]), is_compact, has_short_legs)
-
-    def with_penalties_of(self, problem: Problem) -> "Difficulty":
-        """Takes into account penalties that are stiff, or so faint that the problem is nearly singular."""
-        stiff = is_stiff(problem)
-        has_short_legs = self.has_short_legs and not stiff and not breaks_ties(problem)
-        return Difficulty(self.affords_own_matrix, self.is_compact, has_short_legs, stiff)
 
 
 class StepStrategy(ABC):
@@ -165,10 +134,8 @@ class NewtonStep(StepStrategy):
 
     def solve(self, points: Polygons, descent: Polygons, damping: PerCopy | None, is_chosen: PerCopy) -> Polygons:
         space, shape, matrix = self._problem.space, points.shape, self._factored(points, damping)
-        # Where the matrix has a penalty that the objective lacks, the Hessian is singular and gets a floor.
-        shift = torch.zeros_like(matrix.scale) if damping is None else damping
-        for term in self._problem.penalties:
-            shift = shift + 1e-8 * (term.matrix_weights != term.weights).any(1, keepdim=True)
+        # Where the matrix has a part that the objective lacks, the Hessian is singular and gets a floor.
+        shift = 1e-8 * self._problem.has_extra_blocks().unsqueeze(1) + (0.0 if damping is None else damping)
 
         def lowered(vectors: Polygons) -> Tensor:
             return (vectors if space.has_plain_metric else space.lower(points, vectors)).flatten(0, 1)
@@ -197,7 +164,7 @@ def choose_strategy(problem: Problem, difficulty: Difficulty, *, has_struggled: 
     if problem.space.is_flat:
         return GaussNewtonStep
     if not (has_struggled or difficulty.is_stiff):
-        is_flat_enough = not problem.penalties and (difficulty.is_compact or hints.has_costly_maps)
+        is_flat_enough = not difficulty.has_derivatives and (difficulty.is_compact or hints.has_costly_maps)
         if is_flat_enough or difficulty.has_short_legs or not difficulty.affords_own_matrix:
             return AndersonStep
     return GaussNewtonStep if difficulty.affords_own_matrix and not hints.needs_newton else NewtonStep

@@ -11,9 +11,10 @@ from ...._support.tensors import choose
 from ....manifolds.kernels import maps
 from ...data.axes import PerCopy, PerCurve, Polygons, as_curves, as_polygons
 from ...terms.problem import Problem
+from .difficulty import Difficulty
 from .model import FitModel
 from .normal_matrix import FlatMatrix
-from .strategies import AndersonStep, Difficulty, StepStrategy, choose_strategy
+from .strategies import AndersonStep, StepStrategy, choose_strategy
 
 
 @dataclass
@@ -32,7 +33,7 @@ class _ActiveSet:
 
 
 class TorchModel(FitModel):
-    """It works on whole curves, with all of their copies, and passes to a more robust strategy when one struggles."""
+    """Takes steps for whole curves with all their copies, and passes to a more robust strategy if one struggles."""
 
     def __init__(self, problem: Problem, guess: Polygons) -> None:
         super().__init__(problem, guess)
@@ -117,7 +118,7 @@ class TorchModel(FitModel):
         length, stiffness = root(squares.amax(2)), gain / squares.sum(2) / strategy.matrix.scale
         self.report[active.curves, :, StepReport.GAIN] = gain
         self.report[active.curves, :, StepReport.LENGTH] = length
-        self.report[active.curves, :, StepReport.STIFFNESS] = stiffness
+        self.report[active.curves, :, StepReport.RAYLEIGH_QUOTIENT] = stiffness
         active.has_moved_far = (is_chosen & ~(length <= strategy.reuse_length)).any()
         trial = maps.retract(space, points, choose(length.isfinite(), step, torch.zeros_like(step)))[0]
         self._write(self._buffers, self._rows(on_trial=True), trial)
