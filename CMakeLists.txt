@@ -27,7 +27,7 @@ else()
 endif()
 add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:${host_options}>")
 
-# Makes a link to a folder of sources or headers within the build folder, and returns the link's path in the variable `name`.
+# Links a folder of sources or headers into the build folder, and sets the variable `name` to the link's path.
 # With ccache, the compiler then sees the same relative paths wherever the checkout, the build and torch are.
 function(link_folder name folder)
   file(MAKE_DIRECTORY ${PROJECT_BINARY_DIR}/links)
@@ -141,7 +141,8 @@ target_link_directories(stable_torch INTERFACE "${BEZIER_TORCH_ROOT}/lib")
 target_link_libraries(stable_torch INTERFACE torch_cpu)
 
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
-Python_add_library(_C MODULE WITH_SOABI ${csrc}/module.cpp ${csrc}/register_cpu.cpp)
+# The unoptimised module.cpp comes last, since the linker keeps the first copy of a function.
+Python_add_library(_C MODULE WITH_SOABI ${csrc}/register_cpu.cpp ${csrc}/module.cpp)
 set_source_files_properties(${csrc}/module.cpp PROPERTIES COMPILE_OPTIONS -O0)  # No operator passes through it.
 target_include_directories(_C SYSTEM PRIVATE ${pybind11})
 target_compile_definitions(_C PRIVATE NDEBUG "BT_COMPILER=\"${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}\"")

@@ -71,7 +71,7 @@ struct ChartDistance {
 
   BT_INLINE V measure(const MapCall& call, V weight, V seed, State& state) const {
     const V *p = state.ends[0].point.at, *q = state.ends[1].point.at;
-    weight *= G::kMetricScale;
+    weight = weight * G::kMetricScale;  // `*=` would take the constant's address, which device code cannot.
     if (call.pass != Pass::kValue)
       core_of(geometry).template dist2_adjoint<true>(p, q, seed * weight, state.gradients[0], state.gradients[1]);
     return call.results ? core_of(geometry).dist2(p, q) * weight : V(0);
