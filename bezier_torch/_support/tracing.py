@@ -43,6 +43,11 @@ def is_ordinary_call() -> bool:
     return is_eager() and forward_ad._current_level < 0 and not torch._C._is_any_autocast_enabled()
 
 
+def is_intercepted() -> bool:
+    """Says whether a dispatch mode sees each operator, as one does that records them to run them again."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
 def is_capturing() -> bool:
     """Says whether a CUDA graph is being captured, which forbids reading values."""
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()

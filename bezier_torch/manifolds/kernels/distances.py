@@ -15,6 +15,7 @@ from ..._support.tensors import is_same_shape, pad, scaled, split_shape
 from ..._support.tracing import (
     is_batched_gradient,
     is_forward_mode,
+    is_intercepted,
     is_last_backward,
     is_recording,
     is_traced,
@@ -32,7 +33,7 @@ def _scaled(gradients: Tensor, factors: Tensor) -> Tensor:
     """Multiplies each pair's gradient by its factor, in place if no other backward pass can follow."""
     if is_batched_gradient(factors) or is_traced() or not is_last_backward():
         return scaled(factors, gradients)
-    if factors.is_cpu:
+    if factors.is_cpu and not is_intercepted():
         # A sum or a mean gives all pairs one factor, by which torch multiplies short rows several times as fast.
         least, most = factors.aminmax()
         factors = least if least == most else factors
