@@ -57,8 +57,9 @@ add_library(kernels STATIC ${csrc}/instruction_sets.cpp ${csrc}/kernel_list.cpp)
 # Compiles the CPU kernels into the namespace `name`, with the remaining arguments as options.
 function(add_instruction_set name is_tuned)
   if(is_tuned AND NOT BEZIER_SANITIZE)
-    # The quick units come last, since the linker keeps the first copy of a function.
-    add_library(${name} OBJECT ${tuned_cpu} ${shared_cpu} ${quick_cpu})
+    # The linker keeps the first copy of a function, so it must take the tuned units before the quick ones. It takes a
+    # unit from the library only once something needs it, so the shared units, which need all others, come first.
+    add_library(${name} OBJECT ${shared_cpu} ${tuned_cpu} ${quick_cpu})
   else()
     add_library(${name} OBJECT ${whole_cpu} ${shared_cpu})
     target_compile_definitions(${name} PRIVATE BT_QUICK_BUILD)
