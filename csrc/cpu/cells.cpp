@@ -8,16 +8,17 @@ namespace {
 // This says where each entry of a homogeneous matrix's upper three rows lies once the parts are packed end to end.
 constexpr int kPacked[12] = {0, 1, 2, 9, 3, 4, 5, 10, 6, 7, 8, 11};
 
+// These two avoid Vector::load, which GCC would turn into a further copy through the stack.
 template <class V>
 BT_INLINE void pack(V* cell) {
-  auto stored = Vector<V, 12>::load(cell);
+  auto stored = Vector<V, 12>::of([&](int i) BT_INLINE_LAMBDA { return cell[i]; });
   BT_UNROLL
   for (int i = 0; i < 12; ++i) cell[kPacked[i]] = stored[i];
 }
 
 template <class V>
 BT_INLINE void unpack(V* cell, typename V::Real corner) {
-  auto packed = Vector<V, 12>::load(cell);
+  auto packed = Vector<V, 12>::of([&](int i) BT_INLINE_LAMBDA { return cell[i]; });
   BT_UNROLL
   for (int i = 0; i < 12; ++i) cell[i] = packed[kPacked[i]];
   cell[12] = cell[13] = cell[14] = 0;
