@@ -179,6 +179,8 @@ class LevenbergMarquardt:
 
     def _statuses(self, is_solved: Any, is_running: Any, is_hopeless: Any) -> Any:
         where = self._arrays.where
+        if self._is_numpy and is_solved.all():
+            return int(SolverStatus.CONVERGED)
         status = where(is_running, int(SolverStatus.ITERATION_LIMIT), int(SolverStatus.NO_PROGRESS))
         status = where(self._current[..., Evaluation.COST] < np.inf, status, int(SolverStatus.NOT_FINITE))
         status = where(is_hopeless, int(SolverStatus.LEG_TOO_LONG), status)

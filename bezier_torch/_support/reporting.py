@@ -1,6 +1,8 @@
 """Warnings and progress bars."""
 
+import contextlib
 import inspect
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -37,8 +39,17 @@ def some_of(names: Sequence[object], count: int) -> str:
     return ", ".join(map(str, names)) + (", ..." if count > len(names) else "")
 
 
+class _HiddenBar:
+    """Stands in for a progress bar that would not be shown, since tqdm takes long to set one up."""
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+
 def progress_bar(total: int | None, unit: str, progress: bool | None) -> Any:
     """Returns a progress bar. If `progress` is None, it shows only on a terminal, and only after a short delay."""
-    if progress is None:
-        return tqdm(total=total, unit=unit, disable=None, delay=1.5, leave=False)
-    return tqdm(total=total, unit=unit, disable=not progress)
+    if progress:
+        return tqdm(total=total, unit=unit)
+    if progress is None and hasattr(sys.stderr, "isatty") and sys.stderr.isatty():
+        return tqdm(total=total, unit=unit, delay=1.5, leave=False)
+    return contextlib.nullcontext(_HiddenBar())

@@ -66,6 +66,14 @@ def _is_unlabelled(groups: Any, weights: Tensor) -> np.ndarray | None:
     return is_missing & (weights == 0).cpu().numpy() if is_missing.any() else None
 
 
+def _evenly_picked(array: Tensor) -> Tensor:
+    """Returns about `_PROBES` entries of an array, at even steps through all of it."""
+    step = array.numel() // _PROBES | 1
+    if array.is_contiguous():
+        return array.view(-1)[::step]
+    return array.take(torch.arange(0, array.numel(), step, device=array.device))
+
+
 class Observations:
     """The user's samples, with their shapes checked. Their values are checked chunk by chunk, as they are read.
 
@@ -171,8 +179,7 @@ class Observations:
     def probes(self) -> Tensor:
         """Returns some of the numbers, which later show whether the caller has changed the arrays in place."""
         arrays = [each.detach() for each in (self.t, *self.differentiable)]
-        places = (torch.arange(0, each.numel(), each.numel() // _PROBES | 1, device=self.device) for each in arrays)
-        return torch.cat([each.take(own).double() for each, own in zip(arrays, places)]).nan_to_num(0)
+        return torch.cat([_evenly_picked(each).double() for each in arrays]).nan_to_num(0)
 
     @property
     def is_weighted(self) -> bool:

@@ -109,6 +109,12 @@ class SampleSet:
             return values.unflatten(0, (self.curves, count))
         return values.new_zeros((self.curves, count, *values.shape[1:])).index_put_((self.index, self.places), values)
 
+    def at_one_time(self) -> "SampleSet":
+        """Returns the same samples at the time 0 on a single segment. What follows from their curves is kept."""
+        other = SampleSet(self.index, torch.zeros_like(self.times), self.weights, self.curves, 1, self.ranks)
+        vars(other).update(bounds=self.bounds, counts=self.counts, total_weights=self.total_weights)
+        return other
+
     def with_weights(self, weights: Tensor) -> "SampleSet":
         return replace(self, weights=weights)
 

@@ -71,7 +71,7 @@ def summarise(data: Observations, leaves: list[Solution], weight_unit: Tensor | 
     is_exact = is_constant if leaves[0].problem.fixed is None else sse <= _EXACT * rounding
     r2 = torch.where(is_constant, is_exact.double(), 1 - sse / variance.where(~is_constant, 1))
     status = reduce(torch.maximum, map(_status, leaves))
-    status = status.masked_fill(~sse.isfinite(), SolverStatus.NOT_FINITE.value)
+    status = status.masked_fill(~(sse < torch.inf), SolverStatus.NOT_FINITE.value)
     (points,) = from_leaves(data.space, [(as_leaf(_aligned(leaf)),) for leaf in leaves], data.point_shape)
     return Summary(
         points=points.to(data.y.dtype),

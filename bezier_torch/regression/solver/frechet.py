@@ -1,6 +1,5 @@
 """Finds the Fréchet mean of each curve's samples, which is the best constant curve."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -54,7 +53,7 @@ def _initial_mean(problem: Problem, shares: Tensor) -> Tensor:
 
 def _constant_problem(problem: Problem) -> Problem:
     """Returns the least-squares problem of a curve of degree 0 through the same samples."""
-    samples = replace(problem.samples, times=torch.zeros_like(problem.samples.times), segments=1)
+    samples = problem.samples.at_one_time()
     splines = SplineSpace(problem.space, layout_of(0), samples.times.new_ones((problem.curves, 1)), is_even=True)
     return Problem(splines, (DistanceTerm(samples, problem.distance.y),), problem.copy_weights)
 

@@ -38,9 +38,11 @@ def fit_kernel(problem: Problem) -> int | None:
 
 def _schedule(samples: SampleSet) -> tuple[Tensor, Tensor]:
     """Returns the first sample of each segment, and the curves from the longest down, which fills the vectors best."""
+    order = samples.counts.argsort(descending=True, stable=True)
+    if samples.segments == 1:
+        return samples.bounds, order
     every_segment = torch.arange(samples.curves * samples.segments + 1, device=samples.index.device)
-    starts = torch.searchsorted(samples.segment_keys, every_segment)
-    return starts, starts[:: samples.segments].diff().argsort(descending=True, stable=True)
+    return torch.searchsorted(samples.segment_keys, every_segment), order
 
 
 def _penalty_table(problem: Problem) -> Tensor:
